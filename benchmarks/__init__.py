@@ -1,0 +1,1 @@
+"""Benchmarks beside peer libraries; run each with `python -m benchmarks.<name>`."""

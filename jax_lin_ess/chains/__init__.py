@@ -1,0 +1,1 @@
+"""Run kernels as chains: start, warm up, scan, record, diagnose, shard."""

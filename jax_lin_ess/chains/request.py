@@ -1,0 +1,146 @@
+"""Check the arguments that `sample`, `expectation` and `moments` share."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jax_lin_ess.chains.loop import Plan
+from jax_lin_ess.chains.records import SampleInfo, warn_unless_mixed
+from jax_lin_ess.chains.run import LONGEST_WARMUP, Options
+from jax_lin_ess.distribution import ConstrainedNormal, check_single, checked_points, fitted
+from jax_lin_ess.geometry.inputs import as_array, as_count, as_point
+from jax_lin_ess.kernels.choice import METHODS, with_best_kernel
+from jax_lin_ess.kernels.gibbs import GIBBS
+from jax_lin_ess.kernels.guided import GUIDED
+from jax_lin_ess.kernels.independent import INDEPENDENT
+from jax_lin_ess.numerics.backend import Array, is_concrete
+
+MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
+"""Steps of one chain are counted in 32 bits."""
+
+
+class Request(NamedTuple):
+    options: Options
+    dist: ConstrainedNormal
+    key: Array
+    init: Array | None
+    good: Array
+
+    def recording(self, **fields: Any) -> Options:
+        return self.options._replace(plan=self.options.plan._replace(**fields))
+
+    def deliver(self, value: Any, info: SampleInfo | None, return_info: bool) -> Any:
+        if info is not None and is_concrete(info):
+            plan = self.options.plan
+            warn_unless_mixed(info, plan.num_draws, plan.thin, self.options.kernel is None)
+        return (value, info) if return_info else value
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
+        got = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
+        raise ValueError(f"`key` must be one PRNG key, such as `jax.random.key(0)`; got {got}.")
+
+
+def _memory_limit(mesh: Mesh | None) -> float:
+    device = jax.local_devices()[0]
+    limit = (device.memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit * (mesh.size if mesh else 1)
+    if not hasattr(os, "sysconf"):
+        return 2.0**40
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+
+
+def check_memory(dist: ConstrainedNormal, plan: Plan) -> None:
+    n, m = dist.start.size, dist._region.slack.size
+    stored = plan.num_draws * n if plan.keep_draws else 0
+    needed = plan.num_chains * (stored + 8 * (n + m)) * dist.start.dtype.itemsize
+    if needed > (limit := _memory_limit(plan.mesh)):
+        raise ValueError(
+            f"`num_chains`={plan.num_chains:,} with `num_draws`={plan.num_draws:,} of {n:,} "
+            f"variables needs {needed / 2**30:,.1f} GiB, and the memory is {limit / 2**30:,.1f} "
+            "GiB. Ask for fewer, with a larger `thin`, or use `moments` or `expectation`, which "
+            "do not keep the draws unless they are differentiated."
+        )
+
+
+def _read_mesh(mesh: Any, chains: int) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`; got {type(mesh).__name__}.")
+    if chains % mesh.size:
+        raise ValueError(
+            f"`num_chains`={chains} does not divide over the {mesh.size} devices of `mesh`. Use a "
+            f"multiple of {mesh.size}, such as {chains + -chains % mesh.size}."
+        )
+    return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
+
+
+def _read_init(init: Any, chains: int, n: int) -> Array:
+    init = as_array("init", init)
+    if init.shape == (chains, n) or (n == 1 and init.shape == (chains,) and chains > 1):
+        return init.reshape(chains, n)
+    if init.size != n:
+        raise ValueError(
+            f"`init` has shape {init.shape}. Pass shape ({n},) for all chains, or ({chains}, {n}) "
+            f"for each of `num_chains`={chains}."
+        )
+    return as_point("init", init, n)
+
+
+def read_request(
+    key: Any,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    num_chains: int = 4,
+    method: str = "auto",
+    warmup: int | None = None,
+    thin: int = 1,
+    init: Any = None,
+    return_info: bool = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Request:
+    check_single(dist)
+    check_key(key)
+    num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
+    thin = as_count("thin", thin, 1)
+    warmup = None if warmup is None else as_count("warmup", warmup, 0)
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
+    plan = Plan(chains, num_draws, thin, mesh=_read_mesh(mesh, chains))
+    check_memory(dist, plan)
+    if num_draws * thin + (warmup or 0) > MOST_STEPS:
+        raise ValueError(
+            f"`num_draws` * `thin` + `warmup` is {num_draws * thin + (warmup or 0):,} steps; the "
+            f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
+        )
+
+    with jax.ensure_compile_time_eval():
+        good = dist.ok
+    kernel = METHODS.get(method)
+    if init is not None:
+        init, inside = checked_points(dist, "init", _read_init(init, chains, dist.start.size))
+        good = good & inside
+        warmup = 0 if warmup is None and init.ndim == 2 else warmup
+    if not dist._region.slack.size:
+        kernel, warmup, plan = INDEPENDENT, 0, plan._replace(thin=1)
+    elif dist._stale and init is not None and warmup is not None and kernel is not GUIDED:
+        kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
+    else:
+        dist = fitted(dist)
+
+    best = None
+    if is_concrete(dist._region) and (kernel is None or warmup is None):
+        best = with_best_kernel(dist._region, True, chains, lambda kernel: kernel)
+    eager = is_concrete(key, dist, init, jnp.zeros(()) + 0)
+    plan = plan._replace(diagnose=bool(return_info) or eager)
+    return Request(Options(plan, kernel, best, warmup, bool(progress)), dist, key, init, good)

@@ -1,0 +1,161 @@
+"""A whole run: choose the kernel, spread the chains, warm them up, draw, and sum up."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.chains import loop
+from jax_lin_ess.chains.loop import Carry, Plan, Span
+from jax_lin_ess.chains.progress import stretches
+from jax_lin_ess.chains.records import Batches, SampleInfo
+from jax_lin_ess.distribution import ConstrainedNormal
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.choice import KERNELS, with_best_kernel
+from jax_lin_ess.kernels.guided import GUIDED
+from jax_lin_ess.kernels.independent import INDEPENDENT
+from jax_lin_ess.numerics.backend import Array, full_precision, is_concrete
+from jax_lin_ess.numerics.random import Keys, chain_keys, normal
+
+LONGEST_WARMUP = 10_000
+
+
+class Options(NamedTuple):
+    """The static arguments of a run."""
+
+    plan: Plan
+    kernel: Kernel | None  # None stands for "auto"
+    best: Kernel | None  # what "auto" takes, if that is known before tracing
+    warmup: int | None
+    progress: bool
+
+
+class Result(NamedTuple):
+    draws: Array | None
+    batches: Batches | None
+    info: SampleInfo | None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _starts(chains: int, region: Region, key: Array, init: Array | None) -> tuple[Array, ...]:
+    """Keys for two phases, and `init` or draws of the approximation pulled into the region."""
+    keys, starter_keys, spread_keys = (chain_keys(key, chains, purpose) for purpose in range(3))
+    if init is not None:
+        return keys, starter_keys, jnp.broadcast_to(init - region.anchor, (chains, init.shape[-1]))
+    mean, frame = region.proposal.mean, region.whitened
+    a = mean + normal(Keys(spread_keys, jnp.zeros(1, jnp.uint32)), mean.size, mean.dtype)[0]
+    gauge = region.gauge(frame, a).max(-1, keepdims=True, initial=0)
+    return keys, starter_keys, a / jnp.maximum(gauge * 1.05, 1) @ frame.basis.T
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _default_warmup(kernel: Kernel, region: Region) -> Array:
+    """Ten autocorrelation times, and a margin for the forecast of a short one."""
+    steps = jnp.nan_to_num(10 + 10 * jnp.float32(kernel.forget(region)))
+    return jnp.clip(steps, 0, LONGEST_WARMUP).astype(jnp.int32)
+
+
+def _chains(
+    kernel: Kernel,
+    plan: Plan,
+    options: Options,
+    dist: ConstrainedNormal,
+    parameters: Any,
+    keys: Array,
+    offsets: Array,
+    warmup: Any,
+) -> Carry:
+    """Warm up, and then run the blocks of `plan` if it records anything."""
+    region = dist._region
+    carry = loop.begin(kernel, plan, region, parameters, keys, offsets)
+    if warmup is None:
+        warmup = 0 if kernel is INDEPENDENT else _default_warmup(kernel, region)
+        if kernel is GUIDED:  # a start of great weight would hold the chain through any warm-up
+            carry = carry._replace(state=carry.state._replace(cache=carry.state.cache - np.inf))
+    # The clock sets the stretches, and processes that share a mesh must run the same ones.
+    eager = is_concrete(carry, warmup) and (jax.process_count() == 1 or plan.mesh is None)
+    if eager:
+        warmup = int(warmup)
+    else:
+        # A bad problem must not prolong the warm-up of a batch.
+        warmup = warmup if isinstance(warmup, int) else jnp.where(dist.ok, warmup, 0)
+
+    def advance(carry: Carry, *bounds: Any) -> Carry:
+        xp: Any = np if is_concrete(bounds) else jnp
+        span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
+        carry = loop.advance(kernel, plan, region, dist._problem, parameters, span, carry)
+        return jax.block_until_ready(carry) if eager else carry
+
+    def parts(label: str, count: Any) -> Any:
+        return stretches(label, count, options.progress) if eager else [(0, count)]
+
+    if not (isinstance(warmup, int) and warmup == 0):
+        for first, last in parts("warm-up", -(-warmup // plan.steps)):
+            carry = advance(carry, -1, 0, last - first, first * plan.steps, warmup)
+    if plan.keep_draws or plan.total:
+        size, end = plan.keep * plan.thin, warmup + plan.num_draws * plan.thin
+        for first, last in parts("sampling", plan.blocks):
+            carry = advance(carry, first, last, size // plan.steps, warmup + first * size, end)
+    return carry
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _offsets(kernel: Kernel, region: Region, a: Array) -> Array:
+    return a @ kernel.bind(region).frame.basis.T
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="draws")
+def _finish(kernel: Kernel, plan: Plan, carry: Carry, draws: Array | None, good: Array) -> Result:
+    """Sum up, with NaN for whatever rests on a bad problem or a bad start."""
+    good = jnp.broadcast_to(good, carry.moves.shape)
+
+    def spoil(leaf: Array) -> Array:
+        return jnp.where(good.all(), leaf, jnp.nan)
+
+    info = None
+    if carry.halves is not None:
+        moved = carry.moves.astype(carry.state.a.dtype).mean() / (plan.num_draws * plan.thin * 1.0)
+        r_hat = carry.halves.r_hat(plan.num_draws)
+        info = SampleInfo(spoil(r_hat), spoil(moved), jnp.int32(KERNELS.index(kernel)))
+    if draws is not None:
+        draws = jnp.where(good[:, None, None], draws, jnp.nan)
+    return Result(draws, jax.tree.map(spoil, carry.batches), info)
+
+
+def run(
+    options: Options,
+    dist: ConstrainedNormal,
+    key: Array,
+    init: Array | None,
+    good: Array,
+    parameters: Any = (),
+) -> Result:
+    """`good` says, for each chain or for all, whether the problem and the start are sound."""
+    plan, region, warmup = options.plan, dist._region, options.warmup
+    keys, starter_keys, offsets = _starts(plan.num_chains, region, key, init)
+
+    def with_best(function: Any) -> Any:
+        if options.best:
+            return function(options.best)
+        return with_best_kernel(region, dist.ok, plan.num_chains, function)
+
+    def warm(kernel: Kernel) -> Array:
+        quiet = Plan(plan.num_chains, 1, thin=8, mesh=plan.mesh)
+        carry = _chains(kernel, quiet, options, dist, (), starter_keys, offsets, None)
+        return _offsets(kernel, region, carry.state.a)
+
+    def draw(kernel: Kernel) -> Result:
+        carry = _chains(kernel, plan, options, dist, parameters, keys, offsets, warmup)
+        return _finish(kernel, plan, carry._replace(draws=None), carry.draws, good)
+
+    if options.kernel is None:
+        return with_best(draw)
+    if warmup is None:
+        # No warm-up that one could afford would do for a kernel that mixes slowly.
+        offsets, warmup = with_best(warm), 0
+    return draw(options.kernel)

@@ -1,0 +1,1 @@
+"""Expectations, the mass of the region, the density, and their derivatives."""

@@ -1,0 +1,143 @@
+"""How the distribution moves when its arguments do: the linear map behind every derivative.
+
+A draw `x` stays where it is as far as it can, and the density carries the change as a score. It
+must move in two cases. If the support moves, it follows. If faces move, it slides along its ray
+from the anchor, at the velocity `-(x - anchor) d(gauge)`, where the gauge is 1 on the boundary.
+Then, for a continuous `f`,
+
+    d E[f] = E[grad f . velocity] + Cov(f, score),    d log(mass) = E[score].
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jax_lin_ess.distribution import ConstrainedNormal
+from jax_lin_ess.geometry.inputs import CONSTRAINTS, Problem
+from jax_lin_ess.numerics.backend import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tangent:
+    """A change of the arguments, and what it can move."""
+
+    problem: Problem
+    moves_support: bool = dataclasses.field(metadata={"static": True})
+    moves_faces: bool = dataclasses.field(metadata={"static": True})
+
+
+def is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.size == 0
+
+
+def dense(tangents: Any) -> Any:
+    """Arrays in place of symbolic zeros."""
+    return jax.tree.map(lambda t: np.zeros(t.shape, t.dtype) if is_zero(t) else t, tangents)
+
+
+def no_tangent(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
+
+
+def read_tangent(dist: ConstrainedNormal, tangent: ConstrainedNormal) -> Tangent:
+    problem = tangent._problem
+    constraints = any(not is_zero(getattr(problem, name)) for name in CONSTRAINTS)
+    n, r = dist._region.standard.basis.shape
+    exact = dist._rigid and problem.form != "precision"  # shapes are not padded
+    support = (constraints or not dist._rigid) and not (exact and r == n)
+    return Tangent(
+        dense(problem), support, (constraints or support) and dist._region.slack.size > 0
+    )
+
+
+class Motion(NamedTuple):
+    """Affine maps of a point, all linear in the tangent. `offset` is `x - anchor`."""
+
+    shift: Array  # at a fixed x, z moves by -(shift + stretch @ z)
+    stretch: Array
+    drift: Array | None  # the support carries x by drift + tilt @ offset
+    tilt: Array | None
+    push: Array | None  # there the slacks change by push + turn @ offset
+    turn: Array | None
+
+
+def linearise(dist: ConstrainedNormal, tangent: Tangent) -> Motion:
+    problem, support, region, d = dist._problem, dist._support, dist._region, tangent.problem
+    W, V, E = region.standard.basis, region.standard.inverse, support.gain
+    (rows, offsets), (d_rows, d_offsets) = problem.constraints(), d.constraints(tangent=True)
+
+    # With the multipliers of the equalities, g = mean - cov @ rows.T @ multipliers.
+    correction = E @ jnp.where(support.pinned, rows @ problem.mean + offsets, 0)
+    force = support.whitener.T @ (support.whitener @ correction)
+    multipliers = E.T @ force
+
+    def d_cov_times(matrix: Array) -> Array:
+        if problem.form == "variances":
+            return d.spread[:, None] * matrix
+        if problem.form == "cov_factor":
+            return d.spread @ (problem.spread.T @ matrix) + problem.spread @ (d.spread.T @ matrix)
+        return (d.spread + d.spread.T) / 2 @ matrix
+
+    if problem.form == "precision":
+        stretch = -W.T @ d_cov_times(W) / 2
+        shift = V @ d.mean + W.T @ d_cov_times(correction[:, None])[:, 0]
+    else:
+        spread, pull = d_cov_times(V.T), d.mean - d_cov_times(force[:, None])[:, 0]
+        stretch, shift = V @ spread / 2, V @ pull
+    shift = shift - W.T @ (multipliers @ d_rows)
+
+    drift = tilt = push = turn = None
+    d_level = d_rows @ region.anchor + d_offsets
+    if tangent.moves_support:
+        drift, tilt = -E @ d_level, -E @ d_rows
+        if not dist._rigid:
+            off_support = jnp.eye(len(W), dtype=W.dtype) - E @ rows - W @ V
+            off_support = jnp.where(support.singular, off_support, 0)
+            drift = drift + off_support @ (pull + spread @ region.centre)
+            tilt = tilt + off_support @ spread @ V
+    if tangent.moves_faces:
+        push, turn = d_level[support.rows], d_rows[support.rows]
+        if drift is not None:
+            push, turn = push + rows[support.rows] @ drift, turn + rows[support.rows] @ tilt
+        push, turn = support.scale * push, support.scale[:, None] * turn
+    return Motion(shift, stretch, drift, tilt, push, turn)
+
+
+class Flow(NamedTuple):
+    """What the motion does to each of some points."""
+
+    score: Array  # (points,)
+    carried: Array | None  # (points, n), the velocity of the support
+    slide: Array | None  # (points,), the relative speed along the ray
+
+    def velocity(self, offsets: Array) -> Array | None:
+        along = None if self.slide is None else self.slide[:, None] * offsets
+        parts = [part for part in (self.carried, along) if part is not None]
+        return sum(parts[1:], parts[0]) if parts else None
+
+
+def gauges(dist: ConstrainedNormal, offsets: Array) -> Array:
+    frame = dist._region.whitened
+    return dist._region.gauge(frame, offsets @ frame.inverse.T)
+
+
+def flow_at(dist: ConstrainedNormal, motion: Motion, offsets: Array) -> Flow:
+    region = dist._region
+    y, centre = offsets @ region.standard.inverse.T, region.centre * dist._support.live
+    z = centre + y
+    score = z @ motion.shift + ((z @ motion.stretch) * z).sum(-1) - jnp.trace(motion.stretch)
+    carried = slide = None
+    if motion.drift is not None and motion.tilt is not None:
+        carried = motion.drift + offsets @ motion.tilt.T
+    if motion.push is not None and motion.turn is not None:
+        toward = gauges(dist, offsets)
+        face, gauge = toward.argmax(-1), toward.max(-1)
+        change = gauge * motion.push[face] + (motion.turn[face] * offsets).sum(-1)
+        slide = jnp.where(gauge > 0, 1 / region.slack[face], 0) * change
+        score = score + slide * ((dist.dimension + 1).astype(z.dtype) - (z * y).sum(-1))
+    return Flow(score, carried, slide)

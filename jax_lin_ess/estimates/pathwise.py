@@ -1,0 +1,84 @@
+"""A tangent for each draw, so that any continuous loss of the draws gets the right gradient.
+
+The score's share, `Cov(f, score)`, has to become `E[grad f . tangent]`. Let `K` be exact HMC for
+a time `tau`, and `h = score + K score + K^2 score + ...`. Then `Cov(f, score) = E[f (h - K h)]`,
+which, integrated along the trajectory, is `tau E[grad f . u h(z_t)]`, where `z_t` is reached from
+the draw with velocity `u` after a time `t ~ U(0, tau)`. No derivative of the dynamics is taken.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.distribution import ConstrainedNormal, fitted
+from jax_lin_ess.estimates.motion import Tangent, flow_at, linearise
+from jax_lin_ess.kernels import hmc
+from jax_lin_ess.numerics.backend import Array, full_precision
+from jax_lin_ess.numerics.random import Keys, chain_keys, normal, uniform
+
+TERMS = 6
+WIDTHS = 3.0
+"""Terms of `h`, and `tau` in standard deviations. An exponential tail is the slowest to forget."""
+
+FEWEST_TO_CORRECT = 512
+
+
+def _trajectories(dist: ConstrainedNormal, key: Array, y: Array) -> tuple[Array, Array]:
+    """`tau u` for each draw, and the ends of its segments from `u` and from `-u`."""
+    region, dtype = dist._region, y.dtype
+    fly, (tau, share) = hmc.flow(region), hmc.duration(region, WIDTHS)
+
+    def from_draw(given: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, words = given
+        keys = Keys(words[None], jnp.arange(TERMS, dtype=jnp.uint32))
+        velocities = normal(keys, y.size, dtype, offset=1)[:, 0] * dist._support.live
+        times = jnp.where(keys.step == 0, uniform(keys, 1, dtype)[:, 0, 0], 1) * tau
+        signs = jnp.where(keys.step[:, None] == 0, jnp.array([1, -1], dtype), 1)
+
+        def segment(pair: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            velocity, time, sign = given
+            time = jnp.where(share < 1, 0, time)
+            pair, arrived = jax.vmap(fly, (0, 0, None))(pair, sign[:, None] * velocity, time)
+            return pair, (pair, arrived)
+
+        _, (ends, arrived) = jax.lax.scan(segment, jnp.stack([y, y]), (velocities, times, signs))
+        # A trajectory cut short would give a wrong number, so it gives none.
+        return jnp.where(arrived.all() & (share == 1), tau * velocities[0], jnp.nan), ends
+
+    return jax.lax.map(from_draw, (y, chain_keys(key, len(y), 3)), batch_size=min(256, len(y)))
+
+
+def _with_exact_average(tangent: Array, y: Array, score: Array) -> Array:
+    """Replace the average tangent by `Cov(z, score)`, which it equals but with less noise.
+
+    Each half of the draws is corrected from the other, so that the correction adds no bias.
+    """
+    half = len(y) // 2
+
+    def correction(part: slice) -> Array:
+        centred = y[part] - y[part].mean(0)
+        return score[part] @ centred / (len(centred) - 1) - tangent[part].mean(0)
+
+    in_first = (jnp.arange(len(y)) < half)[:, None].astype(y.dtype)
+    first, second = correction(slice(half)), correction(slice(half, None))
+    return tangent + in_first * second + (1 - in_first) * first
+
+
+@jax.jit
+@full_precision
+def draw_tangents(dist: ConstrainedNormal, tangent: Tangent, key: Array, draws: Array) -> Array:
+    dist = fitted(dist)
+    region, motion = dist._region, linearise(dist, tangent)
+    W, offsets = region.standard.basis, (draws - region.anchor).reshape(-1, draws.shape[-1])
+    y, flow = offsets @ region.standard.inverse.T, flow_at(dist, motion, offsets)
+    if region.slack.size:
+        reach, ends = _trajectories(dist, key, y)
+        scores = flow_at(dist, motion, ends.reshape(-1, y.shape[-1]) @ W.T).score
+        difference = scores.reshape(-1, TERMS, 2).sum(1) @ jnp.array([0.5, -0.5], y.dtype)
+        moves = reach * difference[:, None]
+        if len(y) >= FEWEST_TO_CORRECT:
+            moves = _with_exact_average(moves, y, flow.score)
+    else:  # x = g + W z is then an exact reparameterisation
+        moves = motion.shift + (region.centre + y) @ motion.stretch
+    velocity = flow.velocity(offsets)
+    total = moves @ W.T if velocity is None else moves @ W.T + velocity
+    return total.reshape(draws.shape) * jnp.where(jnp.isnan(draws), jnp.nan, 1).astype(W.dtype)

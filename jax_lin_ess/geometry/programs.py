@@ -1,0 +1,87 @@
+"""The linear programs, on the host: the only calls of SciPy's `linprog`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from jax_lin_ess.errors import SolverError
+from jax_lin_ess.geometry.standardise import Faces, Plane
+from jax_lin_ess.numerics.backend import Array
+
+
+class Margin(NamedTuple):
+    """The largest slack that all faces can have at once."""
+
+    sign: int  # +1: an interior. 0: hidden equalities. -1: infeasible.
+    z: Array
+    weights: Array  # of the faces that limit it
+
+
+def _maximise(G: Array, k: Array, slacks: Any, least: float | None, drag: float) -> Any:
+    """Maximise `sum(t) - drag |z|_1` subject to `G z + k >= slacks @ t` and `least <= t <= 1`.
+
+    Two opposed faces, once rounded, open into a wedge far away. The drag ignores any widening so
+    slow that rounding may have caused it. In float64 that is below the solver's tolerance.
+    """
+    sparse, (r, count) = scipy.sparse, (G.shape[1], slacks.shape[1])
+    rows, split = sparse.csc_array(G), drag > 1e-9
+    blocks = [-rows, rows, slacks] if split else [-rows, slacks]
+    width = 2 * r if split else r
+    program = {
+        "c": np.r_[np.full(width, drag if split else 0.0), -np.ones(count)],
+        "A_ub": sparse.hstack([sparse.csc_array(block) for block in blocks]),
+        "b_ub": k,
+        "bounds": [(0 if split else None, None)] * width + [(least, 1)] * count,
+    }
+    strict = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    for method, options in (("highs", strict), ("highs-ipm", {})):
+        result = scipy.optimize.linprog(**program, method=method, options=options)
+        if result.status == 0:
+            z = result.x[:r] - result.x[r:width] if split else result.x[:r]
+            return z, result.x[width:], np.maximum(-result.ineqlin.marginals, 0)
+    raise SolverError(
+        f"The linear program solver (scipy.optimize.linprog) failed: {result.message} The "
+        "constraints may still be satisfiable. Remove nearly parallel rows, or write equalities "
+        "in `C` and `d`."
+    )
+
+
+def widest_margin(plane: Plane, faces: Faces, drag: float) -> Margin:
+    """Maximise the smallest slack, up to one standard deviation.
+
+    The paper's program decides feasibility as well, but ends on a vertex, where no chain can move.
+    """
+    G, k = faces.G, faces.k
+    z, zoom = np.zeros(G.shape[1]), 1.0
+    while True:
+        offsets = np.minimum((G @ z + k) / zoom, 1e9 + max(0, -k.min()))
+        step, _, weights = _maximise(G, offsets, np.ones((len(k), 1)), None, drag)
+        z = z + zoom * step
+        slack, tolerance = G @ z + k, faces.tolerance(plane, z)
+        weights = np.where(weights > 1e-9 * weights.max(), weights, 0)
+        margin, rounding = weights @ slack, weights @ tolerance
+        if (slack > tolerance).all() or (slack.min() > 0 and margin > rounding):
+            return Margin(1, z, weights)
+        if margin < -max(2 * rounding, 1e-6 * zoom):
+            return Margin(-1, z, weights)
+        # The solver's tolerance is coarser than a thin slab: magnify before calling it zero.
+        if 1e-6 * zoom <= rounding or zoom < 1e-15:
+            break
+        zoom *= 1e-5
+    if not weights.any():
+        raise SolverError(
+            "The region is thinner than the rounding of its constraints allows the linear program "
+            "to resolve. Pass float64 arrays, or shift the variables so that it lies near zero."
+        )
+    return Margin(0, z, weights)
+
+
+def always_tight(plane: Plane, faces: Faces, z: Array, drag: float) -> Array:
+    """All faces through the feasible point `z` that no direction of the region leaves."""
+    tight = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z)
+    count = int(tight.sum())
+    if count:
+        _, slack, _ = _maximise(faces.G[tight], np.zeros(count), scipy.sparse.eye(count), 0, drag)
+        tight[tight] = slack < 1e-6
+    return tight

@@ -1,0 +1,113 @@
+"""Guided draws: independent proposals with importance weights.
+
+In coordinates `e` the approximation is `N(0, I)`, and the most active faces are lower triangular.
+A face closes at the last coordinate that it involves. Each coordinate in turn is drawn from the
+approximation's conditional, with the sites of the faces that close there replaced by the true
+truncation. A draw that crosses any other face has no weight.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.geometry.approximation import LEAST_CAVITY, Approximation
+from jax_lin_ess.numerics.backend import Array, epsilon, loop, namespace, put
+from jax_lin_ess.numerics.truncated import FAR, truncated
+
+BLOCK = 16
+"""Coordinates drawn between two matrix products."""
+
+
+class Proposal(NamedTuple):
+    mean: Array  # (r,), where e = 0 lies from the anchor
+    normals: Array  # (m, r)
+    room: Array  # (m,)
+    curvature: Array  # (m,)
+    slope: Array  # (m,)
+    closing: Array  # (r, slots), faces that close at each coordinate
+    steepness: Array  # (r, slots), their coefficients there; zero in an empty slot
+    log_peak: Array  # log density of the normal at e = 0, per volume of e
+
+
+def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Proposal:
+    xp, (m, r) = namespace(rotation), fit.normals.shape[-2:]
+    normals = fit.normals @ rotation
+    involved = abs(normals) > min(epsilon(normals) ** 0.5, 1e-5)
+    last = xp.where(involved, xp.arange(r), -1).max(-1)
+    closes = last[..., None, :] == xp.arange(r)[:, None]
+    priority = xp.where(closes, 1 + fit.curvature[..., None, :], 0)
+    closing = xp.argsort(-priority, axis=-1)[..., : min(m, 6 if r <= 2 * BLOCK else 2)]
+    steepness = xp.take_along_axis(normals.mT * closes, closing, -1)
+    mean = (fit.mean[..., None, :] @ rotation)[..., 0, :]
+    closing = closing.astype(np.int32)
+    return Proposal(mean, normals, fit.room, fit.curvature, fit.slope, closing, steepness, log_peak)
+
+
+def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Array, Array]:
+    """Draws `e` and their log weights from uniforms `values`, both of shape `(r, draws)`.
+
+    With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region.
+    """
+    xp, (r, count) = namespace(values), values.shape
+    blocks = -(-r // BLOCK)
+    size = -(-r // blocks)
+
+    def in_blocks(array: Array, fill: float = 0) -> Array:
+        spare = [(0, blocks * size - r)] + [(0, 0)] * (array.ndim - 1)
+        return xp.pad(array, spare, constant_values=fill).reshape(blocks, size, *array.shape[1:])
+
+    columns, closing = in_blocks(proposal.normals.T), in_blocks(proposal.closing)
+    steepness = in_blocks(proposal.steepness)
+    curvature = proposal.curvature[closing] * steepness
+    precision = xp.maximum(1 - (curvature * steepness).sum(-1), LEAST_CAVITY)
+    pull = (proposal.slope[closing] * steepness).sum(-1)
+    room = proposal.room[closing]
+    reach = -1 / xp.where(steepness == 0, 1, steepness)
+    within = xp.take_along_axis(columns.mT, closing.reshape(blocks, -1, 1), 1)
+    within = within.reshape(*closing.shape, size)
+    values = in_blocks(values, 0 if given else 0.5)
+
+    def draw_block(b: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        e, level, log_weight = state
+        earlier = level[closing[b]]
+
+        def draw(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            block, log_weight = state
+            partial = earlier[j] + within[b, j] @ block
+            slope, low, high = -pull[b, j], -FAR, FAR
+            for slot in range(closing.shape[-1]):
+                at = b, j, slot
+                edge = (partial[slot] + room[at]) * reach[at]
+                slope = slope + curvature[at] * partial[slot]
+                low = xp.maximum(low, xp.where(steepness[at] > 0, edge, -FAR))
+                high = xp.minimum(high, xp.where(steepness[at] < 0, edge, FAR))
+            law = truncated(slope, precision[b, j], low, high)
+            t = values[b, j] if given else law.quantile(values[b, j])
+            log_weight = xp.where(low < high, log_weight - t**2 / 2 - law.log_density(t), -np.inf)
+            return put(block, j, t), log_weight
+
+        block, log_weight = loop(xp, size, draw, (xp.zeros_like(e[0]), log_weight))
+        return put(e, b, block), level + columns[b].T @ block, log_weight
+
+    level = xp.zeros((len(proposal.room), count), values.dtype)
+    state = xp.zeros_like(values), level, level[0]
+    e, level, log_weight = loop(xp, blocks, draw_block, state)
+    sites = level * (proposal.curvature[:, None] * level / 2 - proposal.slope[:, None])
+    sites = xp.where(level + proposal.room[:, None] >= 0, sites, -np.inf).sum(0)
+    # Each spare coordinate was a standard normal, whose constant `log_peak` does not hold.
+    spare = (blocks * size - r) * 0.5 * float(np.log(2 * np.pi))
+    return e.reshape(-1, count)[:r], log_weight + sites + (proposal.log_peak - spare)
+
+
+def efficiency(log_weights: Array) -> Array:
+    """Effective share of weighted draws."""
+    xp = namespace(log_weights)
+    weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
+    return weights.mean() ** 2 / xp.maximum((weights**2).mean(), 1e-30)
+
+
+def pilot_efficiency(proposal: Proposal) -> Array:
+    """The efficiency of a short run with fixed random numbers."""
+    xp, dtype = namespace(proposal.mean), proposal.mean.dtype
+    uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (len(proposal.mean), 512))
+    return efficiency(propose(proposal._replace(log_peak=0.0), xp.asarray(uniforms, dtype))[1])

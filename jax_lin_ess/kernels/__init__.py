@@ -1,0 +1,1 @@
+"""One Markov kernel a file. Each sees only a `Region`."""

@@ -1,0 +1,34 @@
+"""What the chain driver needs of a kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax_lin_ess.geometry.region import Frame, Region
+from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.random import Keys
+
+
+class State(NamedTuple):
+    a: Array  # (chains, r), in the kernel's frame
+    cache: Any = ()  # whatever else the kernel carries, chains first
+
+
+class Transition(NamedTuple):
+    """A kernel bound to a region. All functions act on every chain at once.
+
+    What does not depend on the state belongs in `noise`, which the driver calls for many steps at
+    a time: a few chains then still get matrix-matrix products.
+    """
+
+    frame: Frame
+    noise: Callable[[Keys], Any]  # arrays with the steps on their first axis
+    move: Callable[[State, Any], tuple[State, Array]]  # also returns which chains moved
+    enter: Callable[[Array], State] = State
+    refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
+
+
+class Kernel(NamedTuple):
+    name: str
+    bind: Callable[[Region], Transition]
+    forget: Callable[[Region], Any]  # steps for each independent draw
+    cost: Callable[[Region, int], Any]  # nanoseconds a step on a CPU, given the number of chains

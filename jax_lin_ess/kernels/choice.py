@@ -1,0 +1,69 @@
+"""Which kernel `auto` takes: the least predicted cost of an independent draw."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.geometry.prepare import SMALL
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.gibbs import GIBBS
+from jax_lin_ess.kernels.guided import GUIDED
+from jax_lin_ess.kernels.hmc import HMC
+from jax_lin_ess.kernels.independent import INDEPENDENT
+from jax_lin_ess.kernels.lin_ess import LIN_ESS
+from jax_lin_ess.numerics.backend import Array, is_concrete
+
+T = TypeVar("T")
+
+METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED)}
+KERNELS = (*METHODS.values(), INDEPENDENT)
+
+
+def _candidates(region: Region) -> tuple[Kernel, ...]:
+    """The kernels worth compiling, from static facts alone."""
+    if not region.slack.size:
+        return (INDEPENDENT,)
+    if region.forecast.efficiency is None:
+        return (GIBBS,)
+    return (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
+
+
+@jax.custom_batching.custom_vmap
+def _cheapest(costs: Array) -> Array:
+    return jnp.argmin(costs)
+
+
+@_cheapest.def_vmap
+def _cheapest_for_all(size: int, batched: Any, costs: Array) -> tuple[Array, bool]:
+    """One kernel for the whole batch: a `switch` on a batched index would run them all."""
+    return _cheapest(costs.sum(0)), False
+
+
+def _choose(region: Region, ok: Array, chains: int) -> Array:
+    each = [k.forget(region) * k.cost(region, chains) for k in _candidates(region)]
+    costs = jnp.nan_to_num(jnp.stack(each), nan=jnp.inf)
+    return _cheapest(jnp.where(ok, jnp.minimum(costs, 1e30), 0))
+
+
+_choose_compiled = jax.jit(_choose, static_argnums=2)
+
+
+def with_best_kernel(region: Region, ok: Array, chains: int, run: Callable[[Kernel], T]) -> T:
+    """`run(kernel)` for the best kernel. Only that one is compiled if the region is concrete."""
+    candidates = _candidates(region)
+    if len(candidates) == 1:
+        return run(candidates[0])
+    if is_concrete(region.forecast):
+        with jax.ensure_compile_time_eval():
+            index = int(_choose_compiled(region, True, chains))
+        return run(candidates[index])
+    index = _choose(jax.lax.stop_gradient(region), ok, chains)
+    return jax.lax.switch(index, [lambda kernel=kernel: run(kernel) for kernel in candidates])
+
+
+def describe_choice(region: Region) -> str:
+    few, many = (with_best_kernel(region, True, chains, lambda k: k.name) for chains in (4, 1024))
+    return few if few == many else f"{few} (4 chains), {many} (1024 chains)"

@@ -1,0 +1,56 @@
+"""Independence Metropolis with guided draws as proposals.
+
+A proposal of weight `w'` replaces a point of weight `w` with probability `min(1, w' / w)`.
+Proposals do not depend on the chain, so those of many steps are drawn together.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jax_lin_ess.geometry.proposal import propose
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel, State, Transition
+from jax_lin_ess.numerics.backend import Array, select
+from jax_lin_ess.numerics.random import Keys, uniform
+from jax_lin_ess.numerics.special import log
+
+
+def bind(region: Region) -> Transition:
+    # The constant cancels, and would cost float32 its digits in a far tail.
+    proposal = region.proposal._replace(log_peak=0.0)
+    mean, r = proposal.mean, proposal.mean.size
+
+    def enter(a: Array) -> State:
+        log_weight = propose(proposal, (a - mean).T, given=True)[1]
+        return State(a, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
+
+    def noise(keys: Keys) -> tuple[State, Array]:
+        shape = len(keys.step), len(keys.chain)
+        uniforms = uniform(keys, r, mean.dtype, offset=1, chains_last=True)
+        e, log_weight = propose(proposal, uniforms.transpose(1, 0, 2).reshape(r, -1))
+        candidate = State(e.T.reshape(*shape, r) + mean, log_weight.reshape(shape))
+        return candidate, log(uniform(keys, 1, mean.dtype)[..., 0])
+
+    def move(state: State, noise: tuple[State, Array]) -> tuple[State, Array]:
+        candidate, log_uniform = noise
+        moved = candidate.cache > state.cache + log_uniform
+        return select(moved, candidate, state), moved
+
+    return Transition(region.whitened, noise, move, enter)
+
+
+def _forget(region: Region) -> Any:
+    share = region.forecast.efficiency
+    if share is None:
+        return 10.0
+    # A short pilot cannot see the rare heavy weights that go with a low efficiency.
+    return 2.5 / (share + 1e-6) - 1.5 + jnp.where(share < 0.06, 1e6, 0)
+
+
+def _cost(region: Region, chains: int) -> Any:
+    m, r = region.whitened.faces.shape
+    return r * (55 + 0.08 * m) + 3 * m + 200 / chains
+
+
+GUIDED = Kernel("guided", bind, _forget, _cost)

@@ -1,0 +1,120 @@
+"""Exact Hamiltonian Monte Carlo, bouncing off the faces (Pakman and Paninski, 2014).
+
+Between bounces `z(time) = z cos(time) + v sin(time)`. With `p = G z`, `q = G v` and
+`t = tan(time / 2)`, face `i` is hit where `(k - p) t^2 + 2 q t + (k + p) = 0`. The motion is
+linear in the impulses, so only the slacks are followed, and `z` is put together at the end.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel, State, Transition
+from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.random import Keys, normal, uniform
+
+MOST_BOUNCES = 3000
+"""A trajectory is shortened until it is expected to bounce no more often than this."""
+
+
+class _Flight(NamedTuple):
+    slack: Array
+    rate: Array  # of the slack
+    impulses: Array  # what each face has added to the final position
+    remaining: Array  # tan(time left / 2)
+    bounces: Array
+
+
+def _rotation(t: Array) -> tuple[Array, Array]:
+    """`cos(time) - 1` and `sin(time)`."""
+    sine = 2 * t / (1 + t * t)
+    return -t * sine, sine
+
+
+def duration(region: Region, widths: float) -> tuple[Array, Array]:
+    """A time to cross `widths` standard deviations, and the share of it that is affordable."""
+    wanted = jnp.minimum(widths * region.forecast.width, jnp.pi / 2)
+    return wanted, jnp.minimum(MOST_BOUNCES / (wanted * region.forecast.bounce_rate + 1e-9), 1)
+
+
+def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+    """`(a, velocity, time) -> (a, arrived)` for one chain, with `time < pi`."""
+    G, centre = region.standard.faces, region.centre
+    (m, r), k = G.shape, region.slack - G @ centre
+    gram = G @ G.T if m <= max(4 * r, 2048) else None
+    least = jnp.finfo(G.dtype).eps * region.slack
+    index = jnp.arange(m, dtype=G.dtype)
+
+    def bounce(flight: _Flight) -> _Flight:
+        slack, q = flight.slack, flight.rate
+        opposite = 2 * k - slack
+        discriminant = q * q - slack * opposite
+        root = jnp.sqrt(jnp.maximum(discriminant, 0))
+        t = jnp.where(q < 0, slack, q + root) / jnp.where(q < 0, root - q, -opposite)
+        t = jnp.where((discriminant > 0) & ((q < 0) | (opposite < 0)), t, jnp.inf)
+        soonest = t.min()
+        face = jnp.where(t == soonest, index, m - 1).min().astype(jnp.int32)
+        hit = soonest < flight.remaining
+        step = jnp.minimum(soonest, flight.remaining)
+        remaining = (flight.remaining - step) / (1 + flight.remaining * step)
+
+        along, across = _rotation(step)
+        speed = q[face] + along * q[face] - across * (slack[face] - k[face])
+        kick = jnp.where(hit, 2 * abs(speed), 0)
+        push = G @ G[face] if gram is None else gram[face]
+        return _Flight(
+            slack=jnp.maximum(slack + along * (slack - k) + across * q, 0),
+            rate=q + along * q - across * (slack - k) + kick * push,
+            impulses=flight.impulses + jnp.where(index == face, kick * _rotation(remaining)[1], 0),
+            remaining=remaining,
+            bounces=flight.bounces + 1,
+        )
+
+    def fly(a: Array, velocity: Array, time: Array) -> tuple[Array, Array]:
+        # The limit is the same in both directions, so rejecting at it keeps the chain exact.
+        limit = 200 + 10 * jnp.minimum(time * region.forecast.bounce_rate, MOST_BOUNCES)
+        total, slack = jnp.tan(time / 2), jnp.maximum(region.slack + G @ a, least)
+        flight = jax.lax.while_loop(
+            lambda flight: (flight.remaining > 0) & (flight.bounces < limit),
+            bounce,
+            _Flight(slack, G @ velocity, 0 * slack, total, 0 * total),
+        )
+        along, across = _rotation(total)
+        end = a + (along * (a + centre) + across * velocity + flight.impulses @ G)
+        return end, flight.remaining == 0
+
+    return fly
+
+
+def bind(region: Region) -> Transition:
+    G, dtype, fly = region.standard.faces, region.centre.dtype, flow(region)
+    wanted, share = duration(region, 2.0)
+
+    def noise(keys: Keys) -> tuple[Array, Array]:
+        # One random time for each step and chain rules out periodic orbits.
+        time = wanted * share * (0.8 + 0.4 * uniform(keys, 1, dtype)[..., 0])
+        return normal(keys, G.shape[1], dtype, offset=1), time
+
+    def move(state: State, noise: tuple[Array, Array]) -> tuple[State, Array]:
+        end, arrived = fly(state.a, *noise)
+        moved = arrived & ((region.slack + G @ end).min() >= 0)
+        return State(jnp.where(moved, end, state.a)), moved
+
+    return Transition(region.standard, noise, jax.vmap(move))
+
+
+def _forget(region: Region) -> Any:
+    return 2 / duration(region, 2.0)[1] ** 2
+
+
+def _cost(region: Region, chains: int) -> Any:
+    (m, r), (wanted, share) = region.standard.faces.shape, duration(region, 2.0)
+    bounces = 3 + 1.3 * wanted * share * region.forecast.bounce_rate
+    push = 0 if m <= max(4 * r, 2048) else 0.05 * m * r
+    return bounces * (30 + 4 * m + push + 2000 / chains) + 15 * r + 0.2 * m * r
+
+
+HMC = Kernel("hmc", bind, _forget, _cost)

@@ -1,0 +1,19 @@
+"""With no inequalities left, `z` is a standard normal and needs no chain."""
+
+import jax.numpy as jnp
+
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel, State, Transition
+from jax_lin_ess.numerics.random import normal
+
+
+def bind(region: Region) -> Transition:
+    centre = region.centre
+    return Transition(
+        region.standard,
+        noise=lambda keys: normal(keys, centre.size, centre.dtype),
+        move=lambda state, z: (State(z - centre), jnp.ones(len(z), bool)),
+    )
+
+
+INDEPENDENT = Kernel("independent", bind, forget=lambda region: 1, cost=lambda region, chains: 0)

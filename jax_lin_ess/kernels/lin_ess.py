@@ -1,0 +1,101 @@
+"""LIN-ESS: elliptical slice sampling under linear constraints (Gessner et al., 2020).
+
+Draw `nu ~ N(0, I)` and move to `z cos(theta) + nu sin(theta)`, with `theta` uniform over all the
+arcs of that ellipse that lie in the region. With `p = G z`, `q = G nu` and `s = -cot(theta / 2)`,
+face `i` blocks the interval where `(k + p) s^2 - 2 q s + (k - p) < 0`. The current point is at
+both ends of the `s` axis. The intervals are merged by masked minima and maxima, since XLA's sort
+is slow on CPUs and a few rounds nearly always cover them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.kernels.base import Kernel, State, Transition
+from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.random import Keys, normal, uniform
+from jax_lin_ess.numerics.special import arccot
+
+
+class _Scan(NamedTuple):
+    """A walk along the `s` axis that keeps one of the arcs it has passed, by their lengths."""
+
+    cursor: Array  # all up to here has been passed
+    begin: Array  # of the kept arc, in half angles
+    length: Array
+    total: Array
+    choice: Array  # a uniform, rescaled after each use
+
+
+def blocked_intervals(slack: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """Each face's interval of `s`; `(inf, -inf)` where the ellipse misses the face."""
+    opposite = slack - 2 * p
+    discriminant = q * q - slack * opposite
+    root = jnp.sqrt(jnp.maximum(discriminant, 0))
+    big = jnp.where(q < 0, q - root, q + root)
+    one, other = big / slack, opposite / big
+    return (
+        jnp.where(discriminant > 0, jnp.where(q < 0, one, other), jnp.inf),
+        jnp.where(discriminant > 0, jnp.where(q < 0, other, one), -jnp.inf),
+    )
+
+
+def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> Array:
+    """`theta / 2`, uniform over what the intervals leave free."""
+    first, last = low.min(), high.max()
+
+    def advance(scan: _Scan) -> _Scan:
+        passed = low <= scan.cursor
+        reach = jnp.where(passed, high, -jnp.inf).max()
+        following = jnp.where(passed, last, low).min()
+        is_gap = reach <= scan.cursor
+        begin = arccot(-scan.cursor)
+        length = jnp.where(is_gap, arccot(-following) - begin, 0)
+        total = scan.total + length
+        mark = scan.choice * total
+        keep = mark < length
+        return _Scan(
+            cursor=jnp.where(is_gap, following, reach),
+            begin=jnp.where(keep, begin, scan.begin),
+            length=jnp.where(keep, length, scan.length),
+            total=total,
+            choice=jnp.where(keep, mark / length, (mark - length) / scan.total),
+        )
+
+    behind = arccot(last)
+    around = behind + arccot(-first)
+    cursor = jnp.where(low <= first, high, -jnp.inf).max()
+    scan = _Scan(cursor, -behind, around, around, choice)
+    scan = jax.lax.while_loop(lambda scan: scan.cursor < last, advance, scan)
+    return scan.begin + position * scan.length
+
+
+def bind(region: Region) -> Transition:
+    G, centre = region.standard.faces, region.centre
+    k, dtype = region.slack - G @ centre, centre.dtype
+    least = jnp.finfo(dtype).eps * region.slack
+
+    def enter(a: Array) -> State:
+        return State(a, jnp.maximum(region.slack + a @ G.T, least))
+
+    def noise(keys: Keys) -> tuple[Array, Array, Array]:
+        nu = normal(keys, centre.size, dtype, offset=2)
+        return nu, nu @ G.T, uniform(keys, 2, dtype)
+
+    def move(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
+        (a, slack), (nu, q, u) = state, noise
+        half = draw_half_angle(*blocked_intervals(slack, slack - k, q), u[0], u[1])
+        sine = jnp.sin(half)
+        along, across = -2 * sine**2, 2 * sine * jnp.cos(half)  # cos(theta) - 1, sin(theta)
+        # A step that rounding pushes outside stays put; drawing again would bias the chain.
+        moved = (slack + along * (slack - k) + across * q).min() > 0
+        along, across = jnp.where(moved, along, 0), jnp.where(moved, across, 0)
+        slack = jnp.maximum(slack + along * (slack - k) + across * q, least)
+        return State(a + (along * (a + centre) + across * nu), slack), moved
+
+    return Transition(region.standard, noise, jax.vmap(move), enter, lambda state: enter(state.a))
+
+
+LIN_ESS = Kernel("lin_ess", bind, forget=lambda region: jnp.inf, cost=lambda region, chains: 0)
