@@ -6,6 +6,7 @@ imported inside its adapter, so that a cold start pays for that peer alone.
 """
 
 import contextlib
+import contextlib
 import multiprocessing
 import os
 import threading
@@ -44,9 +45,13 @@ def botorch(
     )
 
     def run(num_draws: int) -> np.ndarray:
+        draws = []
         with torch.inference_mode():
-            draws = sampler.draw(num_draws)
-        return draws.numpy().reshape(num_draws, chains, -1).swapaxes(0, 1)
+            while len(draws) < num_draws:
+                # Rounding makes a rare step raise; that draw is made again.
+                with contextlib.suppress(IndexError):
+                    draws.append(sampler.draw(1))
+        return torch.stack(draws, 1).numpy()
 
     return run
 

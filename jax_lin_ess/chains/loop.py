@@ -20,9 +20,6 @@ from jax_lin_ess.kernels.base import Kernel, State, Transition
 from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, select
 from jax_lin_ess.numerics.random import Keys
 
-WIDTH = 512
-"""Steps times chains in a chunk, where there are few chains."""
-
 REFRESH = 64
 """Steps between two refreshes of what a kernel carries along."""
 
@@ -32,7 +29,8 @@ class Plan(NamedTuple):
 
     num_chains: int
     num_draws: int
-    thin: int = 1
+    thin: int
+    size: int  # faces plus dimensions
     keep_draws: bool = False
     diagnose: bool = False
     total: Total | None = None
@@ -43,16 +41,20 @@ class Plan(NamedTuple):
         return min(-(-BATCHES // self.num_chains), self.num_draws) if self.total else 1
 
     @property
+    def most_steps(self) -> int:
+        """Enough to spread the cost of an operation, and few enough to stay in the cache."""
+        width = min(max(2**19 // (self.size + 1), 256), 4096)
+        return min(max(width // self.num_chains, 1), 512)
+
+    @property
     def keep(self) -> int:
         """Draws in a block."""
-        most = min(WIDTH // self.num_chains, 128) // self.thin
-        return max(min(most, self.num_draws // self.stretches), 1)
+        return max(min(self.most_steps // self.thin, self.num_draws // self.stretches), 1)
 
     @property
     def steps(self) -> int:
         """Steps in a chunk: those of a block, or a divisor of them."""
-        most = max(min(WIDTH // self.num_chains, 128), 1)
-        return max(size for size in range(1, most + 1) if self.keep * self.thin % size == 0)
+        return max(size for size in range(1, self.most_steps + 1) if self.keep * self.thin % size == 0)
 
     @property
     def blocks(self) -> int:

@@ -75,7 +75,7 @@ def _chains(
     if warmup is None:
         warmup = 0 if kernel is INDEPENDENT else _default_warmup(kernel, region)
         if kernel is GUIDED:  # a start of great weight would hold the chain through any warm-up
-            carry = carry._replace(state=carry.state._replace(cache=carry.state.cache - np.inf))
+            carry = carry._replace(state=carry.state._replace(cache=jnp.minimum(carry.state.cache, -np.inf)))
     # The clock sets the stretches, and processes that share a mesh must run the same ones.
     eager = is_concrete(carry, warmup) and (jax.process_count() == 1 or plan.mesh is None)
     if eager:
@@ -145,7 +145,7 @@ def run(
         return with_best_kernel(region, dist.ok, plan.num_chains, function)
 
     def warm(kernel: Kernel) -> Array:
-        quiet = Plan(plan.num_chains, 1, thin=8, mesh=plan.mesh)
+        quiet = Plan(plan.num_chains, 1, 8, plan.size, mesh=plan.mesh)
         carry = _chains(kernel, quiet, options, dist, (), starter_keys, offsets, None)
         return _offsets(kernel, region, carry.state.a)
 

@@ -11,11 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_lin_ess.geometry.approximation import LEAST_CAVITY, Approximation
-from jax_lin_ess.numerics.backend import Array, epsilon, loop, namespace, put
+from jax_lin_ess.numerics.backend import Array, epsilon, loop, namespace, put, reciprocal, stage
 from jax_lin_ess.numerics.truncated import FAR, truncated
-
-BLOCK = 16
-"""Coordinates drawn between two matrix products."""
 
 
 class Proposal(NamedTuple):
@@ -36,7 +33,7 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
     last = xp.where(involved, xp.arange(r), -1).max(-1)
     closes = last[..., None, :] == xp.arange(r)[:, None]
     priority = xp.where(closes, 1 + fit.curvature[..., None, :], 0)
-    closing = xp.argsort(-priority, axis=-1)[..., : min(m, 6 if r <= 2 * BLOCK else 2)]
+    closing = xp.argsort(-priority, axis=-1)[..., : min(m, 4 if r <= 32 else 2)]
     steepness = xp.take_along_axis(normals.mT * closes, closing, -1)
     mean = (fit.mean[..., None, :] @ rotation)[..., 0, :]
     closing = closing.astype(np.int32)
@@ -49,7 +46,7 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
     With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region.
     """
     xp, (r, count) = namespace(values), values.shape
-    blocks = -(-r // BLOCK)
+    blocks = -(-r // max(16, int(2 * r**0.5)))  # one matrix product follows each block
     size = -(-r // blocks)
 
     def in_blocks(array: Array, fill: float = 0) -> Array:
@@ -57,34 +54,45 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
         return xp.pad(array, spare, constant_values=fill).reshape(blocks, size, *array.shape[1:])
 
     columns, closing = in_blocks(proposal.normals.T), in_blocks(proposal.closing)
-    steepness = in_blocks(proposal.steepness)
+    steepness, slots = in_blocks(proposal.steepness), closing.shape[-1]
     curvature = proposal.curvature[closing] * steepness
-    precision = xp.maximum(1 - (curvature * steepness).sum(-1), LEAST_CAVITY)
-    pull = (proposal.slope[closing] * steepness).sum(-1)
-    room = proposal.room[closing]
-    reach = -1 / xp.where(steepness == 0, 1, steepness)
+    precision = xp.maximum(1 - (curvature * steepness).sum(-1, keepdims=True), LEAST_CAVITY)
+    pull = (proposal.slope[closing] * steepness).sum(-1, keepdims=True)
+    reach = -reciprocal(steepness)
+    # One row of numbers for each coordinate. XLA does not vectorise a formula that indexes a table.
+    table = xp.stack(
+        xp.broadcast_arrays(
+            curvature / precision,
+            xp.minimum(reach, 0),
+            xp.where(reach < 0, proposal.room[closing] * reach, -FAR),
+            xp.maximum(reach, 0),
+            xp.where(reach > 0, proposal.room[closing] * reach, FAR),
+            -pull / precision,
+            xp.sqrt(precision),
+        ),
+        -2,
+    )
     within = xp.take_along_axis(columns.mT, closing.reshape(blocks, -1, 1), 1)
     within = within.reshape(*closing.shape, size)
     values = in_blocks(values, 0 if given else 0.5)
 
     def draw_block(b: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         e, level, log_weight = state
-        earlier = level[closing[b]]
 
         def draw(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
             block, log_weight = state
-            partial = earlier[j] + within[b, j] @ block
-            slope, low, high = -pull[b, j], -FAR, FAR
-            for slot in range(closing.shape[-1]):
-                at = b, j, slot
-                edge = (partial[slot] + room[at]) * reach[at]
-                slope = slope + curvature[at] * partial[slot]
-                low = xp.maximum(low, xp.where(steepness[at] > 0, edge, -FAR))
-                high = xp.minimum(high, xp.where(steepness[at] < 0, edge, FAR))
-            law = truncated(slope, precision[b, j], low, high)
-            t = values[b, j] if given else law.quantile(values[b, j])
-            log_weight = xp.where(low < high, log_weight - t**2 / 2 - law.log_density(t), -np.inf)
-            return put(block, j, t), log_weight
+            lean, to_low, lows, to_high, highs, modes, roots = stage(table[b, j])
+            inner = within[b, j] @ block
+            mode, low, high = modes[0], -FAR, FAR
+            for slot in range(slots):
+                partial = stage(level[closing[b, j, slot]] + inner[slot])
+                mode = mode + lean[slot] * partial
+                low = xp.maximum(low, lows[slot] + to_low[slot] * partial)
+                high = xp.minimum(high, highs[slot] + to_high[slot] * partial)
+            law, value = truncated(mode, roots[0], low, high), stage(values[b, j])
+            t = value if given else stage(law.quantile(value))
+            log_weight = log_weight - t**2 / 2 - law.log_density(t)
+            return put(block, j, t), xp.where(law.low < law.high, log_weight, -np.inf)
 
         block, log_weight = loop(xp, size, draw, (xp.zeros_like(e[0]), log_weight))
         return put(e, b, block), level + columns[b].T @ block, log_weight

@@ -118,13 +118,21 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
         frame.log_det + xp.log(xp.diagonal(change, axis1=-2, axis2=-1)).sum(-1),
     )
 
+    # Many faces push the barrier's minimum out of the bulk. Move on toward the approximation's
+    # mean, as far as leaves each face a part of its standard deviation.
+    sd, change = norm(frame.faces), matvec(frame.faces, fit.mean)
+    spare = xp.maximum(slack - 0.3 * sd, 0.3 * slack)
+    step = fit.mean / xp.maximum((-change / spare).max(-1, keepdims=True), 1)
+    anchor, slack = anchor + matvec(frame.basis, step), slack + matvec(frame.faces, step)
+    z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
+
     # Faint rows of the identity complete the basis where the faces do not.
     candidates = xp.concatenate(
         [fit.normals * xp.sqrt(fit.curvature + 1e-4)[..., None], 1e-4 * eye], -2
     )
     pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
     rotation = xp.linalg.qr(pivots.mT)[0]
-    peak = centre.z + matvec(frame.directions, fit.mean)
+    peak = z + matvec(frame.directions, fit.mean)
     log_peak = frame.log_det - (peak**2 / 2 + LOG_ROOT_TWO_PI).sum(-1)
 
     change, inverse, sweeps = _gibbs_axes(pivots, frame, fit)
@@ -133,7 +141,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
         anchor=anchor,
-        centre=centre.z,
+        centre=z,
         slack=slack,
         standard=standard,
         whitened=frame.times(rotation, rotation.mT),

@@ -4,6 +4,7 @@ Along each axis the target is a truncated normal. Its ends come from the slacks,
 in place. Chains lie on the last axis, so that each operation is a vector over chains.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -11,30 +12,43 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, put, reciprocal
+from jax_lin_ess.numerics.backend import Array, put, reciprocal, stage
 from jax_lin_ess.numerics.random import Keys, uniform
-from jax_lin_ess.numerics.special import log
 from jax_lin_ess.numerics.truncated import FAR, truncated
+
+
+def _nearest(slack: Array, distance: Array) -> Array:
+    """The least `slack * distance` over the faces with a positive `distance`.
+
+    XLA stores the products and then reduces them. Minima over slices fuse with the products, so
+    a few faces need no reduction, and many need one an eighth the size.
+    """
+    m, chains = slack.shape
+    size = 1 if m <= 12 else -(-m // 8) if m * chains >= 2**15 else m
+    parts = (slice(min(i, m - size), i + size) for i in range(0, m, size))
+    reaches = (jnp.where(distance[p] > 0, slack[p] * distance[p], FAR) for p in parts)
+    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), reaches).min(0)
 
 
 def sweep(region: Region, precision: Array, gradient: Array, a: Array, uniforms: Array) -> Array:
     """Update each row of `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
     faces, r = region.axes.faces, len(a)
     columns = faces.T[:, :, None]
-    distances = reciprocal(columns, abs(columns) * FAR > region.slack[:, None])
+    distances = -reciprocal(columns, abs(columns) * FAR > region.slack[:, None])
     curvatures = jnp.maximum(jnp.diag(precision), 1e-24)
+    table = jnp.stack([gradient, -1 / curvatures, jnp.sqrt(curvatures)], 1)
 
     def update(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         a, slack = state
+        column, distance = stage(columns[j]), stage(distances[j])
+        slope, minus_variance, root = stage(table[j])
         # Clamping keeps a point that rounding left outside from going any further out.
-        reach = -jnp.maximum(slack, 0) * distances[j]
-        low = jnp.where(distances[j] > 0, reach, -FAR).max(0)
-        high = jnp.where(distances[j] < 0, reach, FAR).min(0)
-        law = truncated(-(gradient[j] + precision[j] @ a), curvatures[j], low, high)
-        step = law.quantile(uniforms[j])
-        accept = log(uniforms[r + j]) < law.log_mismatch(step) - law.log_mismatch(0 * step)
-        step = jnp.where(accept, step, 0)
-        return put(a, j, a[j] + step), slack + columns[j] * step
+        low, high = (side * jnp.maximum(_nearest(slack, side * distance), 0) for side in (-1, 1))
+        law = truncated((slope + precision[j] @ a) * minus_variance, root, low, high)
+        step = stage(law.quantile(stage(uniforms[j])))
+        odds = jnp.exp(law.log_mismatch(step) - law.log_mismatch(0 * step))
+        step = stage(jnp.where(stage(uniforms[r + j]) < odds, step, 0))
+        return put(a, j, a[j] + step), slack + column * step
 
     return jax.lax.fori_loop(0, r, update, (a, region.slack[:, None] + faces @ a))[0]
 

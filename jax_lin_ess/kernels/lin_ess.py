@@ -14,9 +14,9 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.backend import Array, stage
 from jax_lin_ess.numerics.random import Keys, normal, uniform
-from jax_lin_ess.numerics.special import arccot
+from jax_lin_ess.numerics.special import arccot, sine
 
 
 class _Scan(NamedTuple):
@@ -87,8 +87,8 @@ def bind(region: Region) -> Transition:
     def move(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
         (a, slack), (nu, q, u) = state, noise
         half = draw_half_angle(*blocked_intervals(slack, slack - k, q), u[0], u[1])
-        sine = jnp.sin(half)
-        along, across = -2 * sine**2, 2 * sine * jnp.cos(half)  # cos(theta) - 1, sin(theta)
+        rise, run = sine(half), sine(jnp.pi / 2 - abs(half))
+        along, across = stage(-2 * rise**2), stage(2 * rise * run)  # cos(theta) - 1, sin(theta)
         # A step that rounding pushes outside stays put; drawing again would bias the chain.
         moved = (slack + along * (slack - k) + across * q).min() > 0
         along, across = jnp.where(moved, along, 0), jnp.where(moved, across, 0)

@@ -88,6 +88,12 @@ def put(array: Array, index: Any, value: Array) -> Array:
     return array
 
 
+def stage(x: Array) -> Array:
+    """`x`, computed once. XLA repeats a cheap formula in every kernel that uses it, but never a
+    division; JAX 0.10 drops an optimization barrier too early to have that effect on CPUs."""
+    return x / jnp.where(x == x, 1, 2).astype(x.dtype) if namespace(x) is jnp else x
+
+
 def loop(xp: Any, count: int, body: Callable[[Any, T], T], state: T) -> T:
     if xp is jnp:
         return jax.lax.fori_loop(0, count, body, state)

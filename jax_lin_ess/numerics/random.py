@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.backend import Array, stage
 from jax_lin_ess.numerics.special import normal_quantile
 
 
@@ -63,4 +63,4 @@ def uniform(keys: Keys, size: int, dtype: Any, offset: int = 0, chains_last: boo
 
 
 def normal(keys: Keys, size: int, dtype: Any, offset: int = 0) -> Array:
-    return normal_quantile(uniform(keys, size, dtype, offset))
+    return normal_quantile(stage(uniform(keys, size, dtype, offset)))

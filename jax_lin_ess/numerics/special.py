@@ -1,6 +1,13 @@
-"""Special functions, in forms that XLA vectorises."""
+"""Special functions as short branch-free formulas, which XLA vectorises and compiles quickly.
 
+Each is one Chebyshev interpolant of SciPy's function, accurate to the float type. The library
+versions evaluate several rational branches, and call scalar routines on CPUs.
+"""
+
+import functools
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,21 +18,10 @@ from jax_lin_ess.numerics.backend import Array, namespace
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
-
-def log(x: Array) -> Array:
-    """Logarithm of positive normal numbers. XLA's float64 version is a scalar call on CPUs."""
-    xp = namespace(x)
-    if xp is np or x.dtype != jnp.float64:
-        return xp.log(x)
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) * (1 / (mantissa + 1))
-    series = polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
-    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+SMALLEST_TAIL = 1e-37
 
 
-def polynomial(x: Array, coefficients: list[float]) -> Array:
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Horner's rule, constant term first."""
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -33,19 +29,84 @@ def polynomial(x: Array, coefficients: list[float]) -> Array:
     return total
 
 
+@functools.cache
+def _coefficients(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
+    fit = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    return np.polynomial.chebyshev.cheb2poly(fit.coef).tolist()
+
+
+def _interpolate(
+    function: Callable[..., Any], low: float, high: float, degrees: tuple[int, int], x: Array
+) -> Array:
+    """`function(x)` on `[low, high]`, with one degree for float32 and one for float64."""
+    coefficients = _coefficients(function, low, high, degrees[x.dtype == np.float64])
+    return polynomial(x * (2 / (high - low)) - (high + low) / (high - low), coefficients)
+
+
+def log(x: Array) -> Array:
+    """Logarithm of positive normal numbers."""
+    xp = namespace(x)
+    if xp is np or x.dtype != jnp.float64:
+        return xp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+def _scaled_tail(v: Array) -> Array:
+    return scipy.special.erfcx((1 / v - 4) / 2**0.5) / (2 * v)
+
+
+def scaled_tail(x: Array) -> Array:
+    """`P(Z > x) exp(x^2 / 2)` for a standard normal `Z` and `x >= 0`."""
+    v = 1 / (x + 4)
+    return v * _interpolate(_scaled_tail, 0.0, 0.25, (10, 22), v)
+
+
 def upper_tail(x: Array) -> Array:
-    """`P(Z > x)` for a standard normal `Z`."""
-    if namespace(x) is np:
-        return scipy.special.ndtr(-x)
-    return 0.5 * jax.lax.erfc(x * 0.5**0.5)
+    """`P(Z > x)`."""
+    xp = namespace(x)
+    tail = xp.exp(-0.5 * x * x) * scaled_tail(abs(x))
+    return xp.where(x < 0, 1 - tail, tail)
+
+
+def _depth_correction(v: Array) -> Array:
+    s = 1 / v - 2
+    return s + scipy.special.ndtri_exp(-0.5 * s * s)
+
+
+def tail_depth(log_tail: Array) -> Array:
+    """The `x >= 0` with `log P(Z > x) = log_tail`, down to `SMALLEST_TAIL`."""
+    s = namespace(log_tail).sqrt(-2 * log_tail)
+    return s - _interpolate(_depth_correction, 1 / 15.1, 1 / 3.177, (9, 22), 1 / (s + 2))
 
 
 def normal_quantile(p: Array) -> Array:
-    if namespace(p) is np:
-        return scipy.special.ndtri(p)
-    return jax.scipy.special.ndtri(p)
+    xp = namespace(p)
+    depth = tail_depth(log(xp.where(p < 0.5, p, 1 - p)))
+    return xp.where(p < 0.5, -depth, depth)
+
+
+def _arctan_ratio(square: Array) -> Array:
+    return np.arctan(square**0.5) / square**0.5
 
 
 def arccot(x: Array) -> Array:
     """The inverse cotangent, in `[0, pi]`, with full relative accuracy near zero."""
-    return jnp.arctan2(1, x)
+    small = abs(x) < 1
+    t = jnp.where(small, x, 1) / jnp.where(small, 1, x)
+    angle = t * _interpolate(_arctan_ratio, 0.0, 1.0, (9, 19), t * t)
+    return jnp.where(small, math.pi / 2 - angle, jnp.where(x < 0, math.pi + angle, angle))
+
+
+def _sine_ratio(square: Array) -> Array:
+    return np.sinc(square**0.5 / np.pi)
+
+
+def sine(x: Array) -> Array:
+    """`sin(x)` for `|x| <= 3 pi / 2`."""
+    x = jnp.where(abs(x) > math.pi / 2, jnp.where(x > 0, math.pi, -math.pi) - x, x)
+    return x * _interpolate(_sine_ratio, 0.0, math.pi**2 / 4, (4, 8), x * x)

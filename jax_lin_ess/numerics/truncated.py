@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-from jax_lin_ess.numerics.backend import Array, epsilon, namespace
-from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI, log, normal_quantile, upper_tail
+from jax_lin_ess.numerics.backend import Array, namespace, stage
+from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI, SMALLEST_TAIL, log, scaled_tail, tail_depth, upper_tail
 
 FAR = 1e15
 """Stands in for an infinite bound. Its square is finite in float32."""
 
 
 class Truncated(NamedTuple):
-    """A law equal or very close to `exp(slope t - precision t^2 / 2)` on `[low, high]`.
+    """A law equal or very close to `N(mode, root^-2)` on `[low, high]`.
 
     It is that law, drawn by inversion, where inversion is accurate. Beyond eight standard
     deviations, or in an interval under a tenth of one, it is a truncated exponential measured from
@@ -20,54 +20,54 @@ class Truncated(NamedTuple):
 
     low: Array
     high: Array
-    scale: Array  # standard deviation, negative where the interval is mirrored
-    edge: Array  # the end nearer the mode
     mode: Array
-    near: Array  # `edge` in standard units
-    exponential: Array  # whether the exponential stands in
-    rate: Array
+    scale: Array  # standard deviation, negative where the interval is mirrored
+    near: Array  # the end nearer the mode, in standard units
+    rate: Array  # of the exponential; zero where the normal is used
     beyond: Array  # mass past the far end
     mass: Array
 
+    def _depth(self, t: Array) -> Array:
+        return (t - namespace(t).where(self.scale < 0, self.high, self.low)) / self.scale
+
     def quantile(self, u: Array) -> Array:
-        xp = namespace(u)
+        xp, exponential = namespace(u), self.rate > 0
         tail = self.beyond + xp.where(self.scale < 0, u, 1 - u) * self.mass
-        tail = xp.clip(tail, 1e-37, 1 - epsilon(u))
-        exact = self.mode - self.scale * normal_quantile(tail)
-        approximate = self.edge - self.scale * log(tail) / self.rate
-        return xp.clip(xp.where(self.exponential, approximate, exact), self.low, self.high)
+        below = (tail > 0.5) & ~exponential
+        tail = xp.where(below, 1 - tail, tail)
+        log_tail = log(xp.where(tail > SMALLEST_TAIL, tail, SMALLEST_TAIL))
+        depth = tail_depth(log_tail)
+        exact = self.mode + self.scale * xp.where(below, -depth, depth)
+        edge = xp.where(self.scale < 0, self.high, self.low)
+        t = xp.where(exponential, edge - self.scale * log_tail / self.rate, exact)
+        return xp.where(t > self.low, xp.where(t < self.high, t, self.high), self.low)
 
     def log_density(self, t: Array) -> Array:
-        xp = namespace(t)
-        kernel = xp.where(
-            self.exponential,
-            -self.rate * (t - self.edge) / self.scale,
-            -0.5 * ((t - self.mode) / self.scale) ** 2 - LOG_ROOT_TWO_PI,
-        )
-        return kernel - log(self.mass * abs(self.scale) / xp.where(self.exponential, self.rate, 1))
+        xp, exponential = namespace(t), self.rate > 0
+        normal = -0.5 * ((t - self.mode) / self.scale) ** 2 - LOG_ROOT_TWO_PI
+        kernel = xp.where(exponential, -self.rate * self._depth(t), normal)
+        return kernel - log(self.mass * abs(self.scale) / xp.where(exponential, self.rate, 1))
 
     def log_mismatch(self, t: Array) -> Array:
         """Log of the wanted density over this one, up to a constant."""
-        depth = (t - self.edge) / self.scale
-        return namespace(t).where(self.exponential, depth * (self.rate - self.near - depth / 2), 0)
+        depth = self._depth(t)
+        return namespace(t).where(self.rate > 0, depth * (self.rate - self.near - depth / 2), 0)
 
 
-def truncated(slope: Array, precision: Array, low: Array, high: Array) -> Truncated:
-    xp = namespace(slope)
-    root = xp.sqrt(precision)
-    mode = slope / precision
+def truncated(mode: Array, root: Array, low: Array, high: Array) -> Truncated:
+    xp = namespace(mode)
+    mode, low, high = map(stage, (mode, low, high))
     mirrored = low + high < 2 * mode
-    root = xp.where(mirrored, -root, root)
-    edge = xp.where(mirrored, high, low)
-    near = (edge - mode) * root
-    far = (xp.where(mirrored, low, high) - mode) * root
-    width = xp.maximum((high - low) * abs(root), 1 / FAR)
-    exponential = (near > 8) | (width < 0.1)
+    near = xp.where(mirrored, mode - high, low - mode) * root
+    far = xp.where(mirrored, mode - low, high - mode) * root
+    width = (high - low) * root + 1 / FAR
     # A rate of at least 0.01 / width keeps `1 - exp(-rate * width)` clear of cancellation.
-    rate = xp.maximum(near + xp.minimum(width / 2, 2 / xp.maximum(near, 1)), 0.01 / width)
-    beyond = xp.where(exponential, xp.exp(-rate * width), upper_tail(far))
-    mass = xp.where(exponential, 1, upper_tail(near)) - beyond
-    return Truncated(low, high, 1 / root, edge, mode, near, exponential, rate, beyond, mass)
+    rate = xp.where(near > 8, near + 2 / (near + 4 / width), near + width / 2)
+    rate = stage(xp.where((near > 8) | (width < 0.1), xp.maximum(rate, 0.01 / width), 0))
+    beyond = xp.exp(xp.where(rate > 0, -rate * width, -0.5 * far * far))
+    beyond = stage(beyond * xp.where(rate > 0, 1, scaled_tail(far)))
+    mass = stage(xp.where(rate > 0, 1, upper_tail(near)) - beyond)
+    return Truncated(low, high, mode, xp.where(mirrored, -1, 1) / root, near, rate, beyond, mass)
 
 
 def tail_moments(bound: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,69 @@
+"""What the benchmarks share: timing, tables, and the standardised problem that peers are given."""
+
+import os
+import platform
+import statistics
+import subprocess
+import sys
+import time
+from importlib.metadata import version
+
+import numpy as np
+
+from benchmarks.peers import Standardised
+
+
+def print_setting(*packages):
+    import jax
+
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", *packages))
+    print(
+        f"Backend {jax.default_backend()} ({jax.devices()[0].device_kind}), {os.cpu_count()} "
+        f"cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
+    )
+
+
+def print_header(*names):
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def print_row(*cells):
+    print("| " + " | ".join(c if isinstance(c, str) else figure(c) for c in cells) + " |", flush=True)
+
+
+def figure(number):
+    """Three significant digits, and no exponent for a large number."""
+    rounded = float(f"{number:.3g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:g}"
+
+
+def seconds(call):
+    """The time of one call, and its result."""
+    start = time.perf_counter()
+    result = call()
+    if "jax" in sys.modules:
+        sys.modules["jax"].block_until_ready(result)
+    return time.perf_counter() - start, result
+
+
+def median_seconds(*calls, repeats=5):
+    """The median time of each call. They take turns, so a slow spell hits them all."""
+    times = [[seconds(call)[0] for call in calls] for _ in range(repeats)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def run_python(*arguments, timeout=None, **environment):
+    """The wall time and output of a fresh interpreter."""
+    command, env = [sys.executable, *map(str, arguments)], os.environ | environment
+    options = {"env": env, "text": True, "timeout": timeout, "capture_output": True, "check": True}
+    took, done = seconds(lambda: subprocess.run(command, **options))
+    return took, done.stdout
+
+
+def standardised(dist):
+    """The problem as `G z + k >= 0` with a central start, and `g`, `W` of `x = g + W z`."""
+    region = dist._region
+    arrays = region.standard.basis, region.standard.faces, region.centre, region.anchor, region.slack
+    W, G, z, anchor, slack = (np.asarray(array, float) for array in arrays)
+    return Standardised(G, slack - G @ z, z), anchor - W @ z, W

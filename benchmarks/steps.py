@@ -1,0 +1,103 @@
+"""LIN-ESS steps per second beside BoTorch, and the time from a cold process to 1,000 draws."""
+
+import functools
+import statistics
+
+import jax
+import jax.numpy as jnp
+
+import jax_lin_ess as le
+from benchmarks import common, peers, problems
+from jax_lin_ess.chains.loop import Plan
+from jax_lin_ess.kernels.lin_ess import LIN_ESS
+from jax_lin_ess.numerics.backend import full_precision
+from jax_lin_ess.numerics.random import Keys, chain_keys
+
+THIN = 10
+ROWS = [  # shape of a random polytope, chains, draws
+    (None, 1, 10_000),
+    (None, 1024, 100),
+    ((32, 32), 1024, 30),
+    ((256, 256), 256, 20),
+    ((1000, 1000), 1, 300),
+    ((1000, 1000), 64, 15),
+    ((20, 2000), 64, 30),
+]
+
+COLD = {
+    "jax_lin_ess": """
+import jax, jax_lin_ess as le
+dist = le.constrained_normal(**problem)
+le.sample(jax.random.key(0), dist, 1000, num_chains=1{options}).block_until_ready()
+""",
+    "BoTorch": """
+import torch
+from botorch.utils.probability.lin_ess import LinearEllipticalSliceSampler
+p = {name: torch.tensor(value) for name, value in problem.items()}
+constraints = -p["A"], p["b"][:, None]
+LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_matrix=p["cov"]).draw(1000)
+""",  # noqa: E501
+}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def floor(plan, region):
+    """The random numbers and matrix products of a run, in the chunks that the run uses."""
+    keys, noise = chain_keys(jax.random.key(0), plan.num_chains), LIN_ESS.bind(region).noise
+
+    def chunk(i, _):
+        return noise(Keys(keys, (i * plan.steps + jnp.arange(plan.steps)).astype(jnp.uint32)))
+
+    start = chunk(0, None)
+    return jax.lax.fori_loop(1, plan.num_draws * THIN // plan.steps, chunk, start)
+
+
+def time_row(shape, chains, draws, dtype):
+    problem = problems.random_polytope(*shape) if shape else problems.paper_inequalities()
+    dist = le.constrained_normal(**{k: jnp.asarray(v, dtype) for k, v in problem.items()})
+    init = le.sample(jax.random.key(1), dist, 1, num_chains=chains, method="lin_ess", warmup=0)
+    options = {"num_chains": chains, "method": "lin_ess", "thin": THIN, "init": init[:, 0]}
+    ours = functools.partial(jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist)
+    plan = Plan(chains, draws, THIN, sum(dist._region.standard.faces.shape))
+    least = functools.partial(floor, plan, dist._region)
+    peer = peers.botorch(common.standardised(dist)[0], chains=chains, thin=THIN, dtype=dtype)
+    peer_draws = max(draws // (50 if chains == 1 else 3), 20 if chains == 1 else 1)
+
+    first = common.seconds(ours)[0]
+    least(), peer(1)
+    times = common.median_seconds(ours, least, lambda: peer(peer_draws))
+    rate, peer_rate = draws * THIN * chains / times[0], peer_draws * THIN * chains / times[2]
+    name = f"random_polytope {shape[0]}x{shape[1]}" if shape else "paper_inequalities"
+    cells = rate, peer_rate, rate / peer_rate, times[0] / times[1], first - times[0]
+    common.print_row(name, str(chains), dtype, *cells)
+    return rate / peer_rate
+
+
+def time_cold():
+    head = "from benchmarks.problems import paper_inequalities; problem = paper_inequalities()"
+    ours = COLD["jax_lin_ess"]
+    programs = {
+        "jax_lin_ess, defaults": ours.format(options=""),
+        'jax_lin_ess, method="lin_ess"': ours.format(options=', method="lin_ess"'),
+        "BoTorch": COLD["BoTorch"],
+    }
+    calls = [functools.partial(common.run_python, "-c", head + code) for code in programs.values()]
+    common.print_header("Cold process to 1,000 draws", "Seconds")
+    for name, took in zip(programs, common.median_seconds(*calls, repeats=3), strict=True):
+        common.print_row(name, took)
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    common.print_setting("botorch", "torch")
+    common.print_header(
+        "Problem", "Chains", "Type", "Steps/s", "BoTorch", "Ratio", "Time / floor", "Compile (s)"
+    )
+    ratios = [time_row(*row, dtype) for row in ROWS for dtype in ("float32", "float64")]
+    print(f"\nRatio: least {min(ratios):.1f}, geometric mean {statistics.geometric_mean(ratios):.1f}\n")
+    time_cold()
+
+
+if __name__ == "__main__":
+    main()
