@@ -29,7 +29,9 @@ def print_header(*names):
 
 
 def print_row(*cells):
-    print("| " + " | ".join(c if isinstance(c, str) else figure(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(c if isinstance(c, str) else figure(c) for c in cells) + " |", flush=True
+    )
 
 
 def figure(number):
@@ -64,6 +66,12 @@ def run_python(*arguments, timeout=None, **environment):
 def standardised(dist):
     """The problem as `G z + k >= 0` with a central start, and `g`, `W` of `x = g + W z`."""
     region = dist._region
-    arrays = region.standard.basis, region.standard.faces, region.centre, region.anchor, region.slack
+    arrays = (
+        region.standard.basis,
+        region.standard.faces,
+        region.centre,
+        region.anchor,
+        region.slack,
+    )
     W, G, z, anchor, slack = (np.asarray(array, float) for array in arrays)
     return Standardised(G, slack - G @ z, z), anchor - W @ z, W

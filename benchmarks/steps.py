@@ -58,7 +58,9 @@ def time_row(shape, chains, draws, dtype):
     dist = le.constrained_normal(**{k: jnp.asarray(v, dtype) for k, v in problem.items()})
     init = le.sample(jax.random.key(1), dist, 1, num_chains=chains, method="lin_ess", warmup=0)
     options = {"num_chains": chains, "method": "lin_ess", "thin": THIN, "init": init[:, 0]}
-    ours = functools.partial(jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist)
+    ours = functools.partial(
+        jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist
+    )
     plan = Plan(chains, draws, THIN, sum(dist._region.standard.faces.shape))
     least = functools.partial(floor, plan, dist._region)
     peer = peers.botorch(common.standardised(dist)[0], chains=chains, thin=THIN, dtype=dtype)
@@ -95,7 +97,9 @@ def main():
         "Problem", "Chains", "Type", "Steps/s", "BoTorch", "Ratio", "Time / floor", "Compile (s)"
     )
     ratios = [time_row(*row, dtype) for row in ROWS for dtype in ("float32", "float64")]
-    print(f"\nRatio: least {min(ratios):.1f}, geometric mean {statistics.geometric_mean(ratios):.1f}\n")
+    print(
+        f"\nRatio: least {min(ratios):.1f}, geometric mean {statistics.geometric_mean(ratios):.1f}\n"
+    )
     time_cold()
 
 

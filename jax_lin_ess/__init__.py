@@ -1,11 +1,16 @@
 """The multivariate normal under linear constraints, in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from jax_lin_ess.adapters.arviz import to_arviz
 from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal
 from jax_lin_ess.errors import InfeasibleError, MixingWarning, Status
 from jax_lin_ess.estimates.density import log_prob
 from jax_lin_ess.estimates.expectation import Estimate, Moments, expectation, moments
 from jax_lin_ess.estimates.mass import log_mass
 from jax_lin_ess.geometry.reduction import Reduction, affine_reduction
+from jax_lin_ess.plot import plot
 from jax_lin_ess.sampling import sample
 from jax_lin_ess.steps import gibbs, guided, hmc, lin_ess
 
@@ -27,5 +32,13 @@ __all__ = [
     "log_mass",
     "log_prob",
     "moments",
+    "plot",
     "sample",
+    "to_arviz",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "numpyro":  # imported on use, since it imports NumPyro
+        return _importlib.import_module("jax_lin_ess.numpyro")
+    raise AttributeError(f"module 'jax_lin_ess' has no attribute {name!r}")

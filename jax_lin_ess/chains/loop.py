@@ -54,7 +54,9 @@ class Plan(NamedTuple):
     @property
     def steps(self) -> int:
         """Steps in a chunk: those of a block, or a divisor of them."""
-        return max(size for size in range(1, self.most_steps + 1) if self.keep * self.thin % size == 0)
+        return max(
+            size for size in range(1, self.most_steps + 1) if self.keep * self.thin % size == 0
+        )
 
     @property
     def blocks(self) -> int:

@@ -116,7 +116,13 @@ def read_request(
     warmup = None if warmup is None else as_count("warmup", warmup, 0)
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
-    plan = Plan(chains, num_draws, thin, sum(dist._region.standard.faces.shape), mesh=_read_mesh(mesh, chains))
+    plan = Plan(
+        chains,
+        num_draws,
+        thin,
+        sum(dist._region.standard.faces.shape),
+        mesh=_read_mesh(mesh, chains),
+    )
     check_memory(dist, plan)
     if num_draws * thin + (warmup or 0) > MOST_STEPS:
         raise ValueError(

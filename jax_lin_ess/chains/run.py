@@ -75,7 +75,9 @@ def _chains(
     if warmup is None:
         warmup = 0 if kernel is INDEPENDENT else _default_warmup(kernel, region)
         if kernel is GUIDED:  # a start of great weight would hold the chain through any warm-up
-            carry = carry._replace(state=carry.state._replace(cache=jnp.minimum(carry.state.cache, -np.inf)))
+            carry = carry._replace(
+                state=carry.state._replace(cache=jnp.minimum(carry.state.cache, -np.inf))
+            )
     # The clock sets the stretches, and processes that share a mesh must run the same ones.
     eager = is_concrete(carry, warmup) and (jax.process_count() == 1 or plan.mesh is None)
     if eager:

@@ -18,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.distribution import ConstrainedNormal
 from jax_lin_ess.geometry.inputs import CONSTRAINTS, Problem
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.backend import Array, full_precision
+from jax_lin_ess.numerics.derivatives import first_order_only
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +107,25 @@ def linearise(dist: ConstrainedNormal, tangent: Tangent) -> Motion:
             push, turn = push + rows[support.rows] @ drift, turn + rows[support.rows] @ tilt
         push, turn = support.scale * push, support.scale[:, None] * turn
     return Motion(shift, stretch, drift, tilt, push, turn)
+
+
+@jax.custom_jvp
+def affine_map(dist: ConstrainedNormal) -> tuple[Array, Array]:
+    """`point` and `W` of `x = point + W (z - centre)`, differentiable with `centre` held fixed."""
+    return dist._region.anchor, dist._region.standard.basis
+
+
+@full_precision
+def _affine_map_jvp(primals: Any, tangents: Any) -> Any:
+    (dist,) = first_order_only(primals)
+    (point, W), motion = affine_map(dist), linearise(dist, read_tangent(dist, tangents[0]))
+    d_point, d_W = W @ (motion.shift + motion.stretch @ dist._region.centre), W @ motion.stretch
+    if motion.drift is not None:
+        d_point, d_W = d_point + motion.drift, d_W + motion.tilt @ W
+    return (point, W), (d_point, d_W)
+
+
+affine_map.defjvp(_affine_map_jvp, symbolic_zeros=True)
 
 
 class Flow(NamedTuple):

@@ -30,7 +30,9 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 
 @functools.cache
-def _coefficients(function: Callable[..., Any], low: float, high: float, degree: int) -> list[float]:
+def _coefficients(
+    function: Callable[..., Any], low: float, high: float, degree: int
+) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
     return np.polynomial.chebyshev.cheb2poly(fit.coef).tolist()
 

@@ -3,7 +3,14 @@
 from typing import NamedTuple
 
 from jax_lin_ess.numerics.backend import Array, namespace, stage
-from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI, SMALLEST_TAIL, log, scaled_tail, tail_depth, upper_tail
+from jax_lin_ess.numerics.special import (
+    LOG_ROOT_TWO_PI,
+    SMALLEST_TAIL,
+    log,
+    scaled_tail,
+    tail_depth,
+    upper_tail,
+)
 
 FAR = 1e15
 """Stands in for an infinite bound. Its square is finite in float32."""

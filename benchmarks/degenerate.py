@@ -1,0 +1,82 @@
+"""Random degenerate problems whose status and dimension are known by construction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import jax_lin_ess as le
+
+
+class Known(NamedTuple):
+    problem: dict
+    status: le.Status
+    dimension: int
+
+
+def degenerate_problem(rng):
+    """Faces around a point, with dependent equalities, hidden ones, and perhaps a contradiction."""
+    n = int(rng.integers(1, 8))
+    rank = int(rng.integers(1, n + 1)) if rng.random() < 0.3 else n
+    root = np.linalg.qr(rng.standard_normal((n, n)))[0][:, :rank] * rng.uniform(0.3, 3, rank)
+    mean = rng.standard_normal(n)
+    point = mean + root @ rng.standard_normal(rank) * rng.choice([1, 1, 30])
+    normals = np.linalg.qr(rng.standard_normal((rank, rank)))[0] @ np.linalg.pinv(root)
+    given = int(rng.integers(0, rank + 1)) * int(rng.random() < 0.5)
+    hidden = int(rng.integers(0, rank - given + 1)) * int(rng.random() < 0.6)
+
+    C = np.vstack(
+        [normals[:given], rng.standard_normal((rng.integers(3), given)) @ normals[:given]]
+    )
+    # Rows with a positive combination that vanishes can only hold with equality.
+    closed = normals[given : given + hidden]
+    closed = np.vstack([closed, -rng.uniform(0.5, 2, (min(hidden, 1), hidden)) @ closed])
+    loose = rng.standard_normal((rng.integers(0, 2 * n + 1), n))
+    A = np.vstack([closed, loose])
+    slack = np.r_[np.zeros(len(closed)), rng.uniform(0.1, 1, len(loose))]
+    status = le.Status.POINT if given + hidden == rank else le.Status.OK
+    if hidden and rng.random() < 0.3:
+        slack[0], status = -rng.uniform(0.1, 1), le.Status.INFEASIBLE
+    problem = dict(mean=mean, cov=root @ root.T, A=A, b=slack - A @ point, C=C, d=-C @ point)
+    return Known(problem, status, rank - given - hidden)
+
+
+def disguise(problem, rng):
+    """The same problem with redundant, shuffled and rescaled rows, in other `units`."""
+    A, b, C, d = (problem[name] for name in "AbCd")
+    n = A.shape[1]
+    again = rng.integers(0, max(len(A), 1), min(len(A), 2))
+    A = np.vstack([A, A[again], np.zeros((1, n)), np.ones((1, n))])
+    b = np.r_[b, b[again], 1, np.inf]
+    order, units = rng.permutation(len(A)), 10 ** rng.uniform(-4, 4, n)
+    by_A, by_C = 10 ** rng.uniform(-9, 9, len(A)), 10 ** rng.uniform(-9, 9, len(C))
+    disguised = dict(
+        mean=problem["mean"] * units,
+        cov=problem["cov"] * np.outer(units, units),
+        A=(A * by_A[:, None] / units)[order],
+        b=(b * by_A)[order],
+        C=C * by_C[:, None] / units,
+        d=d * by_C,
+    )
+    return disguised, units
+
+
+def classify(problem):
+    """The status, and the distribution or else the conflict."""
+    try:
+        dist = le.constrained_normal(**problem)
+    except le.InfeasibleError as error:
+        return le.Status.INFEASIBLE, error.conflict
+    return le.Status(int(dist.status)), dist
+
+
+def worst_violation(problem, x):
+    """How far any of the points `x` breaks a constraint, relative to that row's own terms."""
+    x = np.asarray(x, float).reshape(-1, len(problem["mean"]))
+    size = abs(x).max(0) + abs(problem["mean"]) + np.sqrt(np.diag(problem["cov"]))
+    worst = 0.0
+    for rows, offsets in ("Ab", "Cd"):
+        if rows in problem:
+            level = x @ problem[rows].T + problem[offsets]
+            excess = (abs(level) if rows == "C" else -level) / (abs(problem[rows]) @ size + 1e-300)
+            worst = np.max(excess, initial=worst)
+    return worst

@@ -1,0 +1,18 @@
+"""The smallest effective sample size over the coordinates, by ArviZ's bulk estimator."""
+
+import arviz
+import numpy as np
+
+MIXED = 1.1
+"""The largest split R-hat of a run that counts as mixed."""
+
+
+def judge(draws):
+    """The least effective size and whether the chains mixed, over the coordinates that vary."""
+    draws = np.asarray(draws, float)
+    if draws.shape[1] < 8:
+        return float(len(draws)), False
+    varies = np.flatnonzero(draws.std((0, 1)) > 1e-9 * abs(draws).max())
+    columns = [np.ascontiguousarray(draws[..., i]) for i in varies]
+    size = min(float(arviz.ess(column)) for column in columns)
+    return size, bool(max(float(arviz.rhat(column, method="split")) for column in columns) < MIXED)

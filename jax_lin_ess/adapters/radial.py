@@ -1,0 +1,87 @@
+"""A smooth map from all of `R^n` onto the region, for samplers that need unconstrained space.
+
+`v = root @ u` splits into a part along the support and a spare part, which is given a normal
+density. The first goes to `centre + v tanh(gauge) / gauge`. `centre` and `root` come from the
+barrier's minimum and curvature, which are smooth in the arguments and free of any choice of basis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.distribution import ConstrainedNormal
+from jax_lin_ess.estimates.motion import affine_map
+from jax_lin_ess.geometry.centre import find_centre
+from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, inverse_cholesky
+from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+
+
+class RadialMap(NamedTuple):
+    centre: Array
+    root: Array  # lower triangular
+    projector: Array  # onto the support
+    faces: Array  # gauge = max(0, max(faces @ v))
+    spare_scale: Array
+    dimension: Array
+
+    def _split(self, u: Array) -> tuple[Array, Array, Array, Array]:
+        v = self.root @ u
+        along = self.projector @ v
+        gauge = (self.faces @ along).max(initial=0)
+        safe = jnp.maximum(gauge, epsilon(u))
+        return along, v - along, gauge, jnp.tanh(safe) / safe
+
+    @full_precision
+    def forward(self, u: Array) -> Array:
+        along, _, _, shrink = self._split(u)
+        return self.centre + shrink * along
+
+    @full_precision
+    def inverse(self, x: Array) -> Array:
+        """The `u` with no spare part."""
+        offset, eps = x - self.centre, epsilon(x)
+        gauge = jnp.clip((self.faces @ offset).max(initial=0), eps, 1 - eps)
+        v = offset * jnp.arctanh(gauge) / gauge
+        return jax.scipy.linalg.solve_triangular(self.root, v, lower=True)
+
+    @full_precision
+    def log_weight(self, u: Array) -> Array:
+        """The log Jacobian determinant, plus the log density of the spare part."""
+        _, spare, gauge, shrink = self._split(u)
+        radial = (self.dimension - 1) * jnp.log(shrink)
+        radial = radial - 2 * (gauge + jax.nn.softplus(-2 * gauge) - jnp.log(2.0))
+        constant = (len(u) - self.dimension) * (LOG_ROOT_TWO_PI + jnp.log(self.spare_scale))
+        spare_density = -((spare / self.spare_scale) ** 2).sum() / 2 - constant
+        return jnp.log(jnp.diag(self.root)).sum() + radial + spare_density
+
+
+@jax.jit
+@full_precision
+def radial_map(dist: ConstrainedNormal) -> RadialMap:
+    (point, W), support = affine_map(dist), dist._support
+    z, (n, r), used = dist._region.centre, W.shape, support.scale > 0
+    rows, offsets = (array[support.rows] for array in dist._problem.constraints())
+    rows = support.scale[:, None] * rows
+    slack = jnp.where(used, rows @ point + support.scale * jnp.where(used, offsets, 0), 1)
+    G, whiten, y = rows @ W, jnp.eye(r, dtype=W.dtype), 0 * z
+    if slack.size:
+        found = find_centre(*jax.lax.stop_gradient((whiten, z, G, slack)))
+        y, coarse = found.step, found.change
+        # At the minimum, a Newton step moves nothing and carries the minimum's derivative.
+        for _ in range(3):
+            scaled = G @ coarse / (slack + G @ y)[:, None]
+            whiten = coarse @ inverse_cholesky(coarse.T @ coarse + scaled.T @ scaled).T
+            y = y + whiten @ ((1 / (slack + G @ y) @ G - z - y) @ whiten)
+
+    spread, dimension = W @ whiten, dist.dimension.astype(W.dtype)
+    along = jnp.linalg.qr(jnp.concatenate([W, jnp.diag(~support.live).astype(W.dtype)]))[0][:n]
+    projector = along @ along.T
+    spare_scale = jnp.sqrt(
+        jnp.where(dimension > 0, (spread**2).sum() / jnp.maximum(dimension, 1), 1)
+    )
+    spare = spare_scale * (jnp.eye(n, dtype=W.dtype) - projector)
+    triangle = jnp.linalg.qr(jnp.concatenate([spread.T, spare]))[1]
+    root = triangle.T * jnp.sign(jnp.diag(triangle))
+    faces = -rows / (slack + G @ y)[:, None]
+    return RadialMap(point + W @ y, root, projector, faces, spare_scale, dimension)

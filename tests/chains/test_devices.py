@@ -1,0 +1,113 @@
+"""Lowering for accelerators, and sharding over devices and processes."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jax_lin_ess as le
+from benchmarks import problems
+from tests.support import METHODS, as_jax
+
+PROBLEM = problems.simplex(18)
+
+
+def one_step(method):
+    def run(key, dist):
+        init, step = getattr(le, method)(dist)
+        return step(key, init(dist.start))
+
+    return run
+
+
+def assert_lowers(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in re.sub(r"#loc.*", "", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert not [line for line in products if "HIGHEST" not in line]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        *map(one_step, METHODS),
+        lambda key, dist: le.sample(key, dist, 3, method="lin_ess", return_info=True),
+        lambda key, dist: le.log_mass(key, dist.with_mean(dist.start)),
+    ],
+)
+def test_a_prepared_problem_lowers_for_accelerators(function, key):
+    with jax.enable_x64(False):
+        assert_lowers(function, key, le.constrained_normal(**PROBLEM))
+
+
+def test_raw_arrays_to_draws_and_gradients_lower_with_a_start(key):
+    def loss(problem, start):
+        dist = le.constrained_normal(**problem, start=start)
+        return (
+            le.sample(key, dist, 3).sum()
+            + le.expectation(key, dist, jnp.max, 3, method="gibbs", warmup=3).value
+            + le.log_prob(dist, start, key=key)
+        )
+
+    with jax.enable_x64(False):
+        assert_lowers(jax.value_and_grad(loss), as_jax(PROBLEM), jnp.full(18, 1 / 18))
+
+
+PRELUDE = """
+import jax, numpy as np, jax_lin_ess as le
+from jax.experimental import multihost_utils
+from benchmarks.problems import PAPER
+jax.config.update("jax_enable_x64", True)
+"""
+
+SAME_DRAWS = """
+key, dist = jax.random.key(0), le.constrained_normal(**PAPER)
+mesh = jax.make_mesh((jax.device_count(),), ("chains",))
+draws = le.sample(key, dist, 30, num_chains=8, mesh=mesh)
+assert len(draws.sharding.device_set) == jax.device_count() > 1
+alone = np.asarray(le.sample(key, dist, 30, num_chains=8))
+np.testing.assert_allclose(multihost_utils.process_allgather(draws, tiled=True), alone, atol=1e-9)
+mean = le.moments(key, dist, 30, num_chains=8, mesh=mesh).mean.value
+np.testing.assert_allclose(mean, alone.mean((0, 1)), atol=1e-9)
+"""
+
+
+def start(program, devices):
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    return subprocess.Popen([sys.executable, "-c", PRELUDE + program], env=env)
+
+
+def test_draws_do_not_depend_on_the_number_of_devices():
+    program = """
+def loss(mean, mesh):
+    options = dict(num_chains=8, mesh=mesh, method="gibbs", warmup=5)
+    return le.expectation(key, dist.with_mean(mean), lambda x: x[0], 30, init=dist.start, **options).value
+gradient = jax.jit(jax.grad(loss), static_argnums=1)
+np.testing.assert_allclose(gradient(PAPER["mean"], mesh), gradient(PAPER["mean"], None), atol=1e-9)
+with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
+    le.sample(key, dist, 30, num_chains=6, mesh=mesh)
+"""  # noqa: E501
+    assert start(SAME_DRAWS + program, 4).wait(200) == 0
+
+
+def test_two_processes_share_the_chains():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = (
+        'jax.config.update("jax_cpu_collectives_implementation", "gloo")\n'
+        f'jax.distributed.initialize("{address}", 2, {{}}, cluster_detection_method="deactivate",'
+        f' coordinator_bind_address="{address}")\n'
+    )
+    processes = [start(join.format(rank) + SAME_DRAWS, 1) for rank in range(2)]
+    try:
+        assert [process.wait(200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
