@@ -77,6 +77,6 @@ def worst_violation(problem, x):
     for rows, offsets in ("Ab", "Cd"):
         if rows in problem:
             level = x @ problem[rows].T + problem[offsets]
-            excess = (abs(level) if rows == "C" else -level) / (abs(problem[rows]) @ size + 1e-300)
+            excess = (abs(level) if rows == "C" else -level) / (abs(problem[rows]) @ size + 1e-100)
             worst = np.max(excess, initial=worst)
     return worst

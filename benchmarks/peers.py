@@ -6,7 +6,6 @@ imported inside its adapter, so that a cold start pays for that peer alone.
 """
 
 import contextlib
-import contextlib
 import multiprocessing
 import os
 import threading

@@ -9,12 +9,21 @@ import numpy as np
 
 from jax_lin_ess.errors import Status
 from jax_lin_ess.geometry import inputs, prepare
+from jax_lin_ess.geometry.callback import prepare_by_callback
 from jax_lin_ess.geometry.inputs import Problem, Rounding
 from jax_lin_ess.geometry.moving import follow_mean
 from jax_lin_ess.geometry.prepare import Support
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.choice import describe_choice
-from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, is_concrete, norm
+from jax_lin_ess.numerics.backend import (
+    Array,
+    cast,
+    epsilon,
+    full_precision,
+    is_concrete,
+    norm,
+    on_host,
+)
 
 
 def _static() -> Any:
@@ -43,6 +52,8 @@ class ConstrainedNormal:
     @property
     def ok(self) -> jax.Array:
         """Whether there is something to sample: the status is `OK` or `POINT`."""
+        if is_concrete(self.status):
+            return cast(np.asarray(self.status) <= Status.POINT, float)
         return self.status <= int(Status.POINT)
 
     @property
@@ -59,7 +70,7 @@ class ConstrainedNormal:
         n, dtype = self.start.shape[-1], self.start.dtype
         mean = inputs.as_point("mean", mean, n, broadcast=True)
         inputs.check_entries({"mean": mean})
-        problem = dataclasses.replace(self._problem, mean=prepare.cast(mean, dtype))
+        problem = dataclasses.replace(self._problem, mean=cast(mean, dtype))
         if not self._rigid and is_concrete(self, mean):
             # A singular support moves with the mean, and the host can follow it anywhere.
             return _with_start(_prepared(jax.device_get(problem), self._rounding, dtype), start)
@@ -76,7 +87,10 @@ class ConstrainedNormal:
             statuses = ", ".join(f"{counts[s]} {s.name}" for s in Status if counts[s])
             return f"ConstrainedNormal(batch of shape {self.status.shape}: {statuses})"
         labels, p = self._problem.labels(), len(self._problem.d)
-        hidden = [inputs.describe(labels[p + i]) for i in np.flatnonzero(self._support.pinned[p:])]
+        hidden = [
+            inputs.describe(labels[p + i])
+            for i in np.flatnonzero(np.asarray(self._support.pinned)[p:])
+        ]
         more = f" and {len(hidden) - 6} more" if len(hidden) > 6 else ""
         finite = np.isfinite(
             np.concatenate([self._problem.b, self._problem.lower, self._problem.upper])
@@ -87,7 +101,7 @@ class ConstrainedNormal:
             "constraints": f"{finite.sum()} inequalities, {p} equalities",
         }
         if self.ok:
-            lines["dimension"] = str(self.dimension)
+            lines["dimension"] = str(np.asarray(self._support.live).sum())
             lines["hidden equalities"] = ", ".join(hidden[:6]) + more or "none"
             lines["auto method"] = describe_choice(fitted(self)._region)
         return "ConstrainedNormal" + "".join(f"\n  {k + ':':19}{v}" for k, v in lines.items())
@@ -136,18 +150,18 @@ def constrained_normal(
 def _prepared(
     problem: Problem, rounding: Rounding, dtype: Any, start: Array | None = None
 ) -> ConstrainedNormal:
-    arrays, rigid = prepare.cast(problem, dtype), problem.form == "precision"
+    arrays, rigid = cast(problem, dtype), problem.form == "precision"
     if is_concrete(problem):
         geometry = prepare.prepare_concrete(problem, rounding, dtype)
         rigid = not geometry.support.singular
-        geometry = prepare.cast(geometry, dtype)
+        geometry = cast(geometry, dtype)
     else:
         narrowest = 2 * float(jnp.finfo(dtype).eps)
         if start is None:
-            geometry = prepare.prepare_by_callback(problem, rounding, dtype)
+            geometry = prepare_by_callback(problem, rounding, dtype)
         else:
             rounding = Rounding(*(max(error, narrowest) for error in rounding))
-            fixed, point = jax.lax.stop_gradient((arrays, prepare.cast(start, dtype)))
+            fixed, point = jax.lax.stop_gradient((arrays, cast(start, dtype)))
             geometry = prepare.prepare_on_device(fixed, rounding, point)
     status, support, region = geometry
     return ConstrainedNormal(status, region.anchor, arrays, support, region, rounding, rigid, False)
@@ -181,13 +195,13 @@ def _with_start(dist: ConstrainedNormal, start: Any) -> ConstrainedNormal:
 def checked_points(dist: ConstrainedNormal, name: str, points: Array) -> tuple[Array, Array]:
     """`points` in the distribution's float type, and which are inside. Raises if it can tell."""
     error = max(64 * epsilon(points), 64 * epsilon(dist.start), 1e-9)
-    points = prepare.cast(points, dist.start.dtype)
+    points = cast(points, dist.start.dtype)
     if not is_concrete(dist, points):
         points = jax.lax.stop_gradient(points)
         return points, contains(jax.lax.stop_gradient(dist), points, error)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         inside = contains(dist, points, error)
-        if dist.ok and not inside.all():
+        if dist.ok and not np.all(np.asarray(inside)):
             which = f"`{name}[{np.argmin(inside)}]`" if inside.ndim else f"`{name}`"
             raise ValueError(
                 f"{which} is not a point of the region: it is not finite, breaks a constraint, or "
@@ -234,7 +248,7 @@ def fitted(dist: ConstrainedNormal) -> ConstrainedNormal:
         return dist
     if is_concrete(dist._region):
         with np.errstate(all="ignore"):
-            region = prepare.cast(prepare.refit(prepare.on_host(dist._region)), dist.start.dtype)
+            region = cast(prepare.refit(on_host(dist._region)), dist.start.dtype)
     else:
         region = prepare.refit_on_device(jax.lax.stop_gradient(dist._region))
     return dataclasses.replace(dist, _region=region, _stale=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_lin_ess.adapters.optional import require
 from jax_lin_ess.distribution import ConstrainedNormal, check_single
-from jax_lin_ess.geometry.prepare import on_host
+from jax_lin_ess.numerics.backend import on_host
 
 
 def _read_plane(plane: Any, n: int) -> tuple[np.ndarray, list[str]]:

@@ -1,3 +1,9 @@
+import os
+
+# Test workers share the cores, and spend most of their time compiling.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 import jax
 import pytest
 

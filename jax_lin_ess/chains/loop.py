@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jax_lin_ess.chains.records import BATCHES, Batches, Halves, Total, store
-from jax_lin_ess.geometry.inputs import Problem
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
 from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, select
@@ -104,15 +103,25 @@ def _sharded(mesh: Mesh | None, function: Callable[..., Carry]) -> Callable[...,
     return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 @full_precision
 def begin(
-    kernel: Kernel, plan: Plan, region: Region, parameters: Any, keys: Array, offsets: Array
+    kernel: Kernel,
+    plan: Plan,
+    fresh: bool,
+    region: Region,
+    parameters: Any,
+    keys: Array,
+    offsets: Array,
 ) -> Carry:
+    """`fresh` chains have a warm-up ahead, whose purpose is to forget `offsets`."""
+
     def local(shared: tuple[Region, Any], own: tuple[Array, Array]) -> Carry:
         (region, parameters), (keys, offsets) = shared, own
         (chains, n), dtype = offsets.shape, offsets.dtype
-        batches = None
+        transition, batches = kernel.bind(region), None
+        if fresh and transition.restart:
+            transition = transition._replace(enter=transition.restart)
         if plan.total:
             shape = min(chains, BATCHES), plan.stretches
             like = jax.eval_shape(plan.total, parameters, offsets, offsets[:, 0])
@@ -120,7 +129,7 @@ def begin(
             batches = Batches(totals, jnp.zeros(shape, dtype))
         return Carry(
             keys,
-            enter(region, kernel.bind(region), offsets),
+            enter(region, transition, offsets),
             moves=jnp.zeros(chains, jnp.uint32),
             draws=jnp.zeros((chains, plan.num_draws, n), dtype) if plan.keep_draws else None,
             halves=Halves(*[jnp.zeros_like(offsets)] * 4) if plan.diagnose else None,
@@ -132,7 +141,7 @@ def begin(
 
 def _run_blocks(kernel: Kernel, plan: Plan, shared: Any, carry: Carry) -> Carry:
     # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
-    region, problem, parameters, span = jax.lax.optimization_barrier(shared)
+    region, bounds, parameters, span = jax.lax.optimization_barrier(shared)
     transition, steps, keep = kernel.bind(region), plan.steps, plan.keep
 
     def step(carry: tuple[State, Array], given: tuple[Any, Array]) -> tuple[Any, Array | None]:
@@ -159,7 +168,7 @@ def _run_blocks(kernel: Kernel, plan: Plan, shared: Any, carry: Carry) -> Carry:
         state, moves, path = jax.lax.fori_loop(0 * span.chunks, span.chunks, run_chunk, inner)
         offsets = (state.a[None] if path is None else path) @ transition.frame.basis.T
         carry = carry._replace(state=state, moves=jnp.where(block < 0, 0, moves))
-        return _record(plan, carry, region.anchor, problem, parameters, offsets, block)
+        return _record(plan, carry, region.anchor, bounds, parameters, offsets, block)
 
     return jax.lax.fori_loop(span.first, span.last, run_block, carry)
 
@@ -168,7 +177,7 @@ def _record(
     plan: Plan,
     carry: Carry,
     anchor: Array,
-    problem: Problem,
+    bounds: tuple[Array, Array],
     parameters: Any,
     offsets: Array,
     block: Array,
@@ -178,7 +187,7 @@ def _record(
     valid = (index >= 0) & (index < plan.num_draws)
     if carry.draws is not None:
         carry = carry._replace(
-            draws=store(carry.draws, problem.clip(anchor + offsets), first, valid)
+            draws=store(carry.draws, jnp.clip(anchor + offsets, *bounds), first, valid)
         )
     if carry.halves is not None:
         carry = carry._replace(halves=carry.halves.add(offsets, index, plan.num_draws))
@@ -196,10 +205,10 @@ def advance(
     kernel: Kernel,
     plan: Plan,
     region: Region,
-    problem: Problem,
+    bounds: tuple[Array, Array],
     parameters: Any,
     span: Span,
     carry: Carry,
 ) -> Carry:
     run = functools.partial(_run_blocks, kernel, plan)
-    return _sharded(plan.mesh, run)((region, problem, parameters, span), carry)
+    return _sharded(plan.mesh, run)((region, bounds, parameters, span), carry)

@@ -130,9 +130,7 @@ def read_request(
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
         )
 
-    with jax.ensure_compile_time_eval():
-        good = dist.ok
-    kernel = METHODS.get(method)
+    good, kernel = dist.ok, METHODS.get(method)
     if init is not None:
         init, inside = checked_points(dist, "init", _read_init(init, chains, dist.start.size))
         good = good & inside
@@ -147,6 +145,6 @@ def read_request(
     best = None
     if is_concrete(dist._region) and (kernel is None or warmup is None):
         best = with_best_kernel(dist._region, True, chains, lambda kernel: kernel)
-    eager = is_concrete(key, dist, init, jnp.zeros(()) + 0)
+    eager = is_concrete(key, dist, init, jax.device_put(0))
     plan = plan._replace(diagnose=bool(return_info) or eager)
     return Request(Options(plan, kernel, best, warmup, bool(progress)), dist, key, init, good)

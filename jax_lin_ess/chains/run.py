@@ -14,11 +14,9 @@ from jax_lin_ess.chains.records import Batches, SampleInfo
 from jax_lin_ess.distribution import ConstrainedNormal
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel
-from jax_lin_ess.kernels.choice import KERNELS, with_best_kernel
-from jax_lin_ess.kernels.guided import GUIDED
-from jax_lin_ess.kernels.independent import INDEPENDENT
-from jax_lin_ess.numerics.backend import Array, full_precision, is_concrete
-from jax_lin_ess.numerics.random import Keys, chain_keys, normal
+from jax_lin_ess.kernels.choice import KERNELS, with_best_kernel, with_host_forecast
+from jax_lin_ess.numerics.backend import Array, full_precision, is_concrete, namespace, stage
+from jax_lin_ess.numerics.random import Keys, chain_keys, uniform
 
 LONGEST_WARMUP = 10_000
 
@@ -42,21 +40,22 @@ class Result(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
 def _starts(chains: int, region: Region, key: Array, init: Array | None) -> tuple[Array, ...]:
-    """Keys for two phases, and `init` or draws of the approximation pulled into the region."""
-    keys, starter_keys, spread_keys = (chain_keys(key, chains, purpose) for purpose in range(3))
+    """Keys for two phases, and `init` or points with the approximation's spread, pulled inside."""
+    keys = jax.vmap(lambda purpose: chain_keys(key, chains, purpose))(jnp.arange(3, dtype="uint32"))
     if init is not None:
-        return keys, starter_keys, jnp.broadcast_to(init - region.anchor, (chains, init.shape[-1]))
+        return keys[0], keys[1], jnp.broadcast_to(init - region.anchor, (chains, init.shape[-1]))
     mean, frame = region.proposal.mean, region.whitened
-    a = mean + normal(Keys(spread_keys, jnp.zeros(1, jnp.uint32)), mean.size, mean.dtype)[0]
+    u = stage(uniform(Keys(keys[2], jnp.zeros(1, jnp.uint32)), mean.size, mean.dtype)[0])
+    a = mean + 12**0.5 * (u - 0.5)
     gauge = region.gauge(frame, a).max(-1, keepdims=True, initial=0)
-    return keys, starter_keys, a / jnp.maximum(gauge * 1.05, 1) @ frame.basis.T
+    return keys[0], keys[1], a / jnp.maximum(gauge * 1.05, 1) @ frame.basis.T
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _default_warmup(kernel: Kernel, region: Region) -> Array:
     """Ten autocorrelation times, and a margin for the forecast of a short one."""
-    steps = jnp.nan_to_num(10 + 10 * jnp.float32(kernel.forget(region)))
-    return jnp.clip(steps, 0, LONGEST_WARMUP).astype(jnp.int32)
+    region = with_host_forecast(region) if is_concrete(region.forecast) else region
+    xp, steps = namespace(region.forecast.sweeps), 10 + 10 * kernel.forget(region)
+    return xp.where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)
 
 
 def _chains(
@@ -71,13 +70,8 @@ def _chains(
 ) -> Carry:
     """Warm up, and then run the blocks of `plan` if it records anything."""
     region = dist._region
-    carry = loop.begin(kernel, plan, region, parameters, keys, offsets)
-    if warmup is None:
-        warmup = 0 if kernel is INDEPENDENT else _default_warmup(kernel, region)
-        if kernel is GUIDED:  # a start of great weight would hold the chain through any warm-up
-            carry = carry._replace(
-                state=carry.state._replace(cache=jnp.minimum(carry.state.cache, -np.inf))
-            )
+    carry = loop.begin(kernel, plan, warmup is None, region, parameters, keys, offsets)
+    warmup = _default_warmup(kernel, region) if warmup is None else warmup
     # The clock sets the stretches, and processes that share a mesh must run the same ones.
     eager = is_concrete(carry, warmup) and (jax.process_count() == 1 or plan.mesh is None)
     if eager:
@@ -89,7 +83,7 @@ def _chains(
     def advance(carry: Carry, *bounds: Any) -> Carry:
         xp: Any = np if is_concrete(bounds) else jnp
         span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
-        carry = loop.advance(kernel, plan, region, dist._problem, parameters, span, carry)
+        carry = loop.advance(kernel, plan, region, dist._problem.bounds(), parameters, span, carry)
         return jax.block_until_ready(carry) if eager else carry
 
     def parts(label: str, count: Any) -> Any:

@@ -10,7 +10,7 @@ from jax_lin_ess.estimates import mass
 from jax_lin_ess.estimates.expectation import Estimate
 from jax_lin_ess.estimates.motion import linearise, read_tangent
 from jax_lin_ess.geometry.inputs import as_array
-from jax_lin_ess.numerics.backend import Array, epsilon, full_precision
+from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, is_concrete
 from jax_lin_ess.numerics.derivatives import first_order_only
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
@@ -74,10 +74,10 @@ def log_prob(
             "estimated, or `log_mass` (0 for an unnormalised density)."
         )
     value = log_mass.value if isinstance(log_mass, Estimate) else log_mass
-    value = jnp.asarray(0 if value is None else value, dtype)
+    value = as_array("log_mass", 0 if value is None else value).astype(dtype)
     if value.ndim:
         raise ValueError(f"`log_mass` has shape {value.shape}. Pass a scalar or an `Estimate`.")
-    if not isinstance(value, jax.core.Tracer) and value == -jnp.inf:
+    if is_concrete(value) and value == -jnp.inf:
         raise ValueError(
             "`log_mass` is -inf, as it is where inequalities hide an equality. Estimate it with "
             "`given_hidden=True`."

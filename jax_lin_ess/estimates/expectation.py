@@ -159,8 +159,7 @@ def expectation(
     problem, anchor = jax.lax.stop_gradient((dist._problem, request.dist._region.anchor))
     like = jax.ShapeDtypeStruct(anchor.shape, anchor.dtype)
     closed, shape = jax.make_jaxpr(f, return_shape=True)(like)
-    function, far = _Function(closed.jaxpr), jnp.full_like(anchor, jnp.inf)
-    bounds = problem.clip(-far), problem.clip(far)
+    function, bounds = _Function(closed.jaxpr), problem.bounds()
     closure = _Closure([jnp.asarray(c) for c in closed.consts], anchor, bounds, [])
     baseline = function.at(jax.lax.stop_gradient(closure), 0 * anchor)
     baseline = [jnp.where(jnp.isfinite(value), value, 0) for value in baseline]

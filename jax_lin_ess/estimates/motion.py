@@ -36,9 +36,14 @@ def is_zero(tangent: Any) -> bool:
     return isinstance(tangent, SymbolicZero) or tangent.size == 0
 
 
+def _dense(tangent: Any) -> Array:
+    zeros = np.zeros if tangent.dtype == jax.dtypes.float0 else jnp.zeros
+    return zeros(tangent.shape, tangent.dtype) if is_zero(tangent) else tangent
+
+
 def dense(tangents: Any) -> Any:
     """Arrays in place of symbolic zeros."""
-    return jax.tree.map(lambda t: np.zeros(t.shape, t.dtype) if is_zero(t) else t, tangents)
+    return jax.tree.map(_dense, tangents)
 
 
 def no_tangent(tree: Any) -> Any:

@@ -34,15 +34,15 @@ def _trajectories(dist: ConstrainedNormal, key: Array, y: Array) -> tuple[Array,
         times = jnp.where(keys.step == 0, uniform(keys, 1, dtype)[:, 0, 0], 1) * tau
         signs = jnp.where(keys.step[:, None] == 0, jnp.array([1, -1], dtype), 1)
 
-        def segment(pair: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def segment(pair: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
             velocity, time, sign = given
             time = jnp.where(share < 1, 0, time)
-            pair, arrived = jax.vmap(fly, (0, 0, None))(pair, sign[:, None] * velocity, time)
-            return pair, (pair, arrived)
+            pair, _ = jax.vmap(fly, (0, 0, None))(pair, sign[:, None] * velocity, time)
+            return pair, pair
 
-        _, (ends, arrived) = jax.lax.scan(segment, jnp.stack([y, y]), (velocities, times, signs))
-        # A trajectory cut short would give a wrong number, so it gives none.
-        return jnp.where(arrived.all() & (share == 1), tau * velocities[0], jnp.nan), ends
+        _, ends = jax.lax.scan(segment, jnp.stack([y, y]), (velocities, times, signs))
+        # Trajectories cut short would give a wrong number, so they give none.
+        return jnp.where(share < 1, jnp.nan, tau * velocities[0]), ends
 
     return jax.lax.map(from_draw, (y, chain_keys(key, len(y), 3)), batch_size=min(256, len(y)))
 

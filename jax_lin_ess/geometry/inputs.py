@@ -45,10 +45,14 @@ class Problem:
         xp, (rows, offsets) = namespace(self.A), self.inequalities(tangent)
         return xp.concatenate([self.C, rows], -2), xp.concatenate([self.d, offsets], -1)
 
+    def bounds(self) -> tuple[Array, Array]:
+        """`lower` and `upper`, infinite where they were not given."""
+        far = np.full(self.mean.shape, np.inf, self.mean.dtype)
+        return self.lower if self.lower.size else -far, self.upper if self.upper.size else far
+
     def clip(self, x: Array) -> Array:
         """`x` with whatever rounding pushed past a bound put back on it."""
-        x = jnp.maximum(x, self.lower) if self.lower.size else x
-        return jnp.minimum(x, self.upper) if self.upper.size else x
+        return jnp.clip(x, *self.bounds())
 
     def arguments(self) -> dict[str, Array]:
         named = {name: getattr(self, name) for name in ("mean", *CONSTRAINTS)}
@@ -135,8 +139,9 @@ def _rows(name: str, rows: Any, offset_name: str, offset: Any, n: int) -> tuple[
             f"`{name}` has shape {rows.shape}, but `mean` has shape ({n},). Pass one row for each "
             f"constraint, shape (rows, {n}); it may need transposing."
         )
-    offset, reason = 0.0 if offset is None else offset, f"`{name}` has shape {rows.shape}"
-    return rows, as_vector(offset_name, offset, len(rows), reason, np.ndim(offset) == 0)
+    offset = as_array(offset_name, 0.0 if offset is None else offset)
+    reason = f"`{name}` has shape {rows.shape}"
+    return rows, as_vector(offset_name, offset, len(rows), reason, offset.ndim == 0)
 
 
 def _spread(options: dict[str, Any], n: int) -> tuple[str, Array]:

@@ -1,7 +1,7 @@
 """The three routes from a problem to its geometry.
 
 * Concrete input is prepared on the host in float64, with exact shapes, and errors are raised.
-* Traced input goes through the same code in one callback, padded to static shapes.
+* Traced input goes through the same code in one callback (`callback.py`), padded to static shapes.
 * Traced input with a `start` stays on the device, and cannot find hidden equalities.
 """
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.errors import InfeasibleError, SolverError, Status
-from jax_lin_ess.geometry.centre import Centre, find_centre
+from jax_lin_ess.geometry.centre import find_centre
 from jax_lin_ess.geometry.factor import Factor, factorise
 from jax_lin_ess.geometry.feasibility import Classified, Conflict, classify, irreducible
 from jax_lin_ess.geometry.inputs import Problem, Rounding, bad_entries, describe, spread_name
@@ -24,12 +24,10 @@ from jax_lin_ess.numerics.backend import (
     Array,
     full_precision,
     identity,
-    is_concrete,
     matvec,
     namespace,
-    put,
+    on_host,
     select,
-    take,
 )
 
 SMALL = 16
@@ -67,14 +65,20 @@ def _geometry(plane: Plane, factor: Factor, region: Region, **rows: Array) -> Ge
     return Geometry(status, support, region)
 
 
-def _fit(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Centre | None]:
-    frame = Frame(plane.W, plane.V, G, identity(G), 0 * plane.g[..., 0])
+def _fit(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Array]:
+    """The region, searched for from `z`, and whether its interior was found."""
+    xp, zero = namespace(k), 0 * plane.g[..., 0]
+    frame = Frame(plane.W, plane.V, G, identity(G), zero)
     if k.shape[-1] == 0:
-        return open_region(frame, plane.g), None
+        return open_region(frame, plane.g), zero == 0
     slack = matvec(G, z) + k
     centre = find_centre(frame.directions, z, G, slack)
-    point = plane.g + matvec(plane.W, z)
-    return fit_region(frame, frame, point, slack, centre), centre
+    found = (centre.error < 1) & (slack + matvec(G, centre.step) > 0).all(-1)
+    # A search that diverged is swapped for an empty one, so that no NaN reaches LAPACK.
+    eye = frame.directions
+    empty = centre._replace(z=0 * z, step=0 * z, change=eye, directions=eye, faces=0 * G)
+    centre, slack = select(found, (centre, slack), (empty, xp.ones_like(k)))
+    return fit_region(frame, frame, plane.g + matvec(plane.W, z), slack, centre), found
 
 
 def with_pilot(region: Region) -> Region:
@@ -89,19 +93,24 @@ def _per_problem(tree: Any, ndim: int, test: Any) -> Array:
     return functools.reduce(lambda a, b: a & b, results)
 
 
-def _is_sound(region: Region, dtype: Any) -> Array:
+def is_sound(region: Region, dtype: Any) -> Array:
     """Whether the anchor is inside and `dtype` can hold every number."""
     limits = jnp.finfo(dtype)
     finite = _per_problem(region, region.anchor.ndim - 1, lambda leaf: abs(leaf) <= limits.max)
     return finite & (region.slack > limits.tiny).all(-1)
 
 
-def _solve_classified(found: Classified, factor: Factor) -> Geometry:
+def solve_classified(found: Classified, factor: Factor) -> Geometry:
     plane, faces = found.plane, found.faces
-    # The linear program's point may lie far out; from the mean Newton's method is often quicker.
-    region, centre = _fit(plane, faces.G, faces.k, found.z)
-    if centre is not None and not (centre.error < 1 and _is_sound(region, float)):
-        region, _ = _fit(plane, faces.G, faces.k, 0 * found.z)
+    for z in (found.z, 0 * found.z):  # the program's point may lie too far out to return from
+        region, arrived = _fit(plane, faces.G, faces.k, z)
+        if arrived:
+            break
+    else:
+        raise SolverError(
+            "The region has an interior, but Newton's method could not reach its centre. Remove "
+            "nearly parallel rows, or write very thin slabs as equalities in `C` and `d`."
+        )
     gain = np.zeros((len(plane.g), len(found.pinned)))
     gain[:, found.pinned] = plane.gain
     rows = found.rows.astype(np.int32)
@@ -140,8 +149,8 @@ def prepare_concrete(problem: Problem, rounding: Rounding, dtype: Any) -> Geomet
     if isinstance(found, Conflict):
         _raise_conflict(problem, factor, rounding, found.rows)
     assert isinstance(found, Classified)
-    geometry = _solve_classified(found, factor)
-    if not _is_sound(geometry.region, dtype):
+    geometry = solve_classified(found, factor)
+    if not is_sound(geometry.region, dtype):
         raise SolverError(
             f"{np.dtype(dtype).name} cannot resolve this problem: the region is too thin, or its "
             "scale too extreme. Use float64 (JAX_ENABLE_X64=1), or rescale the variables."
@@ -151,7 +160,7 @@ def prepare_concrete(problem: Problem, rounding: Rounding, dtype: Any) -> Geomet
     return geometry
 
 
-def _prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[Geometry, Factor]:
+def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[Geometry, Factor]:
     """Prepare without a linear program. `FAILED` means that no interior was found."""
     xp, batch = namespace(problem.mean), problem.mean.shape[:-1]
     valid = _per_problem(bad_entries(problem.arguments()), len(batch), lambda bad: ~bad)
@@ -165,10 +174,10 @@ def _prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple
     feasible = ~(plane.violated.any(-1) | faces.violated.any(-1))
     G, k = select(valid & feasible, (faces.G, faces.k), (0 * faces.G, xp.ones_like(faces.k)))
     z = xp.nan_to_num(matvec(plane.V, start - plane.g))
-    region, centre = _fit(plane, G, k, z)
+    region, arrived = _fit(plane, G, k, z)
     margin = 8 if xp is np else 1  # the host can ask a linear program about the doubtful cases
     inside = (region.slack > margin * faces.tolerance(plane, region.centre)).all(-1)
-    inside = inside & _is_sound(region, z.dtype) & (centre is None or centre.error < 1)
+    inside = inside & is_sound(region, z.dtype) & arrived
 
     p, m = problem.d.shape[-1], k.shape[-1]
     geometry = _geometry(
@@ -190,125 +199,15 @@ def _prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple
     return geometry._replace(status=status), factor
 
 
-def _needs_pilot(region: Region) -> bool:
-    return region.slack.shape[-1] > 0 and region.centre.shape[-1] > SMALL
+def piloted(geometry: Geometry) -> Geometry:
+    m, r = geometry.region.standard.faces.shape[-2:]
+    return geometry._replace(region=with_pilot(geometry.region)) if m and r > SMALL else geometry
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @full_precision
 def prepare_on_device(problem: Problem, rounding: Rounding, start: Array) -> Geometry:
-    geometry, _ = _prepare_padded(problem, rounding, start)
-    region = geometry.region
-    return geometry._replace(region=with_pilot(region) if _needs_pilot(region) else region)
-
-
-def _padded(found: Classified, m: int, r: int) -> Classified:
-    def grow(array: Array, *shape: int, fill: float = 0) -> Array:
-        spare = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
-        return np.pad(array, spare, constant_values=fill)
-
-    plane, faces, n = found.plane, found.faces, len(found.plane.g)
-    return Classified(
-        plane._replace(W=grow(plane.W, n, r), V=grow(plane.V, r, n), live=grow(plane.live, r)),
-        faces._replace(
-            G=grow(faces.G, m, r), k=grow(faces.k, m, fill=1), scale=grow(faces.scale, m)
-        ),
-        grow(found.z, r),
-        grow(found.rows, m),
-        found.pinned,
-    )
-
-
-def _prepare_one(
-    problem: Problem, rounding: Rounding, geometry: Geometry, factor: Factor
-) -> Geometry:
-    """Settle by linear programs a problem that Newton's method left `FAILED`."""
-    try:
-        found = classify(problem, factor, rounding)
-        if isinstance(found, Conflict):
-            return geometry._replace(status=np.int32(Status.INFEASIBLE))
-        return _solve_classified(_padded(found, *geometry.region.standard.faces.shape), factor)
-    except (SolverError, np.linalg.LinAlgError):
-        return geometry
-
-
-@np.errstate(all="ignore")
-def _prepare_batch(problems: Problem, rounding: Rounding, dtype: Any, like: Geometry) -> Geometry:
-    """Prepare problems along the first axis: tiny ones together, larger ones in turn."""
-    count, n = problems.mean.shape
-    whole = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), like)
-
-    def store(index: Any, geometry: Geometry) -> None:
-        if _needs_pilot(geometry.region):
-            geometry = geometry._replace(region=with_pilot(geometry.region))
-        unsound = (geometry.status <= Status.POINT) & ~_is_sound(geometry.region, dtype)
-        geometry = geometry._replace(status=np.where(unsound, Status.FAILED, geometry.status))
-        jax.tree.map(lambda array, part: put(array, index, part), whole, geometry)
-
-    def settle(index: int | slice) -> None:
-        part = take(problems, index)
-        try:
-            geometry, factor = _prepare_padded(part, rounding, part.mean)
-        except np.linalg.LinAlgError:
-            geometry = None
-        if isinstance(index, int):
-            if geometry is None:
-                whole.status[index] = Status.FAILED
-            elif geometry.status == Status.FAILED:
-                store(index, _prepare_one(part, rounding, geometry, factor))
-            else:
-                store(index, geometry)
-            return
-        members = np.arange(count)[index]
-        if geometry is not None:
-            store(index, geometry)
-            members = members[geometry.status == Status.FAILED]
-        for member in members.tolist():
-            settle(member)
-
-    together = count > 1 and n <= SMALL
-    for index in [slice(i, i + 1024) for i in range(0, count, 1024)] if together else range(count):
-        settle(index)
-    return whole
-
-
-def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: Any) -> Geometry:
-    """Concrete leaves of `problem` reach the host directly, in their own precision."""
-    leaves, structure = jax.tree.flatten(problem)
-    traced = {i: leaf.astype(dtype) for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
-    known = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), problem)
-    like = jax.eval_shape(lambda p: prepare_on_device(p, rounding, p.mean), shapes)
-    leaf_shapes = [leaf.shape for leaf in leaves]
-
-    # Floats cross as bytes: the callback's thread may not see a local switch to float64.
-    def callback(given: dict[int, Array]) -> Geometry:
-        given = {i: np.ascontiguousarray(raw).view(dtype)[..., 0] for i, raw in given.items()}
-        i, first = next(iter(given.items()))
-        batch = first.shape[: first.ndim - len(leaf_shapes[i])]
-        arrays = [
-            np.broadcast_to(given.get(i, known[i]), batch + shape)
-            .reshape(int(np.prod(batch)), *shape)
-            .astype(np.float64)
-            for i, shape in enumerate(leaf_shapes)
-        ]
-        result = _prepare_batch(structure.unflatten(arrays), rounding, dtype, like)
-        result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
-        return jax.tree.map(
-            lambda a: a[..., None].view(np.uint8) if a.dtype == dtype else a, result
-        )
-
-    def as_bytes(leaf: Array) -> Array:
-        return jax.lax.bitcast_convert_type(leaf, jnp.uint8) if leaf.dtype == dtype else leaf
-
-    def as_floats(leaf: Array) -> Array:
-        return jax.lax.bitcast_convert_type(leaf, dtype) if leaf.dtype == jnp.uint8 else leaf
-
-    wire = jax.eval_shape(lambda tree: jax.tree.map(as_bytes, tree), like)
-    given = jax.tree.map(as_bytes, jax.lax.stop_gradient(traced))
-    return jax.tree.map(
-        as_floats, jax.pure_callback(callback, wire, given, vmap_method="broadcast_all")
-    )
+    return piloted(prepare_padded(problem, rounding, start)[0])
 
 
 def refit(region: Region) -> Region:
@@ -320,22 +219,3 @@ def refit(region: Region) -> Region:
 
 
 refit_on_device = jax.jit(full_precision(refit))
-
-
-def on_host(tree: Any) -> Any:
-    """NumPy arrays, with floats in float64."""
-    floating = functools.partial(jnp.issubdtype, arg2=jnp.floating)
-    return jax.tree.map(lambda a: np.asarray(a, float if floating(a.dtype) else None), tree)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    """Device arrays, with floats in `dtype`. Concrete leaves stay concrete inside `jit`."""
-
-    def convert(leaf: Array) -> Array:
-        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-        if not is_concrete(leaf):
-            return leaf.astype(dtype) if floating else leaf
-        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-            return jax.device_put(np.array(leaf, dtype if floating else None, order="C"))
-
-    return jax.tree.map(convert, tree)

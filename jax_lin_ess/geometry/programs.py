@@ -59,7 +59,8 @@ def widest_margin(plane: Plane, faces: Faces, drag: float) -> Margin:
         step, _, weights = _maximise(G, offsets, np.ones((len(k), 1)), None, drag)
         z = z + zoom * step
         slack, tolerance = G @ z + k, faces.tolerance(plane, z)
-        weights = np.where(weights > 1e-9 * weights.max(), weights, 0)
+        # A faint weight only cancels the rounding of the other rows.
+        weights = np.where(weights > max(1e-9, 100 * drag) * weights.max(), weights, 0)
         margin, rounding = weights @ slack, weights @ tolerance
         if (slack > tolerance).all() or (slack.min() > 0 and margin > rounding):
             return Margin(1, z, weights)

@@ -25,6 +25,7 @@ class Transition(NamedTuple):
     move: Callable[[State, Any], tuple[State, Array]]  # also returns which chains moved
     enter: Callable[[Array], State] = State
     refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
+    restart: Callable[[Array], State] | None = None  # `enter`, for a point that is to be forgotten
 
 
 class Kernel(NamedTuple):

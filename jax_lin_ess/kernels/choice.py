@@ -1,5 +1,6 @@
 """Which kernel `auto` takes: the least predicted cost of an independent draw."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
 from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.backend import Array, is_concrete
+from jax_lin_ess.numerics.backend import Array, is_concrete, namespace
 
 T = TypeVar("T")
 
@@ -42,13 +43,15 @@ def _cheapest_for_all(size: int, batched: Any, costs: Array) -> tuple[Array, boo
     return _cheapest(costs.sum(0)), False
 
 
-def _choose(region: Region, ok: Array, chains: int) -> Array:
-    each = [k.forget(region) * k.cost(region, chains) for k in _candidates(region)]
-    costs = jnp.nan_to_num(jnp.stack(each), nan=jnp.inf)
-    return _cheapest(jnp.where(ok, jnp.minimum(costs, 1e30), 0))
+def with_host_forecast(region: Region) -> Region:
+    """For a concrete region: arithmetic on its forecast then compiles nothing."""
+    return region._replace(forecast=jax.device_get(region.forecast))
 
 
-_choose_compiled = jax.jit(_choose, static_argnums=2)
+def _costs(region: Region, chains: int) -> Array:
+    xp = namespace(region.forecast.sweeps)
+    costs = xp.stack([k.forget(region) * k.cost(region, chains) for k in _candidates(region)])
+    return xp.where(costs < 1e30, costs, 1e30)
 
 
 def with_best_kernel(region: Region, ok: Array, chains: int, run: Callable[[Kernel], T]) -> T:
@@ -57,11 +60,9 @@ def with_best_kernel(region: Region, ok: Array, chains: int, run: Callable[[Kern
     if len(candidates) == 1:
         return run(candidates[0])
     if is_concrete(region.forecast):
-        with jax.ensure_compile_time_eval():
-            index = int(_choose_compiled(region, True, chains))
-        return run(candidates[index])
-    index = _choose(jax.lax.stop_gradient(region), ok, chains)
-    return jax.lax.switch(index, [lambda kernel=kernel: run(kernel) for kernel in candidates])
+        return run(candidates[_costs(with_host_forecast(region), chains).argmin()])
+    index = _cheapest(jnp.where(ok, jax.lax.stop_gradient(_costs(region, chains)), 0))
+    return jax.lax.switch(index, [functools.partial(run, kernel) for kernel in candidates])
 
 
 def describe_choice(region: Region) -> str:

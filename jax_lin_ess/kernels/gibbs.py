@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, put, reciprocal, stage
+from jax_lin_ess.numerics.backend import FEW, Array, put, reciprocal, stage
 from jax_lin_ess.numerics.random import Keys, uniform
 from jax_lin_ess.numerics.truncated import FAR, truncated
 
@@ -24,7 +24,7 @@ def _nearest(slack: Array, distance: Array) -> Array:
     a few faces need no reduction, and many need one an eighth the size.
     """
     m, chains = slack.shape
-    size = 1 if m <= 12 else -(-m // 8) if m * chains >= 2**15 else m
+    size = 1 if m <= FEW else -(-m // 8) if m * chains >= 2**15 else m
     parts = (slice(min(i, m - size), i + size) for i in range(0, m, size))
     reaches = (jnp.where(distance[p] > 0, slack[p] * distance[p], FAR) for p in parts)
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), reaches).min(0)

@@ -37,7 +37,11 @@ def bind(region: Region) -> Transition:
         moved = candidate.cache > state.cache + log_uniform
         return select(moved, candidate, state), moved
 
-    return Transition(region.whitened, noise, move, enter)
+    def restart(a: Array) -> State:
+        """No weight, so the first proposal is taken: a great one would hold the chain."""
+        return State(a, jnp.full(len(a), -jnp.inf, a.dtype))
+
+    return Transition(region.whitened, noise, move, enter, restart=restart)
 
 
 def _forget(region: Region) -> Any:
@@ -45,7 +49,7 @@ def _forget(region: Region) -> Any:
     if share is None:
         return 10.0
     # A short pilot cannot see the rare heavy weights that go with a low efficiency.
-    return 2.5 / (share + 1e-6) - 1.5 + jnp.where(share < 0.06, 1e6, 0)
+    return 2.5 / (share + 1e-6) - 1.5 + 1e6 * (share < 0.06)
 
 
 def _cost(region: Region, chains: int) -> Any:

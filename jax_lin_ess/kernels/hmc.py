@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.backend import Array, namespace
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 
 MOST_BOUNCES = 3000
@@ -36,12 +36,13 @@ def _rotation(t: Array) -> tuple[Array, Array]:
 
 def duration(region: Region, widths: float) -> tuple[Array, Array]:
     """A time to cross `widths` standard deviations, and the share of it that is affordable."""
-    wanted = jnp.minimum(widths * region.forecast.width, jnp.pi / 2)
-    return wanted, jnp.minimum(MOST_BOUNCES / (wanted * region.forecast.bounce_rate + 1e-9), 1)
+    xp = namespace(region.forecast.width)
+    wanted = xp.minimum(widths * region.forecast.width, jnp.pi / 2)
+    return wanted, xp.minimum(MOST_BOUNCES / (wanted * region.forecast.bounce_rate + 1e-9), 1)
 
 
 def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
-    """`(a, velocity, time) -> (a, arrived)` for one chain, with `time < pi`."""
+    """`(a, velocity, time) -> (a, moved)` for one chain, with `time < pi`."""
     G, centre = region.standard.faces, region.centre
     (m, r), k = G.shape, region.slack - G @ centre
     gram = G @ G.T if m <= max(4 * r, 2048) else None
@@ -84,7 +85,8 @@ def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]
         )
         along, across = _rotation(total)
         end = a + (along * (a + centre) + across * velocity + flight.impulses @ G)
-        return end, flight.remaining == 0
+        moved = (flight.remaining == 0) & ((region.slack + G @ end).min() >= 0)
+        return jnp.where(moved, end, a), moved
 
     return fly
 
@@ -99,9 +101,8 @@ def bind(region: Region) -> Transition:
         return normal(keys, G.shape[1], dtype, offset=1), time
 
     def move(state: State, noise: tuple[Array, Array]) -> tuple[State, Array]:
-        end, arrived = fly(state.a, *noise)
-        moved = arrived & ((region.slack + G @ end).min() >= 0)
-        return State(jnp.where(moved, end, state.a)), moved
+        a, moved = fly(state.a, *noise)
+        return State(a), moved
 
     return Transition(region.standard, noise, jax.vmap(move))
 

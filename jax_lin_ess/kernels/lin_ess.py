@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, stage
+from jax_lin_ess.numerics.backend import FEW, Array, least, stage
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 from jax_lin_ess.numerics.special import arccot, sine
 
@@ -44,15 +44,15 @@ def blocked_intervals(slack: Array, p: Array, q: Array) -> tuple[Array, Array]:
 
 def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> Array:
     """`theta / 2`, uniform over what the intervals leave free."""
-    first, last = low.min(), high.max()
+    first, last = stage(least(low)), stage(-least(-high))
 
     def advance(scan: _Scan) -> _Scan:
         passed = low <= scan.cursor
-        reach = jnp.where(passed, high, -jnp.inf).max()
-        following = jnp.where(passed, last, low).min()
+        reach = stage(-least(jnp.where(passed, -high, jnp.inf)))
+        following = stage(least(jnp.where(passed, last, low)))
         is_gap = reach <= scan.cursor
-        begin = arccot(-scan.cursor)
-        length = jnp.where(is_gap, arccot(-following) - begin, 0)
+        begin = stage(arccot(-scan.cursor))
+        length = stage(jnp.where(is_gap, arccot(-following) - begin, 0))
         total = scan.total + length
         mark = scan.choice * total
         keep = mark < length
@@ -64,9 +64,9 @@ def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> 
             choice=jnp.where(keep, mark / length, (mark - length) / scan.total),
         )
 
-    behind = arccot(last)
+    behind = stage(arccot(last))
     around = behind + arccot(-first)
-    cursor = jnp.where(low <= first, high, -jnp.inf).max()
+    cursor = -least(jnp.where(low <= first, -high, jnp.inf))
     scan = _Scan(cursor, -behind, around, around, choice)
     scan = jax.lax.while_loop(lambda scan: scan.cursor < last, advance, scan)
     return scan.begin + position * scan.length
@@ -75,14 +75,16 @@ def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> 
 def bind(region: Region) -> Transition:
     G, centre = region.standard.faces, region.centre
     k, dtype = region.slack - G @ centre, centre.dtype
-    least = jnp.finfo(dtype).eps * region.slack
+    floor = jnp.finfo(dtype).eps * region.slack
+    chains_last = len(G) <= FEW  # so that vectors run along the longer axis
 
     def enter(a: Array) -> State:
-        return State(a, jnp.maximum(region.slack + a @ G.T, least))
+        return State(a, jnp.maximum(region.slack + a @ G.T, floor))
 
     def noise(keys: Keys) -> tuple[Array, Array, Array]:
-        nu = normal(keys, centre.size, dtype, offset=2)
-        return nu, nu @ G.T, uniform(keys, 2, dtype)
+        nu = normal(keys, centre.size, dtype, offset=2, chains_last=chains_last)
+        q = G @ nu if chains_last else nu @ G.T
+        return nu, q, uniform(keys, 2, dtype, chains_last=chains_last)
 
     def move(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
         (a, slack), (nu, q, u) = state, noise
@@ -90,12 +92,18 @@ def bind(region: Region) -> Transition:
         rise, run = sine(half), sine(jnp.pi / 2 - abs(half))
         along, across = stage(-2 * rise**2), stage(2 * rise * run)  # cos(theta) - 1, sin(theta)
         # A step that rounding pushes outside stays put; drawing again would bias the chain.
-        moved = (slack + along * (slack - k) + across * q).min() > 0
+        moved = stage(least(slack + along * (slack - k) + across * q)) > 0
         along, across = jnp.where(moved, along, 0), jnp.where(moved, across, 0)
-        slack = jnp.maximum(slack + along * (slack - k) + across * q, least)
+        slack = jnp.maximum(slack + along * (slack - k) + across * q, floor)
         return State(a + (along * (a + centre) + across * nu), slack), moved
 
-    return Transition(region.standard, noise, jax.vmap(move), enter, lambda state: enter(state.a))
+    def move_all(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
+        if not chains_last:
+            return jax.vmap(move)(state, noise)
+        state = jax.tree.map(lambda array: stage(array.T), state)
+        return jax.vmap(move, in_axes=1)(state, noise)
+
+    return Transition(region.standard, noise, move_all, enter, lambda state: enter(state.a))
 
 
 LIN_ESS = Kernel("lin_ess", bind, forget=lambda region: jnp.inf, cost=lambda region, chains: 0)

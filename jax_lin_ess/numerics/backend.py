@@ -94,6 +94,17 @@ def stage(x: Array) -> Array:
     return x / jnp.where(x == x, 1, 2).astype(x.dtype) if namespace(x) is jnp else x
 
 
+FEW = 12
+"""Up to this many rows are combined one by one, which fuses; a reduction does not."""
+
+
+def least(rows: Array) -> Array:
+    """The minimum over the first axis."""
+    if len(rows) > FEW:
+        return rows.min(0)
+    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), list(rows))
+
+
 def loop(xp: Any, count: int, body: Callable[[Any, T], T], state: T) -> T:
     if xp is jnp:
         return jax.lax.fori_loop(0, count, body, state)
@@ -129,6 +140,16 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def _invert_lower(lower: Array) -> Array:
+    """By blocks, in NumPy: SciPy has its own BLAS threads, and the two pools stall each other."""
+    half = len(lower) // 2
+    if half < 32:
+        return np.linalg.inv(lower.T).T
+    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    corner = -bottom @ lower[half:, :half] @ top
+    return np.block([[top, np.zeros_like(corner.T)], [corner, bottom]])
+
+
 def inverse_cholesky(matrix: Array) -> Array:
     """The inverse of the lower Cholesky factor, with enough jitter to survive rounding."""
     xp, eye = namespace(matrix), identity(matrix)
@@ -136,8 +157,10 @@ def inverse_cholesky(matrix: Array) -> Array:
     if xp is jnp:
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
     if matrix.ndim == 2:
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
-        return matrix * np.nan if failed else scipy.linalg.lapack.dtrtri(factor, lower=True)[0]
+        try:
+            return _invert_lower(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return matrix * np.nan
     # NumPy's batched routine would raise for the whole batch at one bad matrix.
     work = np.moveaxis(np.concatenate([matrix, eye], -1), 0, -1).copy()
     size = len(work)
@@ -163,3 +186,22 @@ def pivot_order(rows: Array) -> Array:
 
     order = xp.zeros((size, *rows.shape[:-2]), np.int32)
     return xp.moveaxis(loop(xp, size, deflate, (rows, order))[1], 0, -1)
+
+
+def on_host(tree: Any) -> Any:
+    """NumPy arrays, with floats in float64."""
+    floating = functools.partial(jnp.issubdtype, arg2=jnp.floating)
+    return jax.tree.map(lambda a: np.asarray(a, float if floating(a.dtype) else None), tree)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Device arrays, with floats in `dtype`. Concrete leaves stay concrete inside `jit`."""
+
+    def convert(leaf: Array) -> Array:
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        if not is_concrete(leaf):
+            return leaf.astype(dtype) if floating else leaf
+        with jax.core.eval_context(), np.errstate(over="ignore"):
+            return jax.device_put(np.array(leaf, dtype if floating else None, order="C"))
+
+    return jax.tree.map(convert, tree)

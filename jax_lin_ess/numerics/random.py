@@ -33,12 +33,12 @@ def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def chain_keys(key: Array, num_chains: int, purpose: int = 0) -> Array:
+def chain_keys(key: Array, num_chains: int, purpose: Any = 0) -> Array:
     """One key a chain. It depends on the chain's index, not on how many chains there are."""
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     words = (jax.random.key_data(key) if typed else key).reshape(-1, 2)
     index = jnp.arange(num_chains, dtype=jnp.uint32)
-    pair = index, jnp.full_like(index, 0x9E3779B9 + purpose)
+    pair = index, jnp.full_like(index, 0x9E3779B9) + purpose
     for word in words:
         pair = threefry(word, *pair)
     return jnp.stack(pair, -1)
@@ -62,5 +62,5 @@ def uniform(keys: Keys, size: int, dtype: Any, offset: int = 0, chains_last: boo
     return unit_interval(*threefry(chain, keys.step[:, None, None], position), dtype)
 
 
-def normal(keys: Keys, size: int, dtype: Any, offset: int = 0) -> Array:
-    return normal_quantile(stage(uniform(keys, size, dtype, offset)))
+def normal(keys: Keys, size: int, dtype: Any, offset: int = 0, chains_last: bool = False) -> Array:
+    return normal_quantile(stage(uniform(keys, size, dtype, offset, chains_last)))

@@ -129,7 +129,7 @@ def test_posterior_covariance_with_rounded_variances_is_accepted(key):
     assert_moments(
         draw(key, le.constrained_normal(0 * t, cov)),
         0 * t,
-        np.sqrt(abs(np.diag(cov))) * (np.arange(21) % 5 > 0),
+        np.sqrt(abs(np.diag(cov))),
         1e-8,
     )
 

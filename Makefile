@@ -1,0 +1,35 @@
+# Each target makes the environment that it needs. `make test PYTHON=python3.13 VENV=.venv-3.13`
+# runs the tests on another Python.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmarks
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Add `SAVE=--inplace` to keep the new output.
+notebooks: $(VENV)/.has-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+
+benchmarks: $(VENV)/.has-benchmarks
+	for name in steps mixing mass scale soak; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.has-%: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
