@@ -40,6 +40,11 @@ def figure(number):
     return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:g}"
 
 
+def summary(ratios):
+    mean = statistics.geometric_mean(ratios)
+    return f"\nRatio: least {min(ratios):.1f}, geometric mean {mean:.1f}\n"
+
+
 def seconds(call):
     """The time of one call, and its result."""
     start = time.perf_counter()

@@ -6,7 +6,6 @@
 import functools
 import json
 import pickle
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -122,9 +121,7 @@ def report_peers(rows):
         ratios.append(ours["rate"] / best["rate"])
         ratio = ("" if best["mixed"] else "> ") + common.figure(ratios[-1])
         common.print_row(row["name"], cell(ours), *map(cell, row["peers"].values()), ratio)
-    print(
-        f"\nRatio: least {min(ratios):.1f}, geometric mean {statistics.geometric_mean(ratios):.1f}\n"
-    )
+    print(common.summary(ratios))
     common.print_header(
         "Problem", "Set-up (s)", "Compile (s)", "Cold to 1,000 (s)", "Best peer (s)"
     )

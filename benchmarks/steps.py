@@ -1,7 +1,6 @@
 """LIN-ESS steps per second beside BoTorch, and the time from a cold process to 1,000 draws."""
 
 import functools
-import statistics
 
 import jax
 import jax.numpy as jnp
@@ -97,9 +96,7 @@ def main():
         "Problem", "Chains", "Type", "Steps/s", "BoTorch", "Ratio", "Time / floor", "Compile (s)"
     )
     ratios = [time_row(*row, dtype) for row in ROWS for dtype in ("float32", "float64")]
-    print(
-        f"\nRatio: least {min(ratios):.1f}, geometric mean {statistics.geometric_mean(ratios):.1f}\n"
-    )
+    print(common.summary(ratios))
     time_cold()
 
 

@@ -25,9 +25,7 @@ from jax_lin_ess.numerics.backend import (
     on_host,
 )
 
-
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -45,9 +43,11 @@ class ConstrainedNormal:
     _problem: Problem  # the arguments; all derivatives flow through these alone
     _support: Support
     _region: Region
-    _rounding: Rounding = _static()
-    _rigid: bool = _static()  # the covariance is known to be regular
-    _stale: bool = _static()  # the mean has moved since the region was fitted
+    _rounding: Rounding = dataclasses.field(metadata=_STATIC)
+    _rigid: bool = dataclasses.field(metadata=_STATIC)  # the covariance is known to be regular
+    _stale: bool = dataclasses.field(
+        metadata=_STATIC
+    )  # the mean has moved since the region was fitted
 
     @property
     def ok(self) -> jax.Array:
@@ -87,10 +87,8 @@ class ConstrainedNormal:
             statuses = ", ".join(f"{counts[s]} {s.name}" for s in Status if counts[s])
             return f"ConstrainedNormal(batch of shape {self.status.shape}: {statuses})"
         labels, p = self._problem.labels(), len(self._problem.d)
-        hidden = [
-            inputs.describe(labels[p + i])
-            for i in np.flatnonzero(np.asarray(self._support.pinned)[p:])
-        ]
+        pinned = np.flatnonzero(np.asarray(self._support.pinned)[p:])
+        hidden = [inputs.describe(labels[p + i]) for i in pinned]
         more = f" and {len(hidden) - 6} more" if len(hidden) > 6 else ""
         finite = np.isfinite(
             np.concatenate([self._problem.b, self._problem.lower, self._problem.upper])

@@ -16,7 +16,7 @@ def _read_plane(plane: Any, n: int) -> tuple[np.ndarray, list[str]]:
     if plane.shape == (2,) and plane.dtype.kind in "iu" and ((-n <= plane) & (plane < n)).all():
         return np.eye(n)[plane], [f"x[{i}]" for i in plane]
     raise ValueError(
-        f"`plane` must be two indices below {n}, or a matrix of shape (2, {n}); got {plane.tolist()}."
+        f"`plane` must be two indices below {n}, or of shape (2, {n}); got {plane.tolist()}."
     )
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
@@ -15,6 +16,11 @@ REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 METHODS = ("lin_ess", "gibbs", "hmc", "guided")
 LIMIT = 5
 """Standard errors allowed. Tests compare some ten thousand numbers in all."""
+
+
+def quick_and_slow(quick, others):
+    """Parameters, of which only the `quick` ones run in `make test`."""
+    return [*quick, *(pytest.param(p, marks=pytest.mark.slow) for p in others if p not in quick)]
 
 
 @functools.cache

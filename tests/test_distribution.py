@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,19 @@ from sklearn.datasets import load_breast_cancer
 
 import jax_lin_ess as le
 from tests.cases import SOLVABLE
-from tests.support import REFERENCE, assert_mean, assert_moments, assert_within, named
+from tests.support import (
+    REFERENCE,
+    assert_mean,
+    assert_moments,
+    assert_within,
+    named,
+    quick_and_slow,
+)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])
+@pytest.mark.parametrize(
+    "wrap", quick_and_slow([lambda f: f], [jax.jit]), ids=["concrete", "traced"]
+)
 def test_with_mean_is_the_problem_with_that_mean(wrap, key, dtype):
     problem, reference = named("paper_both"), REFERENCE["paper_both"]
     elsewhere = le.constrained_normal(**problem | {"mean": [30, -20, 5, 0]})
@@ -63,9 +74,7 @@ def test_probit_data_augmentation_inside_scan(key):
 
     starts = le.sample(key, le.constrained_normal(**named("probit")), 1, num_chains=64)[:, 0]
     program = str(jax.make_jaxpr(chain)(scores, starts[0], key))
-    assert not any(
-        word in program for word in ("callback", "cholesky", "eigh", "svd", "qr[", " lu")
-    )
+    assert not re.findall(r"callback|\b(?:cholesky|eigh|svd|qr|lu)\b", program)
     ends, betas = jax.jit(jax.vmap(chain, (None, 0, 0)))(scores, starts, jax.random.split(key, 64))
     reference = REFERENCE["probit"]
     assert abs(ends - starts).mean() > 0.5

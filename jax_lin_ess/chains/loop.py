@@ -42,7 +42,7 @@ class Plan(NamedTuple):
     @property
     def most_steps(self) -> int:
         """Enough to spread the cost of an operation, and few enough to stay in the cache."""
-        width = min(max(2**19 // (self.size + 1), 256), 4096)
+        width = min(max(2**21 // (self.size + 1), 256), 1024)
         return min(max(width // self.num_chains, 1), 512)
 
     @property

@@ -27,24 +27,29 @@ def _trajectories(dist: ConstrainedNormal, key: Array, y: Array) -> tuple[Array,
     region, dtype = dist._region, y.dtype
     fly, (tau, share) = hmc.flow(region), hmc.duration(region, WIDTHS)
 
-    def from_draw(given: tuple[Array, Array]) -> tuple[Array, Array]:
+    def from_draws(given: tuple[Array, Array]) -> tuple[Array, Array]:
         y, words = given
-        keys = Keys(words[None], jnp.arange(TERMS, dtype=jnp.uint32))
-        velocities = normal(keys, y.size, dtype, offset=1)[:, 0] * dist._support.live
-        times = jnp.where(keys.step == 0, uniform(keys, 1, dtype)[:, 0, 0], 1) * tau
-        signs = jnp.where(keys.step[:, None] == 0, jnp.array([1, -1], dtype), 1)
+        keys = Keys(words, jnp.arange(TERMS, dtype=jnp.uint32))
+        velocities = normal(keys, y.shape[1], dtype, offset=1) * dist._support.live
+        first = keys.step[:, None] == 0
+        times = jnp.where(first, uniform(keys, 1, dtype)[..., 0], 1) * jnp.where(share < 1, 0, tau)
+        mirrored = jnp.where(first[..., None], -velocities, velocities)
 
-        def segment(pair: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
-            velocity, time, sign = given
-            time = jnp.where(share < 1, 0, time)
-            pair, _ = jax.vmap(fly, (0, 0, None))(pair, sign[:, None] * velocity, time)
-            return pair, pair
+        def segment(points: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            points, _ = fly(points, *given)
+            return points, points
 
-        _, ends = jax.lax.scan(segment, jnp.stack([y, y]), (velocities, times, signs))
+        both = jnp.concatenate([velocities, mirrored], 1), jnp.tile(times, 2)
+        ends = jax.lax.scan(segment, jnp.concatenate([y, y]), both)[1]
         # Trajectories cut short would give a wrong number, so they give none.
-        return jnp.where(share < 1, jnp.nan, tau * velocities[0]), ends
+        reach = jnp.where(share < 1, jnp.nan, tau * velocities[0])
+        return reach, jnp.moveaxis(ends.reshape(TERMS, 2, *y.shape), 2, 0)
 
-    return jax.lax.map(from_draw, (y, chain_keys(key, len(y), 3)), batch_size=min(256, len(y)))
+    count, size = len(y), min(len(y), 128)
+    given = y, chain_keys(key, count, 3)
+    groups = [jnp.pad(a, [(0, -count % size), (0, 0)]).reshape(-1, size, a.shape[1]) for a in given]
+    reach, ends = (a.reshape(-1, *a.shape[2:])[:count] for a in jax.lax.map(from_draws, groups))
+    return reach, ends
 
 
 def _with_exact_average(tangent: Array, y: Array, score: Array) -> Array:

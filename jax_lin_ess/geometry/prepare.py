@@ -17,7 +17,7 @@ from jax_lin_ess.geometry.centre import find_centre
 from jax_lin_ess.geometry.factor import Factor, factorise
 from jax_lin_ess.geometry.feasibility import Classified, Conflict, classify, irreducible
 from jax_lin_ess.geometry.inputs import Problem, Rounding, bad_entries, describe, spread_name
-from jax_lin_ess.geometry.proposal import pilot_efficiency
+from jax_lin_ess.geometry.proposal import pilot
 from jax_lin_ess.geometry.region import Frame, Region, fit_region, open_region
 from jax_lin_ess.geometry.standardise import Plane, condition, restrict
 from jax_lin_ess.numerics.backend import (
@@ -82,8 +82,7 @@ def _fit(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Array]:
 
 
 def with_pilot(region: Region) -> Region:
-    share = pilot_efficiency(region.proposal)
-    return region._replace(forecast=region.forecast._replace(efficiency=share))
+    return region._replace(forecast=region.forecast._replace(proposals=pilot(region.proposal)))
 
 
 def _per_problem(tree: Any, ndim: int, test: Any) -> Array:
@@ -215,7 +214,7 @@ def refit(region: Region) -> Region:
     frame = region.whitened
     centre = find_centre(frame.directions, region.centre, frame.faces, region.slack)
     fitted = fit_region(region.standard, frame, region.anchor, region.slack, centre)
-    return fitted if region.forecast.efficiency is None else with_pilot(fitted)
+    return fitted if region.forecast.proposals is None else with_pilot(fitted)
 
 
 refit_on_device = jax.jit(full_precision(refit))

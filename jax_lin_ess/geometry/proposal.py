@@ -107,15 +107,17 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
     return e.reshape(-1, count)[:r], log_weight + sites + (proposal.log_peak - spare)
 
 
-def efficiency(log_weights: Array) -> Array:
-    """Effective share of weighted draws."""
-    xp = namespace(log_weights)
-    weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
-    return weights.mean() ** 2 / xp.maximum((weights**2).mean(), 1e-30)
-
-
-def pilot_efficiency(proposal: Proposal) -> Array:
-    """The efficiency of a short run with fixed random numbers."""
+def pilot(proposal: Proposal) -> Array:
+    """Proposals for each independent draw, as a short run with fixed random numbers predicts."""
     xp, dtype = namespace(proposal.mean), proposal.mean.dtype
     uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (len(proposal.mean), 512))
-    return efficiency(propose(proposal._replace(log_peak=0.0), xp.asarray(uniforms, dtype))[1])
+    log_weights = propose(proposal._replace(log_peak=0.0), xp.asarray(uniforms, dtype))[1]
+    weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
+    efficiency = weights.mean() ** 2 / ((weights**2).mean() + 1e-30)
+    # A chain sticks at a heavy weight, and in many dimensions a pilot misses the heaviest. They
+    # come from a site whose curvature acts on the coordinates before the one that closes it.
+    faces = xp.arange(len(proposal.room))[:, None]
+    closed = ((proposal.closing.ravel() == faces) * proposal.steepness.ravel() ** 2).sum(1)
+    exposed = (proposal.curvature * (1 - closed)).max() * (len(proposal.mean) > 8)
+    doubt = xp.maximum(xp.maximum(exposed / 0.28, 0.25 / (efficiency + 0.01)), 1) ** 8
+    return (2.5 / (efficiency + 1e-3) - 1.4) * doubt

@@ -48,7 +48,7 @@ class Forecast(NamedTuple):
     sweeps: Array  # Gibbs sweeps for each independent draw
     bounce_rate: Array  # HMC bounces in unit time
     width: Array  # largest standard deviation in z
-    efficiency: Array | None  # of guided draws; None where no pilot was run
+    proposals: Array | None  # guided ones for each independent draw; None without a pilot
 
 
 class Region(NamedTuple):

@@ -31,5 +31,7 @@ class Transition(NamedTuple):
 class Kernel(NamedTuple):
     name: str
     bind: Callable[[Region], Transition]
-    forget: Callable[[Region], Any]  # steps for each independent draw
-    cost: Callable[[Region, int], Any]  # nanoseconds a step on a CPU, given the number of chains
+    # For a kernel that "auto" may take: its steps for each independent draw, and the nanoseconds
+    # of a step on a CPU, given the number of chains.
+    forget: Callable[[Region], Any] = lambda region: 1
+    cost: Callable[[Region, int], Any] = lambda region, chains: 0

@@ -27,7 +27,7 @@ def _candidates(region: Region) -> tuple[Kernel, ...]:
     """The kernels worth compiling, from static facts alone."""
     if not region.slack.size:
         return (INDEPENDENT,)
-    if region.forecast.efficiency is None:
+    if region.forecast.proposals is None:
         return (GIBBS,)
     return (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
 

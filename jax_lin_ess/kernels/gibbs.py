@@ -5,6 +5,7 @@ in place. Chains lie on the last axis, so that each operation is a vector over c
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,11 +58,33 @@ def sweep_noise(keys: Keys, like: Array) -> Array:
     return uniform(keys, 2 * like.size, like.dtype, chains_last=True)
 
 
+def _group_size(region: Region) -> int:
+    """Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their
+    small operations over threads, at a cost greater than the operation's."""
+    return 128 if sum(region.axes.faces.shape) < 400 else 512
+
+
+def _in_groups(run: Callable[..., Array], size: int, *arrays: Array) -> Array:
+    chains = arrays[0].shape[1]
+    count = round(chains / size)
+    if count < 2 or jax.default_backend() != "cpu":
+        return run(*arrays)
+    groups = [
+        jnp.pad(array, [(0, 0), (0, -chains % count)], "edge")
+        .reshape(len(array), count, -1)
+        .swapaxes(0, 1)
+        for array in arrays
+    ]
+    result = jax.lax.map(lambda group: run(*group), groups)
+    return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
+
+
 def bind(region: Region) -> Transition:
     gradient = region.centre @ region.axes.directions
 
     def move(state: State, uniforms: Array) -> tuple[State, Array]:
-        a = sweep(region, region.precision, gradient, state.a.T, uniforms)
+        run = functools.partial(sweep, region, region.precision, gradient)
+        a = _in_groups(run, _group_size(region), state.a.T, uniforms)
         return State(a.T), (a != state.a.T).any(0)
 
     return Transition(region.axes, lambda keys: sweep_noise(keys, gradient), move)
@@ -69,7 +92,7 @@ def bind(region: Region) -> Transition:
 
 def _cost(region: Region, chains: int) -> Any:
     m, r = region.axes.faces.shape
-    return r * (40 + 0.8 * m + 0.2 * r + 1000 / chains)
+    return r * (50 + 0.5 * m + 0.15 * r + 3000 / min(chains, 128))
 
 
 GIBBS = Kernel("gibbs", bind, lambda region: region.forecast.sweeps, _cost)

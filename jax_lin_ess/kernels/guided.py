@@ -44,17 +44,9 @@ def bind(region: Region) -> Transition:
     return Transition(region.whitened, noise, move, enter, restart=restart)
 
 
-def _forget(region: Region) -> Any:
-    share = region.forecast.efficiency
-    if share is None:
-        return 10.0
-    # A short pilot cannot see the rare heavy weights that go with a low efficiency.
-    return 2.5 / (share + 1e-6) - 1.5 + 1e6 * (share < 0.06)
-
-
 def _cost(region: Region, chains: int) -> Any:
     m, r = region.whitened.faces.shape
-    return r * (55 + 0.08 * m) + 3 * m + 200 / chains
+    return r * (55 + 0.06 * m) + 3 * m + 200 / chains
 
 
-GUIDED = Kernel("guided", bind, _forget, _cost)
+GUIDED = Kernel("guided", bind, lambda region: region.forecast.proposals, _cost)

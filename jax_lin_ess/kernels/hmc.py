@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.geometry.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, namespace
+from jax_lin_ess.numerics.backend import Array, namespace, stage
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 
 MOST_BOUNCES = 3000
@@ -25,7 +25,6 @@ class _Flight(NamedTuple):
     rate: Array  # of the slack
     impulses: Array  # what each face has added to the final position
     remaining: Array  # tan(time left / 2)
-    bounces: Array
 
 
 def _rotation(t: Array) -> tuple[Array, Array]:
@@ -42,7 +41,7 @@ def duration(region: Region, widths: float) -> tuple[Array, Array]:
 
 
 def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
-    """`(a, velocity, time) -> (a, moved)` for one chain, with `time < pi`."""
+    """`(a, velocity, time) -> (a, moved)` for every chain, with `time < pi`."""
     G, centre = region.standard.faces, region.centre
     (m, r), k = G.shape, region.slack - G @ centre
     gram = G @ G.T if m <= max(4 * r, 2048) else None
@@ -54,68 +53,76 @@ def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]
         opposite = 2 * k - slack
         discriminant = q * q - slack * opposite
         root = jnp.sqrt(jnp.maximum(discriminant, 0))
-        t = jnp.where(q < 0, slack, q + root) / jnp.where(q < 0, root - q, -opposite)
-        t = jnp.where((discriminant > 0) & ((q < 0) | (opposite < 0)), t, jnp.inf)
+        meets = (discriminant > 0) & ((q < 0) | (opposite < 0))
+        above = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
+        t = above / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
         soonest = t.min()
         face = jnp.where(t == soonest, index, m - 1).min().astype(jnp.int32)
         hit = soonest < flight.remaining
         step = jnp.minimum(soonest, flight.remaining)
         remaining = (flight.remaining - step) / (1 + flight.remaining * step)
 
-        along, across = _rotation(step)
+        along, across = map(stage, _rotation(step))
         speed = q[face] + along * q[face] - across * (slack[face] - k[face])
-        kick = jnp.where(hit, 2 * abs(speed), 0)
+        kick = stage(jnp.where(hit, 2 * abs(speed), 0))
         push = G @ G[face] if gram is None else gram[face]
         return _Flight(
             slack=jnp.maximum(slack + along * (slack - k) + across * q, 0),
             rate=q + along * q - across * (slack - k) + kick * push,
-            impulses=flight.impulses + jnp.where(index == face, kick * _rotation(remaining)[1], 0),
+            impulses=flight.impulses.at[face].add(kick * _rotation(remaining)[1]),
             remaining=remaining,
-            bounces=flight.bounces + 1,
         )
 
-    def fly(a: Array, velocity: Array, time: Array) -> tuple[Array, Array]:
-        # The limit is the same in both directions, so rejecting at it keeps the chain exact.
-        limit = 200 + 10 * jnp.minimum(time * region.forecast.bounce_rate, MOST_BOUNCES)
-        total, slack = jnp.tan(time / 2), jnp.maximum(region.slack + G @ a, least)
-        flight = jax.lax.while_loop(
-            lambda flight: (flight.remaining > 0) & (flight.bounces < limit),
-            bounce,
-            _Flight(slack, G @ velocity, 0 * slack, total, 0 * total),
-        )
+    def launch(a: Array, velocity: Array, total: Array) -> _Flight:
+        slack = jnp.maximum(region.slack + G @ a, least)
+        return _Flight(slack, G @ velocity, 0 * slack, total)
+
+    def land(a: Array, velocity: Array, total: Array, flight: _Flight) -> tuple[Array, Array]:
         along, across = _rotation(total)
         end = a + (along * (a + centre) + across * velocity + flight.impulses @ G)
         moved = (flight.remaining == 0) & ((region.slack + G @ end).min() >= 0)
         return jnp.where(moved, end, a), moved
 
+    def fly(a: Array, velocity: Array, time: Array) -> tuple[Array, Array]:
+        # The limit is the same in both directions, so rejecting at it keeps the chain exact.
+        wanted, share = duration(region, 3.0)
+        limit = 200 + 10 * wanted * share * region.forecast.bounce_rate
+        start = a, velocity, jnp.tan(time / 2)
+        # A chain that has arrived takes steps of no length, so the loop needs no mask.
+        _, flight = jax.lax.while_loop(
+            lambda carry: (carry[0] < limit) & (carry[1].remaining > 0).any(),
+            lambda carry: (carry[0] + 1, jax.vmap(bounce)(carry[1])),
+            (0 * limit, jax.vmap(launch)(*start)),
+        )
+        return jax.vmap(land)(*start, flight)
+
     return fly
 
 
 def bind(region: Region) -> Transition:
-    G, dtype, fly = region.standard.faces, region.centre.dtype, flow(region)
-    wanted, share = duration(region, 2.0)
+    centre, fly, (wanted, share) = region.centre, flow(region), duration(region, 2.0)
 
     def noise(keys: Keys) -> tuple[Array, Array]:
         # One random time for each step and chain rules out periodic orbits.
-        time = wanted * share * (0.8 + 0.4 * uniform(keys, 1, dtype)[..., 0])
-        return normal(keys, G.shape[1], dtype, offset=1), time
+        time = wanted * share * (0.8 + 0.4 * uniform(keys, 1, centre.dtype)[..., 0])
+        return normal(keys, centre.size, centre.dtype, offset=1), time
 
     def move(state: State, noise: tuple[Array, Array]) -> tuple[State, Array]:
         a, moved = fly(state.a, *noise)
         return State(a), moved
 
-    return Transition(region.standard, noise, jax.vmap(move))
+    return Transition(region.standard, noise, move)
 
 
 def _forget(region: Region) -> Any:
-    return 2 / duration(region, 2.0)[1] ** 2
+    return 1.3 / duration(region, 2.0)[1] ** 2
 
 
 def _cost(region: Region, chains: int) -> Any:
     (m, r), (wanted, share) = region.standard.faces.shape, duration(region, 2.0)
-    bounces = 3 + 1.3 * wanted * share * region.forecast.bounce_rate
+    bounces = 6 + 1.3 * wanted * share * region.forecast.bounce_rate
     push = 0 if m <= max(4 * r, 2048) else 0.05 * m * r
-    return bounces * (30 + 4 * m + push + 2000 / chains) + 15 * r + 0.2 * m * r
+    return bounces * (60 + 3 * m + push + 4000 / chains) + 30 * r + 0.2 * m * r
 
 
 HMC = Kernel("hmc", bind, _forget, _cost)

@@ -16,4 +16,4 @@ def bind(region: Region) -> Transition:
     )
 
 
-INDEPENDENT = Kernel("independent", bind, forget=lambda region: 1, cost=lambda region, chains: 0)
+INDEPENDENT = Kernel("independent", bind)

@@ -23,8 +23,8 @@ class _Scan(NamedTuple):
     """A walk along the `s` axis that keeps one of the arcs it has passed, by their lengths."""
 
     cursor: Array  # all up to here has been passed
-    begin: Array  # of the kept arc, in half angles
-    length: Array
+    begin: Array  # of the kept arc
+    length: Array  # in half angles
     total: Array
     choice: Array  # a uniform, rescaled after each use
 
@@ -51,25 +51,26 @@ def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> 
         reach = stage(-least(jnp.where(passed, -high, jnp.inf)))
         following = stage(least(jnp.where(passed, last, low)))
         is_gap = reach <= scan.cursor
-        begin = stage(arccot(-scan.cursor))
-        length = stage(jnp.where(is_gap, arccot(-following) - begin, 0))
+        cotangent = (1 + scan.cursor * following) / (following - scan.cursor)
+        length = stage(jnp.where(is_gap, arccot(cotangent), 0))
         total = scan.total + length
         mark = scan.choice * total
         keep = mark < length
         return _Scan(
             cursor=jnp.where(is_gap, following, reach),
-            begin=jnp.where(keep, begin, scan.begin),
+            begin=jnp.where(keep, scan.cursor, scan.begin),
             length=jnp.where(keep, length, scan.length),
             total=total,
             choice=jnp.where(keep, mark / length, (mark - length) / scan.total),
         )
 
-    behind = stage(arccot(last))
-    around = behind + arccot(-first)
+    around = stage(arccot(last)) + arccot(-first)  # the arc through the current point
     cursor = -least(jnp.where(low <= first, -high, jnp.inf))
-    scan = _Scan(cursor, -behind, around, around, choice)
+    scan = _Scan(cursor, last, around, around, choice)
     scan = jax.lax.while_loop(lambda scan: scan.cursor < last, advance, scan)
-    return scan.begin + position * scan.length
+    # Half angles are taken modulo pi, which keeps those near the current point accurate.
+    begin = jnp.where(scan.begin < 0, 1, -1) * arccot(abs(scan.begin))
+    return stage(begin + position * scan.length)
 
 
 def bind(region: Region) -> Transition:
@@ -106,4 +107,4 @@ def bind(region: Region) -> Transition:
     return Transition(region.standard, noise, move_all, enter, lambda state: enter(state.a))
 
 
-LIN_ESS = Kernel("lin_ess", bind, forget=lambda region: jnp.inf, cost=lambda region, chains: 0)
+LIN_ESS = Kernel("lin_ess", bind)

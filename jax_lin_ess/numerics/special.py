@@ -22,11 +22,13 @@ SMALLEST_TAIL = 1e-37
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Horner's rule, constant term first."""
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    """Constant term first. Horner's rule on the even and the odd part halves the latency."""
+    square = x * x
+    even, odd = (
+        functools.reduce(lambda total, term: total * square + term, part[::-1])
+        for part in (coefficients[::2], coefficients[1::2])
+    )
+    return even + x * odd
 
 
 @functools.cache

@@ -40,6 +40,7 @@ def test_prior_under_nuts(problem, key):
     assert_chain_moments(x, exact, truth_error=len(exact) ** -0.5)
 
 
+@pytest.mark.slow
 def test_prior_with_latent_mean_and_faces_keeps_their_priors(key):
     def model():
         edge, tilt = numpyro.sample("theta", nd.Normal(0, 0.5).expand([2]).to_event(1))
@@ -57,6 +58,7 @@ def test_prior_with_latent_mean_and_faces_keeps_their_priors(key):
     assert_chain_moments(ranks, np.linspace(0, 1, 1001))
 
 
+@pytest.mark.slow
 def test_likelihood_with_latent_mean_and_covariance(key):
     data = stats.truncnorm.rvs(-0.5, np.inf, 0.5, size=(60, 2), random_state=0)
 
@@ -78,6 +80,7 @@ def test_likelihood_with_latent_mean_and_covariance(key):
     assert_chain_moments(draws, grid, np.exp(log_weights - log_weights.max()))
 
 
+@pytest.mark.slow
 def test_predictive_with_plates_and_batched_means(key):
     means = np.array([[-1.0], [2.0]])
 

@@ -83,6 +83,7 @@ def start(program, devices):
     return subprocess.Popen([sys.executable, "-c", PRELUDE + program], env=env)
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_number_of_devices():
     program = """
 def loss(mean, mesh):

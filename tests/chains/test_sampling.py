@@ -74,6 +74,7 @@ def test_a_batch_of_problems(key, dtype):
     assert_mean(draws.transpose(1, 2, 0, 3), truth)
 
 
+@pytest.mark.slow
 def test_a_batch_runs_one_kernel(key):
     def info_of(mean):
         dist = le.constrained_normal(mean, 0.5 * np.eye(20) + 0.5, lower=0)

@@ -24,6 +24,7 @@ def test_default_draws_match_the_reference(name, key, dtype):
 
 
 @pytest.mark.parametrize("name", ["paper_inequalities", "monotone_gp", "ecoli_core"])
+@pytest.mark.slow
 def test_traced_problem_matches_the_reference(name, key, dtype):
     assert_matches_reference(
         le.sample(key, prepare(named(name), "traced"), 20, num_chains=256), name
@@ -65,6 +66,7 @@ def test_a_million_lin_ess_draws_match_accept_reject(name, proposals, rate, key)
     [problems.random_polytope(100, 400), problems.monotone_gp(300), problems.simplex(500)],
     ids=["random_polytope", "monotone_gp", "simplex"],
 )
+@pytest.mark.slow
 def test_two_kernels_agree_on_harder_problems(problem, key):
     dist = le.constrained_normal(**problem)
     first, info = le.sample(key, dist, 16, num_chains=64, return_info=True)

@@ -9,7 +9,7 @@ import jax_lin_ess as le
 from benchmarks import problems
 from benchmarks.exact import accept_reject
 from tests.cases import LOG_MASS, SOLVABLE
-from tests.support import REFERENCE, assert_within, named, prepare
+from tests.support import REFERENCE, assert_within, named, prepare, quick_and_slow
 
 
 def test_moments_and_expectation_are_those_of_the_draws(key, dtype):
@@ -37,7 +37,13 @@ def test_standard_errors_allow_for_autocorrelation(chains, key):
         )
 
 
-@pytest.mark.parametrize("name", [*problems.SUITE, "nonnegative_regression", *LOG_MASS])
+@pytest.mark.parametrize(
+    "name",
+    quick_and_slow(
+        ["paper_inequalities", "monotone_gp", "fifty_sigma"],
+        [*problems.SUITE, "nonnegative_regression", *LOG_MASS],
+    ),
+)
 def test_log_mass_matches_the_reference(name, key, dtype):
     problem, truth = LOG_MASS.get(name) or (named(name), REFERENCE[name]["log_mass"])
     estimate = le.log_mass(key, le.constrained_normal(**problem), given_hidden=True)

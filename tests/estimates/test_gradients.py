@@ -7,7 +7,7 @@ from scipy import stats
 import jax_lin_ess as le
 from benchmarks import problems
 from tests.estimates import quadrature
-from tests.support import as_jax, assert_mean, named
+from tests.support import as_jax, assert_mean, assert_within, named, quick_and_slow
 
 COV = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
 ROOT = np.array([[1, 0.2], [-0.3, 0.9], [0.5, 0.5]])
@@ -38,7 +38,11 @@ def assert_gradients(estimates, truth, bias=0.0, precision=0.03):
 
 
 @pytest.mark.parametrize(
-    ("name", "x64"), [*((name, True) for name in PROBLEMS), ("bounded_with_an_equality", False)]
+    ("name", "x64"),
+    [
+        ("bounded_with_an_equality", False),
+        *(pytest.param(name, True, marks=pytest.mark.slow) for name in PROBLEMS),
+    ],
 )
 def test_gradients_match_differences_of_quadrature(name, x64, key):
     problem = {k: np.asarray(v, float) for k, v in PROBLEMS[name].items()}
@@ -68,37 +72,26 @@ def test_gradients_match_differences_of_quadrature(name, x64, key):
     assert_gradients(indicator, of_indicator, bias=0.01)
 
 
-@pytest.mark.parametrize("name", problems.SUITE)
+@pytest.mark.parametrize("name", quick_and_slow(["paper_both"], problems.SUITE))
 def test_gradient_of_the_mean_is_covariance_times_precision(name, key):
     problem, rng = named(name), np.random.default_rng(0)
     dist, mean = le.constrained_normal(**problem), jnp.asarray(problem["mean"])
-    x = np.asarray(le.sample(jax.random.key(1), dist, 100, num_chains=64))
-    x, weights = x - x.mean((0, 1)), rng.standard_normal(len(mean)) / (x.std((0, 1)) + 1e-6)
+    x = np.asarray(le.sample(key, dist, 4, num_chains=2048, thin=3))
+    weights = rng.standard_normal(len(mean)) / (x.std((0, 1)) + 1e-6)
     # Along `cov @ weights`, the derivative of the mean of `weights @ x` is its variance.
-    direction, variances = problem["cov"] @ weights, ((x @ weights) ** 2).mean(1)
-    options = dict(
-        num_chains=64,
-        method="gibbs",
-        init=x[:, -1] * 0 + le.sample(key, dist, 1, num_chains=64)[:, 0],
-    )
+    direction, squares = problem["cov"] @ weights, ((x - x.mean((0, 1))) @ weights) ** 2
 
-    @jax.jit
-    def derivatives(dist, key):
-        def both(mean):
-            moved = dist.with_mean(mean)
-            by_moments = le.moments(key, moved, 8, thin=1, **options).mean.value
-            return (
-                jnp.stack([by_moments, le.sample(key, moved, 8, **options).mean((0, 1))]) @ weights
-            )
+    def both(mean):
+        options = dict(num_chains=2048, method="gibbs", init=x[:, -1])
+        moved, other = dist.with_mean(mean), jax.random.key(1)
+        draws = le.sample(other, moved, 1, **options)
+        return jnp.stack([le.moments(other, moved, 1, **options).mean.value, draws.mean((0, 1))])
 
-        return jax.jvp(both, (mean,), (direction,))[1]
-
-    ratios = derivatives(dist, jax.random.key(2)) / variances.mean()
-    # A variance from 64 independent chains has a relative error of at most sqrt(2 / 64).
-    np.testing.assert_allclose(ratios, 1, atol=3 * (2 / 64) ** 0.5)
+    derivatives = jax.jvp(both, (mean,), (direction,))[1] @ weights
+    assert_within(derivatives, squares.mean(), squares.std() / 2048**0.5)
 
 
-@pytest.mark.parametrize("distance", [7, 200])
+@pytest.mark.parametrize("distance", quick_and_slow([7], [200]))
 def test_gradient_through_draws_is_unbiased_in_a_far_tail(distance, key):
     def loss(mean, key):
         draws = le.sample(key, le.constrained_normal(mean, 1, lower=0), 1, num_chains=60_000)
@@ -108,10 +101,11 @@ def test_gradient_through_draws_is_unbiased_in_a_far_tail(distance, key):
     density = np.exp(-t * (distance + t / 2)) * np.r_[0.5, np.ones(100_000)]
     truth = np.cov(t, t**2, aweights=density, ddof=0)[0, 1]
     run = jax.jit(jax.grad(loss))
-    ratios = np.array([run(-1.0 * distance, k) for k in jax.random.split(key, 12)]) / truth
-    assert abs(ratios.mean() - 1) + 2 * ratios.std() / 12**0.5 < 0.03
+    ratios = np.array([run(-1.0 * distance, k) for k in jax.random.split(key, 30)]) / truth
+    assert abs(ratios.mean() - 1) + 2 * ratios.std() / 30**0.5 < 0.03
 
 
+@pytest.mark.slow
 def test_differentiating_does_not_change_the_draws(key):
     def draw(mean):
         return le.sample(key, le.constrained_normal(mean, COV, lower=0), 5, method="lin_ess")
@@ -139,6 +133,7 @@ def test_f_may_close_over_parameters(key):
     assert jax.grad(jax.jit(value))(-1.0) == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.slow
 def test_dependent_rows_and_hidden_equalities_move_together(key):
     def means(level):
         problem = dict(A=[[0, 0, 1], [0, 0, 2]], b=[-level, -2 * level], C=[[0, 1, 0], [0, 3, 0]])

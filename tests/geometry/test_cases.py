@@ -67,7 +67,7 @@ def test_invalid_case_is_refused(name, dtype):
         le.constrained_normal(**INVALID[name])
     assert not isinstance(caught.value, le.InfeasibleError)
     if name in ("transposed_A", "b_without_A"):
-        with pytest.raises(ValueError, match="`[Ab]`"):
+        with pytest.raises(ValueError, match=r"`[Ab]`"):
             prepare(INVALID[name], "traced")
     else:
         assert prepare(INVALID[name], "traced").status == le.Status.INVALID
