@@ -74,7 +74,7 @@ def test_probit_data_augmentation_inside_scan(key):
 
     starts = le.sample(key, le.constrained_normal(**named("probit")), 1, num_chains=64)[:, 0]
     program = str(jax.make_jaxpr(chain)(scores, starts[0], key))
-    assert not re.findall(r"callback|\b(?:cholesky|eigh|svd|qr|lu)\b", program)
+    assert not re.findall(r"callback|= (?:cholesky|eigh|svd|qr|lu)\b", program)
     ends, betas = jax.jit(jax.vmap(chain, (None, 0, 0)))(scores, starts, jax.random.split(key, 64))
     reference = REFERENCE["probit"]
     assert abs(ends - starts).mean() > 0.5

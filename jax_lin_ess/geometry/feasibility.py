@@ -7,12 +7,12 @@ import numpy as np
 from jax_lin_ess.geometry.centre import find_centre
 from jax_lin_ess.geometry.factor import Factor
 from jax_lin_ess.geometry.inputs import Problem, Rounding
-from jax_lin_ess.geometry.programs import always_tight, widest_margin
+from jax_lin_ess.geometry.programs import always_tight, sparse_form, widest_margin
 from jax_lin_ess.geometry.standardise import Faces, Plane, condition, multipliers, restrict
 from jax_lin_ess.numerics.backend import Array, norm, reciprocal, take
 
 LARGE = 40_000
-"""Above this many entries in `G`, Newton's method is tried first: a dense program is slower."""
+"""Past this many entries in `G` a dense program is slow: prefer a sparse one, or Newton steps."""
 
 
 class Classified(NamedTuple):
@@ -67,19 +67,22 @@ def classify(
         faces, free = take(faces, kept), free[kept]
         if not len(kept):
             return Classified(plane, faces, z, free, pinned)
-        if faces.G.size > LARGE:
+        large, sparse = faces.G.size > LARGE, None
+        if large and not factor.singular:
+            sparse = sparse_form(plane, faces, rows[free], equalities[0], norm(factor.root))
+        if large and not (sparse and len(z) < len(kept)):
             z = find_centre(np.eye(len(z)), z, faces.G, faces.k).z
             if (faces.G @ z + faces.k > 8 * faces.tolerance(plane, z)).all():
                 return Classified(plane, faces, z, free, pinned)
-        margin = widest_margin(plane, faces, rounding.constraints)
+        margin = widest_margin(plane, faces, sparse, rounding.constraints)
         if margin.sign > 0:
             return Classified(plane, faces, margin.z, free, pinned)
         limiting = margin.weights > 0
         if margin.sign < 0:
             blamed, weights = free[limiting], (margin.weights * faces.scale)[limiting]
             break
-        if attempt:  # the duals name one group at a time, and a flux model has hundreds
-            limiting |= always_tight(plane, faces, margin.z, rounding.constraints)
+        if attempt or large:  # the duals name one group at a time, and a flux model has hundreds
+            limiting |= always_tight(plane, faces, sparse, margin.z, rounding.constraints)
         pinned[free[limiting]] = True
 
     if (pinned == given).all():

@@ -7,7 +7,7 @@ import scipy
 
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.geometry.standardise import Faces, Plane
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.numerics.backend import Array, norm, reciprocal
 
 
 class Margin(NamedTuple):
@@ -18,20 +18,42 @@ class Margin(NamedTuple):
     weights: Array  # of the faces that limit it
 
 
-def _maximise(G: Array, k: Array, slacks: Any, least: float | None, drag: float) -> Any:
+class Sparse(NamedTuple):
+    """The faces in the user's variables, where they may be far sparser than `G`."""
+
+    faces: Any
+    equalities: Any
+    to_z: Array
+
+
+def sparse_form(plane: Plane, faces: Faces, A: Array, C: Array, sd: Array) -> Sparse | None:
+    """For a regular covariance with deviations `sd`; None where `G` is as good."""
+    if 10 * (np.count_nonzero(A) + np.count_nonzero(C)) > faces.G.size:
+        return None
+    rows = faces.scale[:, None] * A * sd, reciprocal(norm(C * sd))[:, None] * C * sd
+    return Sparse(scipy.sparse.csr_array(rows[0]), scipy.sparse.csr_array(rows[1]), plane.V * sd)
+
+
+def _maximise(G: Array | Sparse, k: Array, slacks: Any, least: float | None, drag: float) -> Any:
     """Maximise `sum(t) - drag |z|_1` subject to `G z + k >= slacks @ t` and `least <= t <= 1`.
 
     Two opposed faces, once rounded, open into a wedge far away. The drag ignores any widening so
     slow that rounding may have caused it. In float64 that is below the solver's tolerance.
     """
-    sparse, (r, count) = scipy.sparse, (G.shape[1], slacks.shape[1])
-    rows, split = sparse.csc_array(G), drag > 1e-9
-    blocks = [-rows, rows, slacks] if split else [-rows, slacks]
-    width = 2 * r if split else r
+    rows, equalities, to_z = G if isinstance(G, Sparse) else (G, G[:0], None)
+    r, count, split = rows.shape[1], slacks.shape[1], drag > 1e-9
+    width, p = 2 * r if split else r, equalities.shape[0]
+
+    def joined(matrix: Any, last: Any) -> Any:
+        blocks = [-matrix, matrix, last] if split else [-matrix, last]
+        return scipy.sparse.hstack([scipy.sparse.csc_array(block) for block in blocks])
+
     program = {
         "c": np.r_[np.full(width, drag if split else 0.0), -np.ones(count)],
-        "A_ub": sparse.hstack([sparse.csc_array(block) for block in blocks]),
+        "A_ub": joined(rows, slacks),
         "b_ub": k,
+        "A_eq": joined(equalities, scipy.sparse.csc_array((p, count))),
+        "b_eq": np.zeros(p),
         "bounds": [(0 if split else None, None)] * width + [(least, 1)] * count,
     }
     strict = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
@@ -39,6 +61,7 @@ def _maximise(G: Array, k: Array, slacks: Any, least: float | None, drag: float)
         result = scipy.optimize.linprog(**program, method=method, options=options)
         if result.status == 0:
             z = result.x[:r] - result.x[r:width] if split else result.x[:r]
+            z = z if to_z is None else to_z @ z
             return z, result.x[width:], np.maximum(-result.ineqlin.marginals, 0)
     raise SolverError(
         f"The linear program solver (scipy.optimize.linprog) failed: {result.message} The "
@@ -47,7 +70,7 @@ def _maximise(G: Array, k: Array, slacks: Any, least: float | None, drag: float)
     )
 
 
-def widest_margin(plane: Plane, faces: Faces, drag: float) -> Margin:
+def widest_margin(plane: Plane, faces: Faces, sparse: Sparse | None, drag: float) -> Margin:
     """Maximise the smallest slack, up to one standard deviation.
 
     The paper's program decides feasibility as well, but ends on a vertex, where no chain can move.
@@ -56,7 +79,7 @@ def widest_margin(plane: Plane, faces: Faces, drag: float) -> Margin:
     z, zoom = np.zeros(G.shape[1]), 1.0
     while True:
         offsets = np.minimum((G @ z + k) / zoom, 1e9 + max(0, -k.min()))
-        step, _, weights = _maximise(G, offsets, np.ones((len(k), 1)), None, drag)
+        step, _, weights = _maximise(sparse or G, offsets, np.ones((len(k), 1)), None, drag)
         z = z + zoom * step
         slack, tolerance = G @ z + k, faces.tolerance(plane, z)
         # A faint weight only cancels the rounding of the other rows.
@@ -78,11 +101,12 @@ def widest_margin(plane: Plane, faces: Faces, drag: float) -> Margin:
     return Margin(0, z, weights)
 
 
-def always_tight(plane: Plane, faces: Faces, z: Array, drag: float) -> Array:
+def always_tight(plane: Plane, faces: Faces, sparse: Sparse | None, z: Array, drag: float) -> Array:
     """All faces through the feasible point `z` that no direction of the region leaves."""
     tight = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z)
     count = int(tight.sum())
     if count:
-        _, slack, _ = _maximise(faces.G[tight], np.zeros(count), scipy.sparse.eye(count), 0, drag)
+        rows = sparse._replace(faces=sparse.faces[tight]) if sparse else faces.G[tight]
+        _, slack, _ = _maximise(rows, np.zeros(count), scipy.sparse.eye(count), 0, drag)
         tight[tight] = slack < 1e-6
     return tight
