@@ -214,12 +214,13 @@ def _satisfies(dist: ConstrainedNormal, x: Array, error: Any) -> Array:
     spread = norm(region.whitened.basis)
     blur = jnp.where(dist._support.singular, dist._rounding.spread**0.5, 0) * spread
     slop = (error + 4 * dist._rounding.constraints) * (abs(x) + abs(region.anchor) + spread) + blur
-    anchor_gap = abs(problem.C @ region.anchor + problem.d)
+    # The library's own plane may be off by the rounding of its factorisation.
+    gap = abs(problem.C @ region.anchor + problem.d) + 16 * norm(problem.C @ region.whitened.basis)
     anchor_deficit = jnp.maximum(-(problem.A @ region.anchor + problem.b), 0)
     checks = (
         jnp.isfinite(x),
         x @ problem.A.T + problem.b >= -(slop @ abs(problem.A).T + 2 * anchor_deficit),
-        abs(x @ problem.C.T + problem.d) <= slop @ abs(problem.C).T + 2 * anchor_gap,
+        abs(x @ problem.C.T + problem.d) <= slop @ abs(problem.C).T + 2 * gap,
         abs(problem.clip(x) - x) <= slop,
     )
     return jnp.concatenate(checks, -1).all(-1)

@@ -51,7 +51,7 @@ def plot(
     seen, centre = matrix @ region.whitened.basis, matrix @ region.anchor + offset
     normals = region.whitened.faces @ np.linalg.pinv(seen, 1e-6)
     for face, normal, slack in zip(region.whitened.faces, normals, region.slack, strict=True):
-        share = np.linalg.norm(normal @ seen) / max(np.linalg.norm(face), 1e-300)
+        share = np.linalg.norm(normal @ seen) / (np.linalg.norm(face) + 1e-300)
         if share > 0.5:  # any other face lies mostly along the plane, and has no telling line
             foot = centre - slack * normal / (normal @ normal)
             along = (

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax_lin_ess.distribution import ConstrainedNormal
 from jax_lin_ess.estimates.motion import affine_map
 from jax_lin_ess.geometry.centre import find_centre
+from jax_lin_ess.geometry.standardise import orthonormal_basis
 from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, inverse_cholesky
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
@@ -75,8 +76,9 @@ def radial_map(dist: ConstrainedNormal) -> RadialMap:
             y = y + whiten @ ((1 / (slack + G @ y) @ G - z - y) @ whiten)
 
     spread, dimension = W @ whiten, dist.dimension.astype(W.dtype)
-    along = jnp.linalg.qr(jnp.concatenate([W, jnp.diag(~support.live).astype(W.dtype)]))[0][:n]
-    projector = along @ along.T
+    along, triangle = orthonormal_basis(W, support.live)
+    # Through `W`, so that points meet the equalities as closely as draws do.
+    projector = W @ jax.scipy.linalg.solve_triangular(triangle, along.T)
     spare_scale = jnp.sqrt(
         jnp.where(dimension > 0, (spread**2).sum() / jnp.maximum(dimension, 1), 1)
     )

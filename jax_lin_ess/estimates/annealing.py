@@ -15,7 +15,7 @@ from jax_lin_ess.numerics.backend import Array, norm, put
 from jax_lin_ess.numerics.random import Keys, chain_keys, normal
 
 CHAINS = 128
-SWEEPS_PER_DRAW = 25
+SWEEPS_PER_DRAW = 12
 
 
 def anneal(

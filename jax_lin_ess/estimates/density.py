@@ -10,6 +10,7 @@ from jax_lin_ess.estimates import mass
 from jax_lin_ess.estimates.expectation import Estimate
 from jax_lin_ess.estimates.motion import linearise, read_tangent
 from jax_lin_ess.geometry.inputs import as_array
+from jax_lin_ess.geometry.standardise import orthonormal_basis
 from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, is_concrete
 from jax_lin_ess.numerics.derivatives import first_order_only
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
@@ -30,9 +31,7 @@ def _coordinates_jvp(primals: Any, tangents: Any) -> Any:
     d_volume = jnp.trace(motion.stretch)
     if motion.tilt is not None:
         # A support that tilts is stretched by the part of its motion that lies along it.
-        W, live = dist._region.standard.basis, dist._support.live
-        dead = jnp.diag(~live).astype(W.dtype)
-        along = jnp.linalg.qr(jnp.concatenate([W, dead]))[0][: len(W)]
+        along, _ = orthonormal_basis(dist._region.standard.basis, dist._support.live)
         d_volume = d_volume + (along * (motion.tilt @ along)).sum()
     changes = -motion.shift - motion.stretch @ centre, -motion.stretch @ inverse, d_volume
     return (centre, inverse, log_volume), changes

@@ -167,7 +167,8 @@ def expectation(
     means, batches, info = _run(request, function, closure._replace(baseline=baseline))
     values = [mean + value for mean, value in zip(means, baseline, strict=True)]
     errors = [_standard_error(total, batches.counts) for total in batches.totals]
-    estimate = Estimate(*(jax.tree.structure(shape).unflatten(x) for x in (values, errors)))
+    structure = jax.tree.structure(shape)
+    estimate = Estimate(*(jax.tree.unflatten(structure, x) for x in (values, errors)))
     return request.deliver(estimate, info, sample_options.get("return_info", False))
 
 

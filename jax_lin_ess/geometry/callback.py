@@ -104,7 +104,7 @@ def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: Any) -> Geo
     """Concrete leaves of `problem` reach the host directly, in their own precision."""
     leaves, structure = jax.tree.flatten(problem)
     traced = {i: leaf.astype(dtype) for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
-    known = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
+    known: list[Any] = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
     like = _padded_shapes(problem, rounding, dtype)
     leaf_shapes = [leaf.shape for leaf in leaves]
 
@@ -119,7 +119,7 @@ def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: Any) -> Geo
             .astype(np.float64)
             for i, shape in enumerate(leaf_shapes)
         ]
-        result = _prepare_batch(structure.unflatten(arrays), rounding, dtype, like)
+        result = _prepare_batch(jax.tree.unflatten(structure, arrays), rounding, dtype, like)
         result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
         return jax.tree.map(
             lambda a: a[..., None].view(np.uint8) if a.dtype == dtype else a, result

@@ -35,7 +35,7 @@ def _tightest_of_parallel(faces: Faces) -> Array:
     used = used[np.argsort(faces.k[used], kind="stable")]
     first: dict[bytes, int] = {}
     for index, row in zip(used, np.round(faces.G[used], 13) + 0.0, strict=True):
-        first.setdefault(row.tobytes(), index)
+        first.setdefault(row.tobytes(), int(index))
     return np.sort(np.fromiter(first.values(), int))
 
 

@@ -19,7 +19,7 @@ from jax_lin_ess.geometry.feasibility import Classified, Conflict, classify, irr
 from jax_lin_ess.geometry.inputs import Problem, Rounding, bad_entries, describe, spread_name
 from jax_lin_ess.geometry.proposal import pilot
 from jax_lin_ess.geometry.region import Frame, Region, fit_region, open_region
-from jax_lin_ess.geometry.standardise import Plane, condition, restrict
+from jax_lin_ess.geometry.standardise import Plane, condition, orthonormal_basis, restrict
 from jax_lin_ess.numerics.backend import (
     Array,
     full_precision,
@@ -55,8 +55,7 @@ class Geometry(NamedTuple):
 
 def _geometry(plane: Plane, factor: Factor, region: Region, **rows: Array) -> Geometry:
     xp, live = namespace(plane.g), plane.live
-    padded = xp.concatenate([plane.W, identity(plane.W) * ~live[..., None]], -2)
-    triangle = xp.linalg.qr(padded, mode="r")
+    _, triangle = orthonormal_basis(plane.W, live)
     log_volume = xp.log(abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)
     support = Support(
         live, whitener=factor.inverse, singular=factor.singular, log_volume=log_volume, **rows

@@ -57,8 +57,9 @@ def _maximise(G: Array | Sparse, k: Array, slacks: Any, least: float | None, dra
         "bounds": [(0 if split else None, None)] * width + [(least, 1)] * count,
     }
     strict = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    for method, options in (("highs", strict), ("highs-ipm", {})):
-        result = scipy.optimize.linprog(**program, method=method, options=options)
+    attempts: list[dict[str, Any]] = [{"options": strict}, {"method": "highs-ipm"}]
+    for attempt in attempts:
+        result = scipy.optimize.linprog(**program, **attempt)
         if result.status == 0:
             z = result.x[:r] - result.x[r:width] if split else result.x[:r]
             z = z if to_z is None else to_z @ z

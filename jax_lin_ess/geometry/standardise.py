@@ -146,3 +146,10 @@ def restrict(
 def multipliers(plane: Plane, A: Array, weights: Array) -> Array:
     """The combination of equalities that cancels the combination `weights` of the rows `A`."""
     return vecmat(vecmat(weights, A), plane.gain)
+
+
+def orthonormal_basis(W: Array, live: Array) -> tuple[Array, Array]:
+    """`W = Q R`, where `Q` is orthonormal on the live directions and zero on the others."""
+    xp = namespace(W)
+    Q, R = xp.linalg.qr(xp.concatenate([W, identity(W) * ~live[..., None]], -2))
+    return Q[..., : W.shape[-2], :], R

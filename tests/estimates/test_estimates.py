@@ -134,3 +134,11 @@ def test_maximum_likelihood_recovers_the_untruncated_normal(key):
 
     fit = scipy.optimize.minimize(loss, [1, 1, 1, 0, 1], jac=True, method="L-BFGS-B")
     np.testing.assert_allclose(fit.x, [*mean, 1, 0.5, 0.8], atol=0.06)
+
+
+@pytest.mark.slow
+def test_log_mass_of_a_polytope_with_many_active_faces(key):
+    dist = le.constrained_normal(**problems.random_polytope(100, 400))
+    value, error = np.transpose([le.log_mass(k, dist) for k in jax.random.split(key, 4)])
+    assert error.max() < 0.2
+    assert_within(value, value.mean(), error)
