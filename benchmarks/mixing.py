@@ -41,7 +41,8 @@ def time_kernels(dist):
     for method in KERNELS:
         thin = 10 if method == "lin_ess" else 1
         options = {"num_chains": chains, "method": method, "thin": thin, "init": start[:, 0]}
-        run = functools.partial(le.sample, key, dist, draws, **options)
+        length = draws // 4 if method == "hmc" else draws  # its steps are long and independent
+        run = functools.partial(le.sample, key, dist, length, **options)
         first, x = common.seconds(run)
         took = common.median_seconds(run, repeats=3 if first < 5 else 1)[0]
         size, mixed = judge(x)
@@ -50,7 +51,7 @@ def time_kernels(dist):
             "rate": size / took,
             "mixed": mixed,
             "compile": compiling,
-            "share": size / (chains * draws),
+            "share": size / (chains * length),
         }
     return info.method, results
 

@@ -7,7 +7,6 @@ import sys
 import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jax_lin_ess as le
@@ -44,7 +43,7 @@ def growth(n=50, m=50, chains=64, draws=100):
 
 def many_problems(count=10_000):
     batch = [problems.random_polytope(4, 6, seed) for seed in range(count)]
-    batch = {name: jnp.stack([problem[name] for problem in batch]) for name in batch[0]}
+    batch = {name: np.stack([problem[name] for problem in batch]) for name in batch[0]}
     prepare = jax.jit(jax.vmap(lambda problem: le.constrained_normal(**problem)))
     draw = jax.jit(jax.vmap(lambda key, dist: le.sample(key, dist, 100)))
     dists, keys = prepare(batch), jax.random.split(jax.random.key(0), count)

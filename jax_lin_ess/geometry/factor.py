@@ -52,6 +52,10 @@ def _from_matrix(matrix: Array, rounding: float, floor: float, invert: bool) -> 
     smallest, top = values[..., 0], values[..., -1]
     noise = xp.maximum(rounding * norm(unit).max(-1), 4 * epsilon(matrix) * top)
     noise = xp.maximum(noise, -2 * smallest)
+    # A spectrum that sinks slowly into the noise goes on beneath it, and is better kept than cut.
+    above, near = ((values > level * noise[..., None]).sum(-1) for level in (1, 10))
+    slow = above - near >= xp.maximum(4, above / 10)
+    noise = xp.where(slow, noise / 100, noise)
     # A matrix may have been float32 once, or come from an inverse, whatever its type is now.
     tolerance = max(1e-6, 32 * rounding)
     if invert:
