@@ -67,13 +67,15 @@ class ConstrainedNormal:
         It costs a few matrix-vector products and never leaves the device, so it suits the body of
         a `lax.scan`. `start` is a point of the region, such as the position of a chain.
         """
+        check_single(self)
         n, dtype = self.start.shape[-1], self.start.dtype
         mean = inputs.as_point("mean", mean, n, broadcast=True)
         inputs.check_entries({"mean": mean})
         problem = dataclasses.replace(self._problem, mean=cast(mean, dtype))
         if not self._rigid and is_concrete(self, mean):
             # A singular support moves with the mean, and the host can follow it anywhere.
-            return _with_start(_prepared(jax.device_get(problem), self._rounding, dtype), start)
+            rounding = self._rounding.after_cast(dtype)
+            return _with_start(_prepared(jax.device_get(problem), rounding, dtype), start)
         moved = dataclasses.replace(_move(self, problem.mean), _problem=problem)
         return _with_start(moved, start)
 
@@ -154,11 +156,10 @@ def _prepared(
         rigid = not geometry.support.singular
         geometry = cast(geometry, dtype)
     else:
-        narrowest = 2 * float(jnp.finfo(dtype).eps)
         if start is None:
             geometry = prepare_by_callback(problem, rounding, dtype)
         else:
-            rounding = Rounding(*(max(error, narrowest) for error in rounding))
+            rounding = rounding.after_cast(dtype)
             fixed, point = jax.lax.stop_gradient((arrays, cast(start, dtype)))
             geometry = prepare.prepare_on_device(fixed, rounding, point)
     status, support, region = geometry

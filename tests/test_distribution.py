@@ -94,3 +94,9 @@ def test_a_distribution_prints_a_summary():
         le.sample(jax.random.key(0), batch, 1)
     with pytest.raises(AttributeError):
         dist.start = None
+
+
+def test_with_mean_keeps_the_rank_of_a_singular_covariance(dtype):
+    root = np.random.default_rng(0).standard_normal((6, 2))
+    dist = le.constrained_normal(np.zeros(6), root @ root.T, A=np.ones(6))
+    assert dist.with_mean(np.arange(6)).dimension == 2

@@ -145,6 +145,7 @@ def read_request(
     best = None
     if is_concrete(dist._region) and (kernel is None or warmup is None):
         best = with_best_kernel(dist._region, True, chains, lambda kernel: kernel)
+    # Inside `jit` even concrete arguments give traced results, as `device_put` does.
     eager = is_concrete(key, dist, init, jax.device_put(0))
     plan = plan._replace(diagnose=bool(return_info) or eager)
     return Request(Options(plan, kernel, best, warmup, bool(progress)), dist, key, init, good)

@@ -71,6 +71,9 @@ class Rounding(NamedTuple):
     spread: float
     constraints: float
 
+    def after_cast(self, dtype: Any) -> "Rounding":
+        return Rounding(*(max(error, 2 * float(jnp.finfo(dtype).eps)) for error in self))
+
 
 def as_array(name: str, value: Any) -> Array:
     """A real NumPy array, or a JAX array if `value` is traced. Keeps a float type as it is."""
