@@ -199,7 +199,7 @@ def _record(
     return carry
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="carry")
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="draws")
 @full_precision
 def advance(
     kernel: Kernel,
@@ -209,6 +209,9 @@ def advance(
     parameters: Any,
     span: Span,
     carry: Carry,
+    draws: Array | None,
 ) -> Carry:
+    """`draws` comes apart from the rest of `carry`, so that it is filled in place."""
+    carry = carry._replace(draws=draws)
     run = functools.partial(_run_blocks, kernel, plan)
     return _sharded(plan.mesh, run)((region, bounds, parameters, span), carry)

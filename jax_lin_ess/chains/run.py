@@ -83,7 +83,8 @@ def _chains(
     def advance(carry: Carry, *bounds: Any) -> Carry:
         xp: Any = np if is_concrete(bounds) else jnp
         span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
-        carry = loop.advance(kernel, plan, region, dist._problem.bounds(), parameters, span, carry)
+        shared = region, dist._problem.bounds(), parameters, span
+        carry = loop.advance(kernel, plan, *shared, carry._replace(draws=None), carry.draws)
         return jax.block_until_ready(carry) if eager else carry
 
     def parts(label: str, count: Any) -> Any:
