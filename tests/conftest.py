@@ -10,9 +10,12 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(params=["float64", "float32"])
+@pytest.fixture(params=[pytest.param("float64", marks=pytest.mark.slow), "float32"])
 def dtype(request):
-    """Run a test with JAX's default float type set to each of the two."""
+    """Run a test with JAX's default float type set to each of the two.
+
+    `make test` takes float32, the harder one; tests without this fixture run in float64.
+    """
     with jax.enable_x64(request.param == "float64"):
         yield request.param
 

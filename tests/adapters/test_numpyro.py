@@ -100,6 +100,7 @@ def test_predictive_with_plates_and_batched_means(key):
     np.testing.assert_allclose(density, np.tile(truth, (3, 1)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gibbs_step_under_hmc_gibbs(key):
     base = le.constrained_normal([0, 0], 1, A=[1, -1])
 

@@ -97,6 +97,7 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
     assert start(SAME_DRAWS + program, 4).wait(200) == 0
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_chains():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
