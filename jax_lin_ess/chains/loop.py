@@ -199,9 +199,8 @@ def _record(
     return carry
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="draws")
 @full_precision
-def advance(
+def _advance(
     kernel: Kernel,
     plan: Plan,
     region: Region,
@@ -211,7 +210,12 @@ def advance(
     carry: Carry,
     draws: Array | None,
 ) -> Carry:
-    """`draws` comes apart from the rest of `carry`, so that it is filled in place."""
+    """`draws` comes apart from the rest of `carry`, so that it can be filled in place."""
     carry = carry._replace(draws=draws)
     run = functools.partial(_run_blocks, kernel, plan)
     return _sharded(plan.mesh, run)((region, bounds, parameters, span), carry)
+
+
+advance = jax.jit(_advance, static_argnums=(0, 1))
+# For concrete arrays only: under `vmap` the buffer may change shape, and JAX would warn.
+advance_in_place = jax.jit(_advance, static_argnums=(0, 1), donate_argnames="draws")

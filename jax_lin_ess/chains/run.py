@@ -73,7 +73,9 @@ def _chains(
     carry = loop.begin(kernel, plan, warmup is None, region, parameters, keys, offsets)
     warmup = _default_warmup(kernel, region) if warmup is None else warmup
     # The clock sets the stretches, and processes that share a mesh must run the same ones.
-    eager = is_concrete(carry, warmup) and (jax.process_count() == 1 or plan.mesh is None)
+    eager = is_concrete(carry, warmup, region, parameters) and (
+        jax.process_count() == 1 or plan.mesh is None
+    )
     if eager:
         warmup = int(warmup)
     else:
@@ -84,7 +86,8 @@ def _chains(
         xp: Any = np if is_concrete(bounds) else jnp
         span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
         shared = region, dist._problem.bounds(), parameters, span
-        carry = loop.advance(kernel, plan, *shared, carry._replace(draws=None), carry.draws)
+        compiled = loop.advance_in_place if eager else loop.advance
+        carry = compiled(kernel, plan, *shared, carry._replace(draws=None), carry.draws)
         return jax.block_until_ready(carry) if eager else carry
 
     def parts(label: str, count: Any) -> Any:
