@@ -2,6 +2,7 @@
 # runs the tests on another Python.
 PYTHON ?= python3
 VENV ?= .venv
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
@@ -22,9 +23,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Add `SAVE=--inplace` to keep the new output.
+# Add `SAVE=--inplace` to keep the new output. `NOTEBOOKS` may name copies in another folder.
 notebooks: $(VENV)/.has-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) $(NOTEBOOKS)
 
 benchmarks: $(VENV)/.has-benchmarks
 	for name in steps mixing mass scale soak; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -70,7 +70,9 @@ def run_python(*arguments, timeout=None, **environment):
 
 def standardised(dist):
     """The problem as `G z + k >= 0` with a central start, and `g`, `W` of `x = g + W z`."""
-    region = dist._region
+    from jax_lin_ess.distribution.normal import unwrap
+
+    region = unwrap(dist).region
     arrays = (
         region.standard.basis,
         region.standard.faces,

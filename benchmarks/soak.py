@@ -23,7 +23,7 @@ def fault_in_problem(seed):
         return f"{status.name}, not {known.status.name}"
     if status == le.Status.INFEASIBLE:
         return None
-    if (dimension := np.sum(np.asarray(dist._support.live))) != known.dimension:
+    if (dimension := int(dist.dimension)) != known.dimension:
         return f"dimension {dimension}, not {known.dimension}"
     violation = worst_violation(problem, dist.start)
     return None if violation < 1e3 * np.finfo(dtype).eps else f"start outside by {violation:.1e}"

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
 from jax_lin_ess.chains.loop import Plan
+from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.backend import full_precision
+from jax_lin_ess.numerics.arrays import full_precision
 from jax_lin_ess.numerics.random import Keys, chain_keys
 
 THIN = 10
@@ -60,8 +61,8 @@ def time_row(shape, chains, draws, dtype):
     ours = functools.partial(
         jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist
     )
-    plan = Plan(chains, draws, THIN, sum(dist._region.standard.faces.shape))
-    least = functools.partial(floor, plan, dist._region)
+    plan = Plan(chains, draws, THIN, sum(unwrap(dist).region.standard.faces.shape))
+    least = functools.partial(floor, plan, unwrap(dist).region)
     peer = peers.botorch(common.standardised(dist)[0], chains=chains, thin=THIN, dtype=dtype)
     peer_draws = max(draws // (50 if chains == 1 else 3), 20 if chains == 1 else 1)
 

@@ -4,15 +4,16 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jax_lin_ess.adapters.arviz import to_arviz
-from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal
-from jax_lin_ess.errors import InfeasibleError, MixingWarning, Status
+from jax_lin_ess.adapters.plot import plot
+from jax_lin_ess.adapters.steps import gibbs, guided, hmc, lin_ess
+from jax_lin_ess.distribution.normal import ConstrainedNormal, constrained_normal
 from jax_lin_ess.estimates.density import log_prob
-from jax_lin_ess.estimates.expectation import Estimate, Moments, expectation, moments
+from jax_lin_ess.estimates.estimate import Estimate
+from jax_lin_ess.estimates.expectation import Moments, expectation, moments
 from jax_lin_ess.estimates.mass import log_mass
-from jax_lin_ess.geometry.reduction import Reduction, affine_reduction
-from jax_lin_ess.plot import plot
-from jax_lin_ess.sampling import sample
-from jax_lin_ess.steps import gibbs, guided, hmc, lin_ess
+from jax_lin_ess.estimates.sampling import sample
+from jax_lin_ess.problem.errors import InfeasibleError, MixingWarning, Status
+from jax_lin_ess.reduction.paper import Reduction, affine_reduction
 
 __all__ = [
     "ConstrainedNormal",

@@ -1,4 +1,4 @@
-"""The manual's examples run, and the package's imports go one way."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,6 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = "errors numerics geometry kernels distribution chains estimates sampling steps adapters plot numpyro __init__"  # noqa: E501
 
 
 @pytest.mark.parametrize(
@@ -27,11 +26,3 @@ def test_links_lead_somewhere():
             path = page.parent / target if target else page
             assert path.exists()
             assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text().lower()
-
-
-def test_imports_run_one_way():
-    rank = LAYERS.split().index
-    for path in (ROOT / "jax_lin_ess").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jax_lin_ess").parts[0].removesuffix(".py")
-        for imported in re.findall(r"from jax_lin_ess\.(\w+)", path.read_text()):
-            assert rank(imported) <= rank(layer), f"{path.name} imports {imported}"

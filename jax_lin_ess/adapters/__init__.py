@@ -1,1 +1,1 @@
-"""Bridges to optional packages. Each imports its package only when it is used."""
+"""Bridges to other packages. An optional package is imported only when it is used."""

@@ -1,14 +1,18 @@
 """Draws as ArviZ data."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jax_lin_ess.adapters.optional import require
+from jax_lin_ess.problem.reading import Numbers
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
 
-def to_arviz(draws: Any, var_names: Sequence[str] | None = None) -> Any:
+def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> "InferenceData":
     """`draws`, of shape `(chains, draws, n)`, as the posterior group of ArviZ data.
 
     That is one vector `x`, or with `var_names` one scalar for each name. The result is an

@@ -1,10 +1,10 @@
 """Import an optional package, or say how to install it."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, feature: str, extra: str) -> Any:
+def require(module: str, feature: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

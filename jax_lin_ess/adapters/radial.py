@@ -10,23 +10,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.distribution import ConstrainedNormal
-from jax_lin_ess.estimates.motion import affine_map
-from jax_lin_ess.geometry.centre import find_centre
-from jax_lin_ess.geometry.standardise import orthonormal_basis
-from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, inverse_cholesky
+from jax_lin_ess.derivatives.variation import affine_map
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.feasibility.centre import find_centre
+from jax_lin_ess.numerics.arrays import epsilon, full_precision
+from jax_lin_ess.numerics.linalg import inverse_cholesky
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.reduction.standardise import orthonormal_basis
 
 
 class RadialMap(NamedTuple):
-    centre: Array
-    root: Array  # lower triangular
-    projector: Array  # onto the support
-    faces: Array  # gauge = max(0, max(faces @ v))
-    spare_scale: Array
-    dimension: Array
+    centre: jax.Array
+    root: jax.Array  # lower triangular
+    projector: jax.Array  # onto the support
+    faces: jax.Array  # gauge = max(0, max(faces @ v))
+    spare_scale: jax.Array
+    dimension: jax.Array
 
-    def _split(self, u: Array) -> tuple[Array, Array, Array, Array]:
+    def _split(self, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
         v = self.root @ u
         along = self.projector @ v
         gauge = (self.faces @ along).max(initial=0)
@@ -34,12 +35,12 @@ class RadialMap(NamedTuple):
         return along, v - along, gauge, jnp.tanh(safe) / safe
 
     @full_precision
-    def forward(self, u: Array) -> Array:
+    def forward(self, u: jax.Array) -> jax.Array:
         along, _, _, shrink = self._split(u)
         return self.centre + shrink * along
 
     @full_precision
-    def inverse(self, x: Array) -> Array:
+    def inverse(self, x: jax.Array) -> jax.Array:
         """The `u` with no spare part."""
         offset, eps = x - self.centre, epsilon(x)
         gauge = jnp.clip((self.faces @ offset).max(initial=0), eps, 1 - eps)
@@ -47,7 +48,7 @@ class RadialMap(NamedTuple):
         return jax.scipy.linalg.solve_triangular(self.root, v, lower=True)
 
     @full_precision
-    def log_weight(self, u: Array) -> Array:
+    def log_weight(self, u: jax.Array) -> jax.Array:
         """The log Jacobian determinant, plus the log density of the spare part."""
         _, spare, gauge, shrink = self._split(u)
         radial = (self.dimension - 1) * jnp.log(shrink)
@@ -59,10 +60,10 @@ class RadialMap(NamedTuple):
 
 @jax.jit
 @full_precision
-def radial_map(dist: ConstrainedNormal) -> RadialMap:
-    (point, W), support = affine_map(dist), dist._support
-    z, (n, r), used = dist._region.centre, W.shape, support.scale > 0
-    rows, offsets = (array[support.rows] for array in dist._problem.constraints())
+def radial_map(dist: Prepared) -> RadialMap:
+    (point, W), support = affine_map(dist), dist.support
+    z, (n, r), used = dist.region.centre, W.shape, support.scale > 0
+    rows, offsets = (array[support.rows] for array in dist.problem.constraints())
     rows = support.scale[:, None] * rows
     slack = jnp.where(used, rows @ point + support.scale * jnp.where(used, offsets, 0), 1)
     G, whiten, y = rows @ W, jnp.eye(r, dtype=W.dtype), 0 * z

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jax_lin_ess.chains.records import BATCHES, Batches, Halves, Total, store
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, select
+from jax_lin_ess.numerics.arrays import epsilon, full_precision, select
 from jax_lin_ess.numerics.random import Keys
 
 REFRESH = 64
@@ -65,10 +65,10 @@ class Plan(NamedTuple):
 class Carry(NamedTuple):
     """Every leaf has chains, or groups of them, on its first axis."""
 
-    keys: Array
+    keys: jax.Array
     state: State
-    moves: Array
-    draws: Array | None
+    moves: jax.Array
+    draws: jax.Array | None
     halves: Halves | None
     batches: Batches | None
 
@@ -86,7 +86,7 @@ class Span(NamedTuple):
     end: Any
 
 
-def enter(region: Region, transition: Transition, offsets: Array) -> State:
+def enter(region: Region, transition: Transition, offsets: jax.Array) -> State:
     """A state for each point. One that lies on a face moves a little way in, to be free of it."""
     a = offsets @ transition.frame.inverse.T
     gauge = region.gauge(transition.frame, a).max(-1, keepdims=True, initial=0)
@@ -111,12 +111,12 @@ def begin(
     fresh: bool,
     region: Region,
     parameters: Any,
-    keys: Array,
-    offsets: Array,
+    keys: jax.Array,
+    offsets: jax.Array,
 ) -> Carry:
     """`fresh` chains have a warm-up ahead, whose purpose is to forget `offsets`."""
 
-    def local(shared: tuple[Region, Any], own: tuple[Array, Array]) -> Carry:
+    def local(shared: tuple[Region, Any], own: tuple[jax.Array, jax.Array]) -> Carry:
         (region, parameters), (keys, offsets) = shared, own
         (chains, n), dtype = offsets.shape, offsets.dtype
         transition, batches = kernel.bind(region), None
@@ -144,14 +144,18 @@ def _run_blocks(kernel: Kernel, plan: Plan, shared: Any, carry: Carry) -> Carry:
     region, bounds, parameters, span = jax.lax.optimization_barrier(shared)
     transition, steps, keep = kernel.bind(region), plan.steps, plan.keep
 
-    def step(carry: tuple[State, Array], given: tuple[Any, Array]) -> tuple[Any, Array | None]:
+    def step(
+        carry: tuple[State, jax.Array], given: tuple[Any, jax.Array]
+    ) -> tuple[Any, jax.Array | None]:
         (state, moves), (noise, wanted) = carry, given
         new, moved = transition.move(state, noise)
         state = select(wanted, new, state) if steps > 1 else new
         return (state, moves + (moved & wanted)), state.a if keep > 1 else None
 
-    def run_block(block: Array, carry: Carry) -> Carry:
-        def run_chunk(chunk: Array, inner: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
+    def run_block(block: jax.Array, carry: Carry) -> Carry:
+        def run_chunk(
+            chunk: jax.Array, inner: tuple[State, jax.Array, Any]
+        ) -> tuple[State, jax.Array, Any]:
             state, moves, _ = inner
             done = ((block - span.first) * span.chunks + chunk).astype(jnp.uint32)
             index = span.begin + done * steps + jnp.arange(steps, dtype=jnp.uint32)
@@ -176,11 +180,11 @@ def _run_blocks(kernel: Kernel, plan: Plan, shared: Any, carry: Carry) -> Carry:
 def _record(
     plan: Plan,
     carry: Carry,
-    anchor: Array,
-    bounds: tuple[Array, Array],
+    anchor: jax.Array,
+    bounds: tuple[jax.Array, jax.Array],
     parameters: Any,
-    offsets: Array,
-    block: Array,
+    offsets: jax.Array,
+    block: jax.Array,
 ) -> Carry:
     first = block * plan.keep
     index = first + jnp.arange(plan.keep, dtype=first.dtype)
@@ -204,11 +208,11 @@ def _advance(
     kernel: Kernel,
     plan: Plan,
     region: Region,
-    bounds: tuple[Array, Array],
+    bounds: tuple[jax.Array, jax.Array],
     parameters: Any,
     span: Span,
     carry: Carry,
-    draws: Array | None,
+    draws: jax.Array | None,
 ) -> Carry:
     """`draws` comes apart from the rest of `carry`, so that it can be filled in place."""
     carry = carry._replace(draws=draws)

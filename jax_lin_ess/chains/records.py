@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.errors import MixingWarning
 from jax_lin_ess.kernels.choice import KERNELS
-from jax_lin_ess.numerics.backend import Array
+from jax_lin_ess.problem.errors import MixingWarning
 
-Total = Callable[[Any, Array, Array], Any]
+Total = Callable[[Any, jax.Array, jax.Array], Any]
 """`(parameters, offsets, weights) -> pytree`: a weighted sum over draws, each less the anchor."""
 
 BATCHES = 32
@@ -46,7 +45,7 @@ class SampleInfo:
         return f"SampleInfo(method={method!r}, r_hat={self.r_hat}, moved={self.moved})"
 
 
-def store(draws: Array, block: Array, first: Array, valid: Array) -> Array:
+def store(draws: jax.Array, block: jax.Array, first: jax.Array, valid: jax.Array) -> jax.Array:
     """Write the `valid` ones of `block`, `(keep, chains, n)`, into `draws` from index `first`."""
     keep, count = len(block), draws.shape[1]
     at = jnp.clip(first, 0, count - keep)
@@ -60,12 +59,12 @@ def store(draws: Array, block: Array, first: Array, valid: Array) -> Array:
 class Halves(NamedTuple):
     """Sums over the first and the second half of each chain, each `(chains, n)`."""
 
-    first: Array
-    first_squares: Array
-    second: Array
-    second_squares: Array
+    first: jax.Array
+    first_squares: jax.Array
+    second: jax.Array
+    second_squares: jax.Array
 
-    def add(self, offsets: Array, index: Array, count: int) -> "Halves":
+    def add(self, offsets: jax.Array, index: jax.Array, count: int) -> "Halves":
         half = count // 2
         first, second = (
             jnp.where(((index >= low) & (index < low + half))[:, None, None], offsets, 0)
@@ -74,7 +73,7 @@ class Halves(NamedTuple):
         terms = first, first**2, second, second**2
         return Halves(*(total + term.sum(0) for total, term in zip(self, terms, strict=True)))
 
-    def r_hat(self, count: int) -> Array:
+    def r_hat(self, count: int) -> jax.Array:
         half = count // 2
         if half < 2:
             return jnp.full((), jnp.nan, self.first.dtype)
@@ -94,10 +93,10 @@ class Batches(NamedTuple):
     """
 
     totals: Any
-    counts: Array
+    counts: jax.Array
 
     def add(
-        self, total: Total, parameters: Any, offsets: Array, valid: Array, at: Array
+        self, total: Total, parameters: Any, offsets: jax.Array, valid: jax.Array, at: jax.Array
     ) -> "Batches":
         (keep, chains, n), groups = offsets.shape, len(self.counts)
         spare = [(0, -chains % groups), (0, 0)]

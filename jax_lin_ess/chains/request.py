@@ -4,19 +4,21 @@ import os
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jax_lin_ess.chains.loop import Plan
 from jax_lin_ess.chains.records import SampleInfo, warn_unless_mixed
 from jax_lin_ess.chains.run import LONGEST_WARMUP, Options
-from jax_lin_ess.distribution import ConstrainedNormal, check_single, checked_points, fitted
-from jax_lin_ess.geometry.inputs import as_array, as_count, as_point
+from jax_lin_ess.distribution.membership import checked_points
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.routes import fitted
 from jax_lin_ess.kernels.choice import METHODS, with_best_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.independent import INDEPENDENT
-from jax_lin_ess.numerics.backend import Array, is_concrete
+from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.problem.reading import as_array, as_count, as_point, check_key
 
 MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
 """Steps of one chain are counted in 32 bits."""
@@ -24,10 +26,10 @@ MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
 
 class Request(NamedTuple):
     options: Options
-    dist: ConstrainedNormal
-    key: Array
-    init: Array | None
-    good: Array
+    dist: Prepared
+    key: jax.Array
+    init: jax.Array | None
+    good: jax.Array
 
     def recording(self, **fields: Any) -> Options:
         return self.options._replace(plan=self.options.plan._replace(**fields))
@@ -37,14 +39,6 @@ class Request(NamedTuple):
             plan = self.options.plan
             warn_unless_mixed(info, plan.num_draws, plan.thin, self.options.kernel is None)
         return (value, info) if return_info else value
-
-
-def check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
-        got = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
-        raise ValueError(f"`key` must be one PRNG key, such as `jax.random.key(0)`; got {got}.")
 
 
 def _memory_limit(mesh: Mesh | None) -> float:
@@ -57,10 +51,10 @@ def _memory_limit(mesh: Mesh | None) -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
 
 
-def check_memory(dist: ConstrainedNormal, plan: Plan) -> None:
-    n, m = dist.start.size, dist._region.slack.size
+def check_memory(dist: Prepared, plan: Plan) -> None:
+    n, m = dist.num_variables, dist.region.num_faces
     stored = plan.num_draws * n if plan.keep_draws else 0
-    needed = plan.num_chains * (stored + 8 * (n + m)) * dist.start.dtype.itemsize
+    needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
     if needed > (limit := _memory_limit(plan.mesh)):
         raise ValueError(
             f"`num_chains`={plan.num_chains:,} with `num_draws`={plan.num_draws:,} of {n:,} "
@@ -83,7 +77,7 @@ def _read_mesh(mesh: Any, chains: int) -> Mesh | None:
     return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
 
 
-def _read_init(init: Any, chains: int, n: int) -> Array:
+def _read_init(init: Any, chains: int, n: int) -> jax.Array:
     init = as_array("init", init)
     if init.shape == (chains, n) or (n == 1 and init.shape == (chains,) and chains > 1):
         return init.reshape(chains, n)
@@ -97,7 +91,7 @@ def _read_init(init: Any, chains: int, n: int) -> Array:
 
 def read_request(
     key: Any,
-    dist: ConstrainedNormal,
+    wrapped: ConstrainedNormal,
     num_draws: int,
     *,
     num_chains: int = 4,
@@ -109,7 +103,7 @@ def read_request(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> Request:
-    check_single(dist)
+    dist = unwrap(wrapped)
     check_key(key)
     num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
     thin = as_count("thin", thin, 1)
@@ -120,7 +114,7 @@ def read_request(
         chains,
         num_draws,
         thin,
-        sum(dist._region.standard.faces.shape),
+        sum(dist.region.standard.faces.shape),
         mesh=_read_mesh(mesh, chains),
     )
     check_memory(dist, plan)
@@ -132,19 +126,19 @@ def read_request(
 
     good, kernel = dist.ok, METHODS.get(method)
     if init is not None:
-        init, inside = checked_points(dist, "init", _read_init(init, chains, dist.start.size))
+        init, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
         good = good & inside
         warmup = 0 if warmup is None and init.ndim == 2 else warmup
-    if not dist._region.slack.size:
+    if not dist.region.num_faces:
         kernel, warmup, plan = INDEPENDENT, 0, plan._replace(thin=1)
-    elif dist._stale and init is not None and warmup is not None and kernel is not GUIDED:
+    elif dist.needs_refit and init is not None and warmup is not None and kernel is not GUIDED:
         kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     else:
         dist = fitted(dist)
 
     best = None
-    if is_concrete(dist._region) and (kernel is None or warmup is None):
-        best = with_best_kernel(dist._region, True, chains, lambda kernel: kernel)
+    if is_concrete(dist.region) and (kernel is None or warmup is None):
+        best = with_best_kernel(dist.region, True, chains, lambda kernel: kernel)
     # Inside `jit` even concrete arguments give traced results, as `device_put` does.
     eager = is_concrete(key, dist, init, jax.device_put(0))
     plan = plan._replace(diagnose=bool(return_info) or eager)

@@ -11,12 +11,14 @@ from jax_lin_ess.chains import loop
 from jax_lin_ess.chains.loop import Carry, Plan, Span
 from jax_lin_ess.chains.progress import stretches
 from jax_lin_ess.chains.records import Batches, SampleInfo
-from jax_lin_ess.distribution import ConstrainedNormal
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel
 from jax_lin_ess.kernels.choice import KERNELS, with_best_kernel, with_host_forecast
-from jax_lin_ess.numerics.backend import Array, full_precision, is_concrete, namespace, stage
+from jax_lin_ess.numerics.arrays import full_precision, namespace
+from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.random import Keys, chain_keys, uniform
+from jax_lin_ess.numerics.tracing import is_concrete
 
 LONGEST_WARMUP = 10_000
 
@@ -32,14 +34,16 @@ class Options(NamedTuple):
 
 
 class Result(NamedTuple):
-    draws: Array | None
+    draws: jax.Array | None
     batches: Batches | None
     info: SampleInfo | None
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _starts(chains: int, region: Region, key: Array, init: Array | None) -> tuple[Array, ...]:
+def _starts(
+    chains: int, region: Region, key: jax.Array, init: jax.Array | None
+) -> tuple[jax.Array, ...]:
     """Keys for two phases, and `init` or points with the approximation's spread, pulled inside."""
     keys = jax.vmap(lambda purpose: chain_keys(key, chains, purpose))(jnp.arange(3, dtype="uint32"))
     if init is not None:
@@ -51,7 +55,7 @@ def _starts(chains: int, region: Region, key: Array, init: Array | None) -> tupl
     return keys[0], keys[1], a / jnp.maximum(gauge * 1.05, 1) @ frame.basis.T
 
 
-def _default_warmup(kernel: Kernel, region: Region) -> Array:
+def _default_warmup(kernel: Kernel, region: Region) -> jax.Array:
     """Ten autocorrelation times, and a margin for the forecast of a short one."""
     region = with_host_forecast(region) if is_concrete(region.forecast) else region
     xp, steps = namespace(region.forecast.sweeps), 10 + 10 * kernel.forget(region)
@@ -62,14 +66,14 @@ def _chains(
     kernel: Kernel,
     plan: Plan,
     options: Options,
-    dist: ConstrainedNormal,
+    dist: Prepared,
     parameters: Any,
-    keys: Array,
-    offsets: Array,
+    keys: jax.Array,
+    offsets: jax.Array,
     warmup: Any,
 ) -> Carry:
     """Warm up, and then run the blocks of `plan` if it records anything."""
-    region = dist._region
+    region = dist.region
     carry = loop.begin(kernel, plan, warmup is None, region, parameters, keys, offsets)
     warmup = _default_warmup(kernel, region) if warmup is None else warmup
     # The clock sets the stretches, and processes that share a mesh must run the same ones.
@@ -85,7 +89,7 @@ def _chains(
     def advance(carry: Carry, *bounds: Any) -> Carry:
         xp: Any = np if is_concrete(bounds) else jnp
         span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
-        shared = region, dist._problem.bounds(), parameters, span
+        shared = region, dist.problem.bounds(), parameters, span
         compiled = loop.advance_in_place if eager else loop.advance
         carry = compiled(kernel, plan, *shared, carry._replace(draws=None), carry.draws)
         return jax.block_until_ready(carry) if eager else carry
@@ -105,16 +109,18 @@ def _chains(
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _offsets(kernel: Kernel, region: Region, a: Array) -> Array:
+def _offsets(kernel: Kernel, region: Region, a: jax.Array) -> jax.Array:
     return a @ kernel.bind(region).frame.basis.T
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="draws")
-def _finish(kernel: Kernel, plan: Plan, carry: Carry, draws: Array | None, good: Array) -> Result:
+def _finish(
+    kernel: Kernel, plan: Plan, carry: Carry, draws: jax.Array | None, good: jax.Array
+) -> Result:
     """Sum up, with NaN for whatever rests on a bad problem or a bad start."""
     good = jnp.broadcast_to(good, carry.moves.shape)
 
-    def spoil(leaf: Array) -> Array:
+    def spoil(leaf: jax.Array) -> jax.Array:
         return jnp.where(good.all(), leaf, jnp.nan)
 
     info = None
@@ -129,14 +135,14 @@ def _finish(kernel: Kernel, plan: Plan, carry: Carry, draws: Array | None, good:
 
 def run(
     options: Options,
-    dist: ConstrainedNormal,
-    key: Array,
-    init: Array | None,
-    good: Array,
+    dist: Prepared,
+    key: jax.Array,
+    init: jax.Array | None,
+    good: jax.Array,
     parameters: Any = (),
 ) -> Result:
     """`good` says, for each chain or for all, whether the problem and the start are sound."""
-    plan, region, warmup = options.plan, dist._region, options.warmup
+    plan, region, warmup = options.plan, dist.region, options.warmup
     keys, starter_keys, offsets = _starts(plan.num_chains, region, key, init)
 
     def with_best(function: Any) -> Any:
@@ -144,7 +150,7 @@ def run(
             return function(options.best)
         return with_best_kernel(region, dist.ok, plan.num_chains, function)
 
-    def warm(kernel: Kernel) -> Array:
+    def warm(kernel: Kernel) -> jax.Array:
         quiet = Plan(plan.num_chains, 1, 8, plan.size, mesh=plan.mesh)
         carry = _chains(kernel, quiet, options, dist, (), starter_keys, offsets, None)
         return _offsets(kernel, region, carry.state.a)

@@ -1,1 +1,1 @@
-"""Expectations, the mass of the region, the density, and their derivatives."""
+"""What users ask of a distribution: draws, averages, the mass and the density."""

@@ -4,44 +4,52 @@ Chains start from a small normal around the anchor, which lies inside the region
 sweeps that normal is let go while the true density is brought in.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.gibbs import sweep, sweep_noise
-from jax_lin_ess.numerics.backend import Array, norm, put
+from jax_lin_ess.numerics.arrays import put
+from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.random import Keys, chain_keys, normal
 
 CHAINS = 128
-SWEEPS_PER_DRAW = 12
+SWEEPS_PER_DRAW, FEWEST_STAGES = 12, 50
+"""The effort. Long schedules narrow the weights more than further chains would."""
+
+CLEARANCE = 4.5
+"""Standard deviations of the small normal to the nearest face: next to none of it is cut off."""
+
+RELEASE = 0.3
+"""Below this precision, small beside the region's own of one, the small normal fades linearly."""
 
 
 def anneal(
-    region: Region, key: Array, wanted: Array, num_draws: int, rounds: int
-) -> tuple[Array, Array, Array]:
+    region: Region, key: jax.Array, wanted: jax.Array, num_draws: int, rounds: int
+) -> tuple[jax.Array, jax.Array, tuple[jax.Array, jax.Array]]:
     """The log mass, its standard error, and weighted offsets from `rounds` further sweeps.
 
     Unless `wanted`, no sweep is run. (Under `vmap`, a `cond` would run them regardless.)
     """
     frame, dtype = region.axes, region.centre.dtype
-    r, stages = region.centre.size, max(SWEEPS_PER_DRAW * num_draws // CHAINS, 50)
+    r, stages = region.centre.size, max(SWEEPS_PER_DRAW * num_draws // CHAINS, FEWEST_STAGES)
     keys, gradient = chain_keys(key, CHAINS, 6), region.centre @ frame.directions
-    tightest = (4.5 * norm(frame.faces) / region.slack).max() ** 2 + 1
+    tightest = (CLEARANCE * norm(frame.faces) / region.slack).max() ** 2 + 1
 
-    def keys_at(step: Any) -> Keys:
+    def keys_at(step: int | jax.Array) -> Keys:
         return Keys(keys, jnp.full(1, step, jnp.uint32))
 
-    def hold(t: Array) -> Array:
+    def hold(t: jax.Array) -> jax.Array:
         """The small normal's precision: geometric at first, and zero at the end."""
-        return 0.3 * jnp.expm1((1 - t) * jnp.log1p(tightest / 0.3))
+        return RELEASE * jnp.expm1((1 - t) * jnp.log1p(tightest / RELEASE))
 
-    def move(step: Any, t: Array, a: Array) -> Array:
+    def move(step: int | jax.Array, t: jax.Array, a: jax.Array) -> jax.Array:
         precision = t * region.precision + hold(t) * jnp.eye(r, dtype=dtype)
         return sweep(region, precision, t * gradient, a, sweep_noise(keys_at(step), gradient)[0])
 
-    def stage(step: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def stage(
+        step: int | jax.Array, state: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         a, log_weights = state
         before, t = (jnp.asarray(i, dtype) / stages for i in (step, step + 1))
         energy = gradient @ a + (a * (region.precision @ a)).sum(0) / 2
@@ -53,7 +61,7 @@ def anneal(
     state = a * inside, jnp.where(inside, 0, -jnp.inf).astype(dtype)
     a, log_weights = jax.lax.fori_loop(0, jnp.where(wanted, stages, 0), stage, state)
 
-    def collect(i: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def collect(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         a = move(stages + 1 + i, jnp.ones((), dtype), state[0])
         return a, put(state[1], i, a.T @ frame.basis.T)
 

@@ -1,39 +1,47 @@
 """`log_prob`: the density on the support, with respect to its Euclidean volume."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jax_lin_ess.distribution import ConstrainedNormal, check_single, contains
-from jax_lin_ess.estimates import mass
-from jax_lin_ess.estimates.expectation import Estimate
-from jax_lin_ess.estimates.motion import linearise, read_tangent
-from jax_lin_ess.geometry.inputs import as_array
-from jax_lin_ess.geometry.standardise import orthonormal_basis
-from jax_lin_ess.numerics.backend import Array, epsilon, full_precision, is_concrete
-from jax_lin_ess.numerics.derivatives import first_order_only
+from jax_lin_ess.derivatives.refusal import first_order_only
+from jax_lin_ess.derivatives.variation import linearise, read_tangent
+from jax_lin_ess.distribution.membership import contains
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.estimates.estimate import Estimate
+from jax_lin_ess.estimates.mass import DEFAULT_DRAWS, estimate_log_mass
+from jax_lin_ess.numerics.arrays import epsilon, full_precision
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.numerics.tracing import surely
+from jax_lin_ess.problem.reading import Numbers, as_array
+from jax_lin_ess.reduction.standardise import orthonormal_basis
+
+_Coordinates: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
 
 
 @jax.custom_jvp
-def _coordinates(dist: ConstrainedNormal) -> tuple[Array, Array, Array]:
+def _coordinates(dist: Prepared) -> _Coordinates:
     """`z = centre + inverse @ (x - anchor)` at a fixed anchor, and the log volume of `x` in `z`."""
-    region = dist._region
-    return region.centre * dist._support.live, region.standard.inverse, dist._support.log_volume
+    region = dist.region
+    return region.centre * dist.support.live, region.standard.inverse, dist.support.log_volume
 
 
 @full_precision
-def _coordinates_jvp(primals: Any, tangents: Any) -> Any:
+def _coordinates_jvp(
+    primals: tuple[Prepared], tangents: tuple[Prepared]
+) -> tuple[_Coordinates, _Coordinates]:
     (dist,) = first_order_only(primals)
     centre, inverse, log_volume = _coordinates(dist)
-    motion = linearise(dist, read_tangent(dist, tangents[0]))
-    d_volume = jnp.trace(motion.stretch)
-    if motion.tilt is not None:
-        # A support that tilts is stretched by the part of its motion that lies along it.
-        along, _ = orthonormal_basis(dist._region.standard.basis, dist._support.live)
-        d_volume = d_volume + (along * (motion.tilt @ along)).sum()
-    changes = -motion.shift - motion.stretch @ centre, -motion.stretch @ inverse, d_volume
+    variation = linearise(dist, read_tangent(dist, tangents[0]))
+    d_volume = jnp.trace(variation.stretch)
+    if variation.tilt is not None:
+        # A support that tilts is stretched by the part of its variation that lies along it.
+        along, _ = orthonormal_basis(dist.region.standard.basis, dist.support.live)
+        d_volume = d_volume + (along * (variation.tilt @ along)).sum()
+    changes = -variation.shift - variation.stretch @ centre, -variation.stretch @ inverse, d_volume
     return (centre, inverse, log_volume), changes
 
 
@@ -42,32 +50,44 @@ _coordinates.defjvp(_coordinates_jvp, symbolic_zeros=True)
 
 @jax.jit
 @full_precision
-def _log_density(dist: ConstrainedNormal, x: Array, log_mass: Array) -> Array:
+def _log_density(dist: Prepared, x: jax.Array, log_mass: jax.Array) -> jax.Array:
     centre, inverse, log_volume = _coordinates(dist)
     fixed, point = jax.lax.stop_gradient((dist, x))
     inside = contains(fixed, point, 8 * epsilon(x))
-    z = centre + jnp.where(inside[..., None], x - fixed._region.anchor, 0) @ inverse.T
+    z = centre + jnp.where(inside[..., None], x - fixed.region.anchor, 0) @ inverse.T
     constant = fixed.dimension.astype(x.dtype) * LOG_ROOT_TWO_PI + log_volume + log_mass
     value = jnp.where(inside, -(z * z).sum(-1) / 2 - constant, -jnp.inf)
     return jnp.where(fixed.ok & ~jnp.isnan(point).any(-1), value, jnp.nan)
 
 
 def log_prob(
-    dist: ConstrainedNormal, x: Any, *, key: jax.Array | None = None, log_mass: Any = None
+    dist: ConstrainedNormal,
+    x: Numbers,
+    *,
+    key: jax.Array | None = None,
+    log_mass: Numbers | Estimate[jax.Array] | None = None,
 ) -> jax.Array:
     """The log density at `x`, of shape `(..., n)`; `-inf` outside the region.
 
     It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
     else by one estimated with `key`. A problem without inequalities needs neither.
     """
-    check_single(dist)
-    n, dtype, x = dist.start.size, dist.start.dtype, as_array("x", x)
+    return log_density(unwrap(dist), x, key, log_mass)
+
+
+def log_density(
+    dist: Prepared,
+    x: Numbers,
+    key: jax.Array | None,
+    log_mass: Numbers | Estimate[jax.Array] | None,
+) -> jax.Array:
+    n, dtype, x = dist.num_variables, dist.dtype, as_array("x", x)
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):
         raise ValueError(f"`x` has shape {x.shape}, but there are {n} variables. Pass (..., {n}).")
     if log_mass is None and key is not None:
-        log_mass = mass.log_mass(key, dist, given_hidden=True)
-    elif log_mass is None and dist._region.slack.size:
+        log_mass = estimate_log_mass(key, dist, DEFAULT_DRAWS, given_hidden=True)
+    elif log_mass is None and dist.region.num_faces:
         raise ValueError(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
             "estimated, or `log_mass` (0 for an unnormalised density)."
@@ -76,7 +96,7 @@ def log_prob(
     value = as_array("log_mass", 0 if value is None else value).astype(dtype)
     if value.ndim:
         raise ValueError(f"`log_mass` has shape {value.shape}. Pass a scalar or an `Estimate`.")
-    if is_concrete(value) and value == -jnp.inf:
+    if surely(value == -np.inf):
         raise ValueError(
             "`log_mass` is -inf, as it is where inequalities hide an equality. Estimate it with "
             "`given_hidden=True`."

@@ -11,39 +11,34 @@ import jax.numpy as jnp
 from jax_lin_ess.chains.records import Batches
 from jax_lin_ess.chains.request import Request, check_memory, read_request
 from jax_lin_ess.chains.run import Options, run
-from jax_lin_ess.distribution import ConstrainedNormal
-from jax_lin_ess.estimates.jumps import jump_terms
-from jax_lin_ess.estimates.motion import (
+from jax_lin_ess.derivatives.jumps import jump_terms
+from jax_lin_ess.derivatives.refusal import first_order_only
+from jax_lin_ess.derivatives.variation import (
     Tangent,
     dense,
-    flow_at,
+    effect_at,
     linearise,
     no_tangent,
     read_tangent,
 )
-from jax_lin_ess.numerics.backend import Array, full_precision
-from jax_lin_ess.numerics.derivatives import first_order_only
-
-
-class Estimate(NamedTuple):
-    """A Monte Carlo estimate. The standard error is held fixed under differentiation."""
-
-    value: Any
-    standard_error: Any
+from jax_lin_ess.distribution.normal import ConstrainedNormal
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.estimates.estimate import Estimate
+from jax_lin_ess.numerics.arrays import full_precision
 
 
 class Moments(NamedTuple):
-    mean: Estimate
-    cov: Estimate
+    mean: Estimate[jax.Array]
+    cov: Estimate[jax.Array]
 
 
 class _Closure(NamedTuple):
     """The arrays that a `_Function` needs. Only `constants` have a derivative."""
 
-    constants: list[Array]
-    anchor: Array
-    bounds: tuple[Array, Array]
-    baseline: list[Array]  # subtracted before summing, so that float32 keeps its digits
+    constants: list[jax.Array]
+    anchor: jax.Array
+    bounds: tuple[jax.Array, jax.Array]
+    baseline: list[jax.Array]  # subtracted before summing, so that float32 keeps its digits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,13 +47,15 @@ class _Function:
 
     jaxpr: Any
 
-    def at(self, closure: _Closure, offset: Array) -> list[Array]:
+    def at(self, closure: _Closure, offset: jax.Array) -> list[jax.Array]:
         x = closure.anchor + offset
         x = x + jax.lax.stop_gradient(jnp.clip(x, *closure.bounds) - x)
         values = jax.core.eval_jaxpr(self.jaxpr, closure.constants, x)
         return [jnp.asarray(value).astype(jnp.result_type(value, x)) for value in values]
 
-    def __call__(self, closure: _Closure, offsets: Array, weights: Array) -> list[Array]:
+    def __call__(
+        self, closure: _Closure, offsets: jax.Array, weights: jax.Array
+    ) -> list[jax.Array]:
         values = jax.vmap(self.at, (None, 0))(closure, offsets)
         return [
             jnp.tensordot(weights, value - baseline, 1)
@@ -66,7 +63,9 @@ class _Function:
         ]
 
 
-def _two_moments(parameters: Any, offsets: Array, weights: Array) -> tuple[Array, Array]:
+def _two_moments(
+    parameters: Any, offsets: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     return weights @ offsets, (weights[:, None] * offsets).T @ offsets
 
 
@@ -85,29 +84,29 @@ def _average(options: Options, *arguments: Any) -> Any:
 @full_precision
 def _average_tangent(
     total: Any,
-    dist: ConstrainedNormal,
+    dist: Prepared,
     tangent: Tangent,
-    key: Array,
-    draws: Array,
+    key: jax.Array,
+    draws: jax.Array,
     parameters: Any,
-    d_constants: list[Array],
+    d_constants: list[jax.Array],
 ) -> Any:
-    offsets = (draws - dist._region.anchor).reshape(-1, draws.shape[-1])
-    flow, count = flow_at(dist, linearise(dist, tangent), offsets), len(offsets)
-    velocity, even = flow.velocity(offsets), jnp.full(count, 1 / count, offsets.dtype)
+    offsets = (draws - dist.region.anchor).reshape(-1, draws.shape[-1])
+    effect, count = effect_at(dist, linearise(dist, tangent), offsets), len(offsets)
+    velocity, even = effect.velocity(offsets), jnp.full(count, 1 / count, offsets.dtype)
     general = isinstance(total, _Function)
 
-    def average(constants: list[Array], moved: Array | None) -> Any:
+    def average(constants: list[jax.Array], moved: jax.Array | None) -> Any:
         closure = parameters._replace(constants=constants) if general else parameters
         return total(closure, offsets if moved is None else moved, even)
 
     primals = parameters.constants if general else [], None if velocity is None else offsets
     terms = [
         jax.jvp(average, primals, (d_constants, velocity))[1],
-        total(parameters, offsets, (flow.score - flow.score.mean()) / (count - 1.0)),
+        total(parameters, offsets, (effect.score - effect.score.mean()) / (count - 1.0)),
     ]
     if general:
-        terms += jump_terms(functools.partial(total.at, parameters), dist, key, offsets, flow)
+        terms += jump_terms(functools.partial(total.at, parameters), dist, key, offsets, effect)
     return jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
 
 
@@ -131,7 +130,7 @@ def _run(request: Request, total: Any, parameters: Any = ()) -> Any:
 
 
 @jax.jit
-def _standard_error(totals: Array, counts: Array) -> Array:
+def _standard_error(totals: jax.Array, counts: jax.Array) -> jax.Array:
     """Of the pooled mean, taking the batches as independent."""
     totals, counts = jax.lax.stop_gradient((totals, counts))
     counts = counts.reshape(counts.shape + (1,) * (totals.ndim - 2))
@@ -156,7 +155,7 @@ def expectation(
     request = read_request(key, dist, num_draws, **sample_options)
     if not callable(f):
         raise ValueError(f"`f` must be a function of one point; got {type(f).__name__}.")
-    problem, anchor = jax.lax.stop_gradient((dist._problem, request.dist._region.anchor))
+    problem, anchor = jax.lax.stop_gradient((request.dist.problem, request.dist.region.anchor))
     like = jax.ShapeDtypeStruct(anchor.shape, anchor.dtype)
     closed, shape = jax.make_jaxpr(f, return_shape=True)(like)
     function, bounds = _Function(closed.jaxpr), problem.bounds()
@@ -173,7 +172,9 @@ def expectation(
 
 
 @jax.jit
-def _central_moments(anchor: Array, means: tuple[Array, Array], batches: Batches) -> Moments:
+def _central_moments(
+    anchor: jax.Array, means: tuple[jax.Array, jax.Array], batches: Batches
+) -> Moments:
     (first, second), (firsts, seconds), counts = means, batches.totals, batches.counts
     cov = (second + second.T) / 2 - first[:, None] * first[None]
     cross = firsts[..., None] * first[None, None, None]
@@ -190,5 +191,5 @@ def moments(key: jax.Array, dist: ConstrainedNormal, num_draws: int, **sample_op
     """`Moments(mean, cov)`, each a differentiable `Estimate`. The options are those of `sample`."""
     request = read_request(key, dist, num_draws, **sample_options)
     means, batches, info = _run(request, _two_moments)
-    result = _central_moments(request.dist._region.anchor, means, batches)
+    result = _central_moments(request.dist.region.anchor, means, batches)
     return request.deliver(result, info, sample_options.get("return_info", False))

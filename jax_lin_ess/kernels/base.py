@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax_lin_ess.geometry.region import Frame, Region
-from jax_lin_ess.numerics.backend import Array
+import jax
+
+from jax_lin_ess.fitting.frame import Frame
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.random import Keys
 
 
 class State(NamedTuple):
-    a: Array  # (chains, r), in the kernel's frame
+    a: jax.Array  # (chains, r), in the kernel's frame
     cache: Any = ()  # whatever else the kernel carries, chains first
 
 
@@ -22,10 +24,12 @@ class Transition(NamedTuple):
 
     frame: Frame
     noise: Callable[[Keys], Any]  # arrays with the steps on their first axis
-    move: Callable[[State, Any], tuple[State, Array]]  # also returns which chains moved
-    enter: Callable[[Array], State] = State
+    move: Callable[[State, Any], tuple[State, jax.Array]]  # also returns which chains moved
+    enter: Callable[[jax.Array], State] = State
     refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
-    restart: Callable[[Array], State] | None = None  # `enter`, for a point that is to be forgotten
+    restart: Callable[[jax.Array], State] | None = (
+        None  # `enter`, for a point that is to be forgotten
+    )
 
 
 class Kernel(NamedTuple):

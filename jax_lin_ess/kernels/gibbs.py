@@ -11,14 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import FEW, Array, put, reciprocal, stage
+from jax_lin_ess.numerics.arrays import put, reciprocal
+from jax_lin_ess.numerics.fusion import FEW, stage
 from jax_lin_ess.numerics.random import Keys, uniform
 from jax_lin_ess.numerics.truncated import FAR, truncated
 
 
-def _nearest(slack: Array, distance: Array) -> Array:
+def _nearest(slack: jax.Array, distance: jax.Array) -> jax.Array:
     """The least `slack * distance` over the faces with a positive `distance`.
 
     XLA stores the products and then reduces them. Minima over slices fuse with the products, so
@@ -31,7 +32,9 @@ def _nearest(slack: Array, distance: Array) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), reaches).min(0)
 
 
-def sweep(region: Region, precision: Array, gradient: Array, a: Array, uniforms: Array) -> Array:
+def sweep(
+    region: Region, precision: jax.Array, gradient: jax.Array, a: jax.Array, uniforms: jax.Array
+) -> jax.Array:
     """Update each row of `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
     faces, r = region.axes.faces, len(a)
     columns = faces.T[:, :, None]
@@ -39,7 +42,7 @@ def sweep(region: Region, precision: Array, gradient: Array, a: Array, uniforms:
     curvatures = jnp.maximum(jnp.diag(precision), 1e-24)
     table = jnp.stack([gradient, -1 / curvatures, jnp.sqrt(curvatures)], 1)
 
-    def update(j: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         a, slack = state
         column, distance = stage(columns[j]), stage(distances[j])
         slope, minus_variance, root = stage(table[j])
@@ -54,7 +57,7 @@ def sweep(region: Region, precision: Array, gradient: Array, a: Array, uniforms:
     return jax.lax.fori_loop(0, r, update, (a, region.slack[:, None] + faces @ a))[0]
 
 
-def sweep_noise(keys: Keys, like: Array) -> Array:
+def sweep_noise(keys: Keys, like: jax.Array) -> jax.Array:
     return uniform(keys, 2 * like.size, like.dtype, chains_last=True)
 
 
@@ -64,7 +67,7 @@ def _group_size(region: Region) -> int:
     return 128 if sum(region.axes.faces.shape) < 400 else 512
 
 
-def _in_groups(run: Callable[..., Array], size: int, *arrays: Array) -> Array:
+def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> jax.Array:
     chains = arrays[0].shape[1]
     count = round(chains / size)
     if count < 2 or jax.default_backend() != "cpu":
@@ -82,7 +85,7 @@ def _in_groups(run: Callable[..., Array], size: int, *arrays: Array) -> Array:
 def bind(region: Region) -> Transition:
     gradient = region.centre @ region.axes.directions
 
-    def move(state: State, uniforms: Array) -> tuple[State, Array]:
+    def move(state: State, uniforms: jax.Array) -> tuple[State, jax.Array]:
         run = functools.partial(sweep, region, region.precision, gradient)
         a = _in_groups(run, _group_size(region), state.a.T, uniforms)
         return State(a.T), (a != state.a.T).any(0)

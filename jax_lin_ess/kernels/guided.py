@@ -6,38 +6,38 @@ Proposals do not depend on the chain, so those of many steps are drawn together.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.proposal import propose
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.proposal import propose
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, select
+from jax_lin_ess.numerics.arrays import select
 from jax_lin_ess.numerics.random import Keys, uniform
 from jax_lin_ess.numerics.special import log
 
 
 def bind(region: Region) -> Transition:
-    # The constant cancels, and would cost float32 its digits in a far tail.
-    proposal = region.proposal._replace(log_peak=0.0)
+    proposal = region.proposal.unnormalised()
     mean, r = proposal.mean, proposal.mean.size
 
-    def enter(a: Array) -> State:
+    def enter(a: jax.Array) -> State:
         log_weight = propose(proposal, (a - mean).T, given=True)[1]
         return State(a, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
 
-    def noise(keys: Keys) -> tuple[State, Array]:
+    def noise(keys: Keys) -> tuple[State, jax.Array]:
         shape = len(keys.step), len(keys.chain)
         uniforms = uniform(keys, r, mean.dtype, offset=1, chains_last=True)
         e, log_weight = propose(proposal, uniforms.transpose(1, 0, 2).reshape(r, -1))
         candidate = State(e.T.reshape(*shape, r) + mean, log_weight.reshape(shape))
         return candidate, log(uniform(keys, 1, mean.dtype)[..., 0])
 
-    def move(state: State, noise: tuple[State, Array]) -> tuple[State, Array]:
+    def move(state: State, noise: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         candidate, log_uniform = noise
         moved = candidate.cache > state.cache + log_uniform
         return select(moved, candidate, state), moved
 
-    def restart(a: Array) -> State:
+    def restart(a: jax.Array) -> State:
         """No weight, so the first proposal is taken: a great one would hold the chain."""
         return State(a, jnp.full(len(a), -jnp.inf, a.dtype))
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import Array, namespace, stage
+from jax_lin_ess.numerics.arrays import namespace
+from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 
 MOST_BOUNCES = 3000
@@ -21,26 +22,28 @@ MOST_BOUNCES = 3000
 
 
 class _Flight(NamedTuple):
-    slack: Array
-    rate: Array  # of the slack
-    impulses: Array  # what each face has added to the final position
-    remaining: Array  # tan(time left / 2)
+    slack: jax.Array
+    rate: jax.Array  # of the slack
+    impulses: jax.Array  # what each face has added to the final position
+    remaining: jax.Array  # tan(time left / 2)
 
 
-def _rotation(t: Array) -> tuple[Array, Array]:
+def _rotation(t: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`cos(time) - 1` and `sin(time)`."""
     sine = 2 * t / (1 + t * t)
     return -t * sine, sine
 
 
-def duration(region: Region, widths: float) -> tuple[Array, Array]:
+def duration(region: Region, widths: float) -> tuple[jax.Array, jax.Array]:
     """A time to cross `widths` standard deviations, and the share of it that is affordable."""
     xp = namespace(region.forecast.width)
     wanted = xp.minimum(widths * region.forecast.width, jnp.pi / 2)
     return wanted, xp.minimum(MOST_BOUNCES / (wanted * region.forecast.bounce_rate + 1e-9), 1)
 
 
-def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
+def dynamics(
+    region: Region,
+) -> Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
     """`(a, velocity, time) -> (a, moved)` for every chain, with `time < pi`."""
     G, centre = region.standard.faces, region.centre
     (m, r), k = G.shape, region.slack - G @ centre
@@ -73,17 +76,19 @@ def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]
             remaining=remaining,
         )
 
-    def launch(a: Array, velocity: Array, total: Array) -> _Flight:
+    def launch(a: jax.Array, velocity: jax.Array, total: jax.Array) -> _Flight:
         slack = jnp.maximum(region.slack + G @ a, least)
         return _Flight(slack, G @ velocity, 0 * slack, total)
 
-    def land(a: Array, velocity: Array, total: Array, flight: _Flight) -> tuple[Array, Array]:
+    def land(
+        a: jax.Array, velocity: jax.Array, total: jax.Array, flight: _Flight
+    ) -> tuple[jax.Array, jax.Array]:
         along, across = _rotation(total)
         end = a + (along * (a + centre) + across * velocity + flight.impulses @ G)
         moved = (flight.remaining == 0) & ((region.slack + G @ end).min() >= 0)
         return jnp.where(moved, end, a), moved
 
-    def fly(a: Array, velocity: Array, time: Array) -> tuple[Array, Array]:
+    def fly(a: jax.Array, velocity: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The limit is the same in both directions, so rejecting at it keeps the chain exact.
         wanted, share = duration(region, 3.0)
         limit = 200 + 10 * wanted * share * region.forecast.bounce_rate
@@ -100,14 +105,14 @@ def flow(region: Region) -> Callable[[Array, Array, Array], tuple[Array, Array]]
 
 
 def bind(region: Region) -> Transition:
-    centre, fly, (wanted, share) = region.centre, flow(region), duration(region, 2.0)
+    centre, fly, (wanted, share) = region.centre, dynamics(region), duration(region, 2.0)
 
-    def noise(keys: Keys) -> tuple[Array, Array]:
+    def noise(keys: Keys) -> tuple[jax.Array, jax.Array]:
         # One random time for each step and chain rules out periodic orbits.
         time = wanted * share * (0.8 + 0.4 * uniform(keys, 1, centre.dtype)[..., 0])
         return normal(keys, centre.size, centre.dtype, offset=1), time
 
-    def move(state: State, noise: tuple[Array, Array]) -> tuple[State, Array]:
+    def move(state: State, noise: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
         a, moved = fly(state.a, *noise)
         return State(a), moved
 

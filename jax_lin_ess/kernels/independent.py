@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
 from jax_lin_ess.numerics.random import normal
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.geometry.region import Region
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.backend import FEW, Array, least, stage
+from jax_lin_ess.numerics.fusion import FEW, least, stage
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 from jax_lin_ess.numerics.special import arccot, sine
 
@@ -22,14 +22,14 @@ from jax_lin_ess.numerics.special import arccot, sine
 class _Scan(NamedTuple):
     """A walk along the `s` axis that keeps one of the arcs it has passed, by their lengths."""
 
-    cursor: Array  # all up to here has been passed
-    begin: Array  # of the kept arc
-    length: Array  # in half angles
-    total: Array
-    choice: Array  # a uniform, rescaled after each use
+    cursor: jax.Array  # all up to here has been passed
+    begin: jax.Array  # of the kept arc
+    length: jax.Array  # in half angles
+    total: jax.Array
+    choice: jax.Array  # a uniform, rescaled after each use
 
 
-def blocked_intervals(slack: Array, p: Array, q: Array) -> tuple[Array, Array]:
+def blocked_intervals(slack: jax.Array, p: jax.Array, q: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each face's interval of `s`; `(inf, -inf)` where the ellipse misses the face."""
     opposite = slack - 2 * p
     discriminant = q * q - slack * opposite
@@ -42,7 +42,9 @@ def blocked_intervals(slack: Array, p: Array, q: Array) -> tuple[Array, Array]:
     )
 
 
-def draw_half_angle(low: Array, high: Array, choice: Array, position: Array) -> Array:
+def draw_half_angle(
+    low: jax.Array, high: jax.Array, choice: jax.Array, position: jax.Array
+) -> jax.Array:
     """`theta / 2`, uniform over what the intervals leave free."""
     first, last = stage(least(low)), stage(-least(-high))
 
@@ -79,15 +81,17 @@ def bind(region: Region) -> Transition:
     floor = jnp.finfo(dtype).eps * region.slack
     chains_last = len(G) <= FEW  # so that vectors run along the longer axis
 
-    def enter(a: Array) -> State:
+    def enter(a: jax.Array) -> State:
         return State(a, jnp.maximum(region.slack + a @ G.T, floor))
 
-    def noise(keys: Keys) -> tuple[Array, Array, Array]:
+    def noise(keys: Keys) -> tuple[jax.Array, jax.Array, jax.Array]:
         nu = normal(keys, centre.size, dtype, offset=2, chains_last=chains_last)
         q = G @ nu if chains_last else nu @ G.T
         return nu, q, uniform(keys, 2, dtype, chains_last=chains_last)
 
-    def move(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
+    def move(
+        state: State, noise: tuple[jax.Array, jax.Array, jax.Array]
+    ) -> tuple[State, jax.Array]:
         (a, slack), (nu, q, u) = state, noise
         half = draw_half_angle(*blocked_intervals(slack, slack - k, q), u[0], u[1])
         rise, run = sine(half), sine(jnp.pi / 2 - abs(half))
@@ -98,7 +102,9 @@ def bind(region: Region) -> Transition:
         slack = jnp.maximum(slack + along * (slack - k) + across * q, floor)
         return State(a + (along * (a + centre) + across * nu), slack), moved
 
-    def move_all(state: State, noise: tuple[Array, Array, Array]) -> tuple[State, Array]:
+    def move_all(
+        state: State, noise: tuple[jax.Array, jax.Array, jax.Array]
+    ) -> tuple[State, jax.Array]:
         if not chains_last:
             return jax.vmap(move)(state, noise)
         state = jax.tree.map(lambda array: stage(array.T), state)

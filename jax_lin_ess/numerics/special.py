@@ -7,40 +7,51 @@ versions evaluate several rational branches, and call scalar routines on CPUs.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_lin_ess.numerics.backend import Array, namespace
+from jax_lin_ess.numerics.arrays import Array, namespace
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 SMALLEST_TAIL = 1e-37
+"""The least tail probability that `tail_depth` inverts: about the least normal float32."""
+
+DEPTH_DOMAIN = 1 / 15.1, 1 / 3.177
+"""Of `1 / (2 + sqrt(-2 log(tail)))`, for tails from `SMALLEST_TAIL` to a half."""
+
+
+def _horner(x: Array, coefficients: Sequence[float]) -> Array | float:
+    total: Array | float = coefficients[-1]
+    for term in coefficients[-2::-1]:
+        total = total * x + term
+    return total
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """Constant term first. Horner's rule on the even and the odd part halves the latency."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda total, term: total * square + term, part[::-1])
-        for part in (coefficients[::2], coefficients[1::2])
-    )
+    even, odd = (_horner(square, part) for part in (coefficients[::2], coefficients[1::2]))
     return even + x * odd
 
 
 @functools.cache
 def _coefficients(
-    function: Callable[..., Any], low: float, high: float, degree: int
+    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int
 ) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
     return np.polynomial.chebyshev.cheb2poly(fit.coef).tolist()
 
 
 def _interpolate(
-    function: Callable[..., Any], low: float, high: float, degrees: tuple[int, int], x: Array
+    function: Callable[[np.ndarray], np.ndarray],
+    low: float,
+    high: float,
+    degrees: tuple[int, int],
+    x: Array,
 ) -> Array:
     """`function(x)` on `[low, high]`, with one degree for float32 and one for float64."""
     coefficients = _coefficients(function, low, high, degrees[x.dtype == np.float64])
@@ -60,7 +71,7 @@ def log(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
-def _scaled_tail(v: Array) -> Array:
+def _scaled_tail(v: np.ndarray) -> np.ndarray:
     return scipy.special.erfcx((1 / v - 4) / 2**0.5) / (2 * v)
 
 
@@ -77,7 +88,7 @@ def upper_tail(x: Array) -> Array:
     return xp.where(x < 0, 1 - tail, tail)
 
 
-def _depth_correction(v: Array) -> Array:
+def _depth_correction(v: np.ndarray) -> np.ndarray:
     s = 1 / v - 2
     return s + scipy.special.ndtri_exp(-0.5 * s * s)
 
@@ -85,7 +96,7 @@ def _depth_correction(v: Array) -> Array:
 def tail_depth(log_tail: Array) -> Array:
     """The `x >= 0` with `log P(Z > x) = log_tail`, down to `SMALLEST_TAIL`."""
     s = namespace(log_tail).sqrt(-2 * log_tail)
-    return s - _interpolate(_depth_correction, 1 / 15.1, 1 / 3.177, (9, 22), 1 / (s + 2))
+    return s - _interpolate(_depth_correction, *DEPTH_DOMAIN, (9, 22), 1 / (s + 2))
 
 
 def normal_quantile(p: Array) -> Array:
@@ -94,11 +105,11 @@ def normal_quantile(p: Array) -> Array:
     return xp.where(p < 0.5, -depth, depth)
 
 
-def _arctan_ratio(square: Array) -> Array:
+def _arctan_ratio(square: np.ndarray) -> np.ndarray:
     return np.arctan(square**0.5) / square**0.5
 
 
-def arccot(x: Array) -> Array:
+def arccot(x: jax.Array) -> jax.Array:
     """The inverse cotangent, in `[0, pi]`, with full relative accuracy near zero."""
     small = abs(x) < 1
     t = jnp.where(small, x, 1) / jnp.where(small, 1, x)
@@ -106,11 +117,11 @@ def arccot(x: Array) -> Array:
     return jnp.where(small, math.pi / 2 - angle, jnp.where(x < 0, math.pi + angle, angle))
 
 
-def _sine_ratio(square: Array) -> Array:
+def _sine_ratio(square: np.ndarray) -> np.ndarray:
     return np.sinc(square**0.5 / np.pi)
 
 
-def sine(x: Array) -> Array:
+def sine(x: jax.Array) -> jax.Array:
     """`sin(x)` for `|x| <= 3 pi / 2`."""
     x = jnp.where(abs(x) > math.pi / 2, jnp.where(x > 0, math.pi, -math.pi) - x, x)
     return x * _interpolate(_sine_ratio, 0.0, math.pi**2 / 4, (4, 8), x * x)

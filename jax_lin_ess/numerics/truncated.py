@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jax_lin_ess.numerics.backend import Array, namespace, stage
+from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.special import (
     LOG_ROOT_TWO_PI,
     SMALLEST_TAIL,
@@ -15,14 +16,20 @@ from jax_lin_ess.numerics.special import (
 FAR = 1e15
 """Stands in for an infinite bound. Its square is finite in float32."""
 
+DEEP, NARROW = 8, 0.1
+"""Inversion loses its digits further out than `DEEP` standard deviations, and in an interval under
+`NARROW` of one."""
+
+LEAST_DECAY = 0.01
+"""Of the exponential across its interval, to keep `1 - exp(-decay)` clear of cancellation."""
+
 
 class Truncated(NamedTuple):
     """A law equal or very close to `N(mode, root^-2)` on `[low, high]`.
 
-    It is that law, drawn by inversion, where inversion is accurate. Beyond eight standard
-    deviations, or in an interval under a tenth of one, it is a truncated exponential measured from
-    the nearer end, within about 2% in density. Callers correct for that with `log_density` or
-    `log_mismatch`, so no result is approximate.
+    It is that law, drawn by inversion, where inversion is accurate. Elsewhere it is a truncated
+    exponential measured from the nearer end, within about 2% in density. Callers correct for that
+    with `log_density` or `log_mismatch`, so no result is approximate.
     """
 
     low: Array
@@ -68,13 +75,18 @@ def truncated(mode: Array, root: Array, low: Array, high: Array) -> Truncated:
     near = xp.where(mirrored, mode - high, low - mode) * root
     far = xp.where(mirrored, mode - low, high - mode) * root
     width = (high - low) * root + 1 / FAR
-    # A rate of at least 0.01 / width keeps `1 - exp(-rate * width)` clear of cancellation.
-    rate = xp.where(near > 8, near + 2 / (near + 4 / width), near + width / 2)
-    rate = stage(xp.where((near > 8) | (width < 0.1), xp.maximum(rate, 0.01 / width), 0))
+    # The hazard at the near end of a tail, or the slope of the log density in a narrow interval.
+    rate = xp.where(near > DEEP, near + 2 / (near + 4 / width), near + width / 2)
+    rate = stage(
+        xp.where((near > DEEP) | (width < NARROW), xp.maximum(rate, LEAST_DECAY / width), 0)
+    )
     beyond = xp.exp(xp.where(rate > 0, -rate * width, -0.5 * far * far))
     beyond = stage(beyond * xp.where(rate > 0, 1, scaled_tail(far)))
     mass = stage(xp.where(rate > 0, 1, upper_tail(near)) - beyond)
-    return Truncated(low, high, mode, xp.where(mirrored, -1, 1) / root, near, rate, beyond, mass)
+    scale = xp.where(mirrored, -1, 1) / root
+    return Truncated(
+        low=low, high=high, mode=mode, scale=scale, near=near, rate=rate, beyond=beyond, mass=mass
+    )
 
 
 def tail_moments(bound: Array) -> tuple[Array, Array, Array]:
@@ -83,8 +95,9 @@ def tail_moments(bound: Array) -> tuple[Array, Array, Array]:
     modest = xp.clip(bound, -12, 3)
     hazard = xp.exp(-0.5 * modest**2 - LOG_ROOT_TWO_PI) / upper_tail(modest)
     # Further out those differences cancel, and Laplace's continued fraction does not.
-    large, fraction = xp.maximum(bound, 3), 0.0
-    for term in range(16, 1, -1):
+    large = xp.maximum(bound, 3)
+    fraction = 16 / large
+    for term in range(15, 1, -1):
         fraction = term / (large + fraction)
     excess = xp.where(bound > 3, 1 / (large + fraction), hazard - bound)
     variance = xp.where(bound > 3, excess * (fraction - excess), 1 - hazard * (hazard - modest))

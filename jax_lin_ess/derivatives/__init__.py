@@ -1,0 +1,1 @@
+"""How a change of the arguments moves the distribution."""

@@ -1,0 +1,1 @@
+"""`ConstrainedNormal`, and the routes from the arguments to a prepared problem."""

@@ -1,0 +1,110 @@
+"""`constrained_normal`, and the object that it returns."""
+
+import dataclasses
+
+import jax
+
+from jax_lin_ess.distribution.membership import with_start
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.routes import around, prepare
+from jax_lin_ess.distribution.summary import summarise
+from jax_lin_ess.problem.arguments import rounding_of
+from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_problem, result_dtype
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ConstrainedNormal:
+    """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
+
+    _prepared: Prepared
+
+    @property
+    def status(self) -> jax.Array:
+        """A `Status` code."""
+        return self._prepared.status
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether there is something to sample: the status is `OK` or `POINT`."""
+        return self._prepared.ok
+
+    @property
+    def start(self) -> jax.Array:
+        """A point of the region: the one given, or one in the bulk. It has no derivative."""
+        return self._prepared.start
+
+    @property
+    def dimension(self) -> jax.Array:
+        """The dimension of the support: 0 for a point."""
+        return self._prepared.dimension
+
+    def with_mean(self, mean: Numbers, start: Numbers | None = None) -> "ConstrainedNormal":
+        """The same covariance and constraints around another mean.
+
+        It costs a few matrix-vector products and never leaves the device, so it suits the body of
+        a `lax.scan`. `start` is a point of the region, such as the position of a chain.
+        """
+        dist = unwrap(self)
+        mean = as_point("mean", mean, dist.num_variables, broadcast=True)
+        check_entries({"mean": mean})
+        return ConstrainedNormal(with_start(around(dist, mean), start))
+
+    def __repr__(self) -> str:
+        return summarise(self._prepared)
+
+
+def constrained_normal(
+    mean: Numbers,
+    cov: Numbers | None = None,
+    *,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
+    C: Numbers | None = None,
+    d: Numbers | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+    precision: Numbers | None = None,
+    cov_factor: Numbers | None = None,
+    start: Numbers | None = None,
+) -> ConstrainedNormal:
+    """Prepare `x ~ N(mean, cov)` subject to `A x + b >= 0`, `C x + d = 0`, `lower <= x <= upper`.
+
+    Args:
+        mean: A vector of length `n`.
+        cov: A matrix, a vector of variances, or a scalar. It may be singular.
+        A, b, C, d: One row for each constraint. A missing `b` or `d` is zero.
+        lower, upper: Bounds, which broadcast and may be infinite.
+        precision: The inverse of the covariance, in place of `cov`.
+        cov_factor: `cov = cov_factor @ cov_factor.T`, of any width, in place of `cov`.
+        start: A point of the region. With it a traced call never leaves the device, and reports
+            `FAILED` if the region has no interior.
+
+    Raises:
+        InfeasibleError: No point satisfies the constraints.
+        ValueError: An argument is malformed, or a solver failed. Traced values cannot raise: they
+            set `status`, and their draws are NaN.
+    """
+    spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
+    constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
+    dtype = result_dtype(mean, spread, constraints)
+    problem = read_problem(mean, spread, constraints)
+    check_entries(problem.arguments())
+    point = None if start is None else as_point("start", start, len(problem.mean))
+    return ConstrainedNormal(
+        with_start(prepare(problem, rounding_of(problem), dtype, point), point)
+    )
+
+
+def unwrap(dist: ConstrainedNormal) -> Prepared:
+    """The one way in: each public function starts here, and works on what this returns."""
+    if not isinstance(dist, ConstrainedNormal):
+        raise TypeError(
+            f"`dist` must come from `constrained_normal`; got {type(dist).__name__}. The key, if "
+            "there is one, comes first."
+        )
+    if dist.status.ndim:
+        raise ValueError(
+            f"`dist` is a batch of shape {dist.status.shape}. Map the call over it with `jax.vmap`."
+        )
+    return dist._prepared

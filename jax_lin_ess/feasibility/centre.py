@@ -1,0 +1,94 @@
+"""A point in the bulk: the minimum of `|z|^2 / 2 - sum(log(slack))`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
+from jax_lin_ess.numerics.linalg import identity, inverse_cholesky, matvec, norm, vecmat
+from jax_lin_ess.numerics.loops import iterate
+
+TO_BOUNDARY = 0.95
+"""The share of the way to a face that one step may go, as in any interior-point method."""
+
+LEAST_PRODUCT = 1e-2
+"""Of a slack and its dual, which is one at the minimum. A smaller one would stall the steps."""
+
+ACCURACY = 1e-3
+"""In the barrier's own standard deviations. The point is only where the fit starts."""
+
+MOST_STEPS = 100
+
+
+class Centre(NamedTuple):
+    """The point, and new coordinates in which the barrier's curvature is the identity."""
+
+    z: Array
+    step: Array  # from the first point, in the old coordinates
+    change: Array  # old coordinates = change @ new coordinates; upper triangular
+    directions: Array  # z per new coordinate
+    faces: Array  # slack per new coordinate
+    slack: Array
+    shortfall: Array  # true slack less `slack`; zero once the point is inside
+    dual: Array
+    error: Array
+
+
+def _newton_step(state: Centre) -> Centre:
+    xp, slack, dual = namespace(state.z), state.slack, state.dual
+    weighted = state.faces * xp.sqrt(dual / slack)[..., None]
+    # Whitening at every step keeps the matrix tame however thin the region is.
+    whiten = inverse_cholesky(state.directions.mT @ state.directions + weighted.mT @ weighted).mT
+    change, directions, faces = (m @ whiten for m in (state.change, state.directions, state.faces))
+
+    pull = (1 - dual * state.shortfall) / slack
+    step = vecmat(pull, faces) - vecmat(state.z, directions)
+    d_slack = matvec(faces, step) + state.shortfall
+    d_dual = (1 - dual * d_slack) / slack - dual
+
+    def longest(value: Array, delta: Array) -> Array:
+        return 1 / xp.maximum((-delta / value).max(-1, keepdims=True) / TO_BOUNDARY, 1)
+
+    length = longest(slack, d_slack)
+    new_slack = slack + length * d_slack
+    dual = xp.maximum(dual + longest(dual, d_dual) * d_dual, LEAST_PRODUCT / new_slack)
+    shortfall = xp.where(length == 1, 0, (1 - length) * state.shortfall)
+    error = norm(step) + abs(dual * new_slack - 1).max(-1) + (length[..., 0] < 1)
+    return Centre(
+        z=state.z + length * matvec(directions, step),
+        step=state.step + length * matvec(change, step),
+        change=change,
+        directions=directions,
+        faces=faces,
+        slack=new_slack,
+        shortfall=shortfall,
+        dual=dual,
+        error=error,
+    )
+
+
+def find_centre(directions: Array, z: Array, faces: Array, slack: Array) -> Centre:
+    """Primal-dual Newton steps from `z`, where the faces have `slack`; it need not be inside.
+
+    Without an interior the steps never arrive, so the caller must check the slack at the result.
+    """
+    xp = namespace(z)
+    guess = xp.where((slack > 1e-3).all(-1, keepdims=True), slack, xp.maximum(abs(slack), 1))
+    never = xp.full(z.shape[:-1], np.inf, z.dtype)
+    state = Centre(
+        z=z,
+        step=0 * z,
+        change=identity(faces),
+        directions=directions,
+        faces=faces,
+        slack=guess,
+        shortfall=slack - guess,
+        dual=1 / guess,
+        error=never,
+    )
+    accuracy = max(ACCURACY, 1e5 * epsilon(z))
+
+    def unfinished(state: Centre) -> Array:
+        return (state.error > accuracy) & (state.slack.min(-1) > epsilon(z) ** 1.5)
+
+    return iterate(unfinished, _newton_step, state, MOST_STEPS)

@@ -1,0 +1,133 @@
+"""Fit a standardised problem: an anchor inside it, and the coordinates each kernel works in."""
+
+import numpy as np
+
+from jax_lin_ess.feasibility.centre import Centre, find_centre
+from jax_lin_ess.fitting.approximation import Approximation, approximate
+from jax_lin_ess.fitting.forecast import Forecast, gibbs_sweeps, guided_steps
+from jax_lin_ess.fitting.frame import Frame
+from jax_lin_ess.fitting.proposal import Proposal, build_proposal
+from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal, select
+from jax_lin_ess.numerics.linalg import identity, matvec, norm, pivot_order
+from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+
+CLEARANCE = 0.3
+"""The anchor keeps this share of a standard deviation from each face, or of the slack it had."""
+
+FAINT = 1e-4
+"""The weight of a face without a site, and of an axis, among the candidates for a basis."""
+
+
+def _gibbs_axes(pivots: Array, frame: Frame, fit: Approximation) -> tuple[Array, Array, Array]:
+    """The better of the orthogonal basis nearest to the `pivots`, and the basis of their edges."""
+    xp = namespace(pivots)
+    left, values, right = xp.linalg.svd(pivots)
+    nearest = (left @ right).mT
+    edges = right.mT @ (left.mT / values[..., None])
+    length = norm(edges.mT)
+    first, second = (
+        (axes, inverse, gibbs_sweeps(axes, inverse, frame, fit))
+        for axes, inverse in (
+            (nearest, nearest.mT),
+            (edges / length[..., None, :], pivots * length[..., None]),
+        )
+    )
+    return select(second[2] < first[2], second, first)
+
+
+def _largest_singular_value(matrix: Array) -> Array:
+    xp = namespace(matrix)
+    return xp.sqrt(xp.linalg.eigvalsh(matrix.mT @ matrix)[..., -1])
+
+
+def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre: Centre) -> Region:
+    """Fit around `centre`, which was searched for in `frame` from `point`, where it had `slack`."""
+    xp, eye = namespace(point), identity(frame.faces)
+    anchor = point + matvec(frame.basis, centre.step)
+    slack = slack + matvec(frame.faces, centre.step)
+    directions = centre.directions
+    gradient = matvec(directions.mT, centre.z)
+    fit = approximate(directions.mT @ directions, gradient, centre.faces / slack[..., None])
+    change = centre.change @ fit.whiten
+    frame = Frame(
+        basis=frame.basis @ change,
+        inverse=xp.linalg.solve(change, frame.inverse),
+        faces=centre.faces @ fit.whiten,
+        directions=directions @ fit.whiten,
+        log_det=frame.log_det + xp.log(xp.diagonal(change, axis1=-2, axis2=-1)).sum(-1),
+    )
+
+    # Many faces push the barrier's minimum out of the bulk. Move on toward the approximation's
+    # mean, as far as leaves each face a part of its standard deviation.
+    sd, change = norm(frame.faces), matvec(frame.faces, fit.mean)
+    spare = xp.maximum(slack - CLEARANCE * sd, CLEARANCE * slack)
+    step = fit.mean / xp.maximum((-change / spare).max(-1, keepdims=True), 1)
+    anchor, slack = anchor + matvec(frame.basis, step), slack + matvec(frame.faces, step)
+    z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
+
+    # Faint rows of the identity complete the basis where the faces do not.
+    candidates = xp.concatenate(
+        [fit.normals * xp.sqrt(fit.curvature + FAINT)[..., None], FAINT * eye], -2
+    )
+    pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
+    rotation = xp.linalg.qr(pivots.mT)[0]
+    peak = z + matvec(frame.directions, fit.mean)
+    log_peak = frame.log_det - (peak**2 / 2 + LOG_ROOT_TWO_PI).sum(-1)
+
+    change, inverse, sweeps = _gibbs_axes(pivots, frame, fit)
+    axes = frame.times(change, inverse)
+    bounce_rate = (fit.density * reciprocal(norm(frame.faces))).sum(-1) / (2 * np.pi) ** 0.5
+    live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
+    return Region(
+        anchor=anchor,
+        centre=z,
+        slack=slack,
+        standard=standard,
+        whitened=frame.times(rotation, rotation.mT),
+        axes=axes,
+        precision=axes.directions.mT @ axes.directions,
+        proposal=build_proposal(fit, rotation, log_peak),
+        forecast=Forecast(sweeps, bounce_rate, _largest_singular_value(live), None),
+    )
+
+
+def open_region(standard: Frame, mean: Array) -> Region:
+    """The region of a problem with no faces, where there is nothing to fit."""
+    xp, centre, slack = namespace(mean), 0 * standard.inverse[..., 0], standard.faces.sum(-1)
+    zero, slots = 0 * mean[..., 0], xp.zeros((*centre.shape, 0), mean.dtype)
+    proposal = Proposal(
+        mean=centre,
+        normals=standard.faces,
+        room=slack,
+        curvature=slack,
+        slope=slack,
+        closing=slots,
+        steepness=slots,
+        log_peak=zero,
+    )
+    forecast = Forecast(sweeps=zero + 1, bounce_rate=zero, width=zero + 1, proposals=None)
+    return Region(
+        anchor=mean,
+        centre=centre,
+        slack=slack,
+        standard=standard,
+        whitened=standard,
+        axes=standard,
+        precision=standard.directions,
+        proposal=proposal,
+        forecast=forecast,
+    )
+
+
+def with_pilot(region: Region) -> Region:
+    forecast = region.forecast._replace(proposals=guided_steps(region.proposal))
+    return region._replace(forecast=forecast)
+
+
+def refit(region: Region) -> Region:
+    """Fit again after the mean has moved, starting from the old fit."""
+    frame = region.whitened
+    centre = find_centre(frame.directions, region.centre, frame.faces, region.slack)
+    fitted = fit_region(region.standard, frame, region.anchor, region.slack, centre)
+    return fitted if region.forecast.proposals is None else with_pilot(fitted)

@@ -1,0 +1,62 @@
+"""Predict from the approximation how fast each kernel forgets, without running it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.fitting.approximation import Approximation
+from jax_lin_ess.fitting.frame import Frame
+from jax_lin_ess.fitting.proposal import Proposal, propose
+from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal
+from jax_lin_ess.numerics.linalg import matvec, norm
+
+PILOT_DRAWS = 512
+
+FEW_DIMENSIONS = 8
+"""Up to this dimension a pilot run meets the heavy weights, if there are any."""
+
+SAFE_EXPOSURE, SAFE_EFFICIENCY, DISTRUST = 0.28, 0.25, 8
+"""Guided chains stick at weights that a pilot misses. On the benchmark problems that began where a
+site's exposed curvature rose past the first figure, or the efficiency fell below the second. The
+forecast grows by the excess to the power `DISTRUST`, which soon rules the kernel out."""
+
+STEPS_PER_WEIGHT, STEPS_OFFSET = 2.5, 1.4
+"""The autocorrelation time of independence Metropolis, as a line in `1 / efficiency`. It is 1.1
+with even weights, and grows a little faster than the usual bound, `2 / efficiency - 1`."""
+
+
+class Forecast(NamedTuple):
+    """What the approximation predicts of the kernels."""
+
+    sweeps: Array  # Gibbs sweeps for each independent draw
+    bounce_rate: Array  # HMC bounces in unit time
+    width: Array  # largest standard deviation in z
+    proposals: Array | None  # guided ones for each independent draw; None without a pilot
+
+
+def guided_steps(proposal: Proposal) -> Array:
+    """Proposals for each independent draw, as a pilot run with fixed random numbers predicts."""
+    xp, (m, r) = namespace(proposal.mean), proposal.normals.shape
+    uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (r, PILOT_DRAWS))
+    log_weights = propose(proposal.unnormalised(), xp.asarray(uniforms, proposal.mean.dtype))[1]
+    weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
+    efficiency = weights.mean() ** 2 / ((weights**2).mean() + 1e-30)
+    # Heavy weights come from a site whose curvature acts on coordinates before its closing one.
+    closes = proposal.closing.ravel() == xp.arange(m)[:, None]
+    closed = (closes * proposal.steepness.ravel() ** 2).sum(1)
+    exposed = (proposal.curvature * (1 - closed)).max() * (r > FEW_DIMENSIONS)
+    excess = xp.maximum(exposed / SAFE_EXPOSURE, SAFE_EFFICIENCY / (efficiency + 0.01))
+    steps = STEPS_PER_WEIGHT / (efficiency + 1e-3) - STEPS_OFFSET
+    return steps * xp.maximum(excess, 1) ** DISTRUST
+
+
+def gibbs_sweeps(axes: Array, inverse: Array, frame: Frame, fit: Approximation) -> Array:
+    """Sweeps that the slowest variable needs, were Gibbs a diffusion along the unit `axes`.
+
+    A move is limited by the normal's curvature and by the rate at which its axis meets faces.
+    """
+    xp = namespace(axes)
+    crossing = (abs(fit.normals @ axes) * fit.density[..., None]).sum(-2)
+    stiffness = xp.maximum(((frame.directions @ axes) ** 2).sum(-2) + crossing**2, 1)
+    variables = frame.basis * reciprocal(norm(frame.basis))[..., None]
+    return xp.maximum(2 * matvec((variables @ inverse.mT) ** 2, stiffness).max(-1) - 1, 1)

@@ -1,0 +1,43 @@
+"""A fitted problem: all that a kernel knows of the distribution.
+
+Every position is an offset from the anchor, so float32 resolves thin regions and far tails.
+"""
+
+from typing import NamedTuple
+
+import chex
+
+from jax_lin_ess.fitting.forecast import Forecast
+from jax_lin_ess.fitting.frame import Frame
+from jax_lin_ess.fitting.proposal import Proposal
+from jax_lin_ess.numerics.arrays import Array
+
+
+class Region(NamedTuple):
+    anchor: Array  # (n,)
+    centre: Array  # (r,), the anchor in z
+    slack: Array  # (m,), at the anchor
+    standard: Frame  # a = z - centre
+    whitened: Frame  # the approximation has unit covariance
+    axes: Frame  # Gibbs moves along these
+    precision: Array  # (r, r), of the normal along `axes`
+    proposal: Proposal
+    forecast: Forecast
+
+    @property
+    def num_faces(self) -> int:
+        return self.slack.shape[-1]
+
+    @property
+    def size(self) -> int:
+        """The numbers that one chain works on: faces plus dimensions."""
+        return self.num_faces + self.centre.shape[-1]
+
+    def assert_shapes(self) -> None:
+        (n,), (r,), (m,) = self.anchor.shape, self.centre.shape, self.slack.shape
+        for frame in (self.standard, self.whitened, self.axes):
+            chex.assert_shape(frame, [(n, r), (r, n), (m, r), (r, r), ()])
+
+    def gauge(self, frame: Frame, a: Array) -> Array:
+        """For each face, how far `a` has gone toward it: 0 at the anchor, 1 on the face."""
+        return -(a @ frame.faces.T) / self.slack

@@ -1,1 +1,0 @@
-"""From raw arguments to a standardised, fitted region."""

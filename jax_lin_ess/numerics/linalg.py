@@ -1,0 +1,79 @@
+"""Dense linear algebra on both backends, over the last one or two axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal, shared
+from jax_lin_ess.numerics.loops import loop
+
+SMALLEST_BLOCK = 32
+"""Below this size, splitting a triangular matrix costs more in Python than it saves."""
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return namespace(matrix).einsum("...ij,...j->...i", matrix, vector)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    return namespace(matrix).einsum("...i,...ij->...j", vector, matrix)
+
+
+def norm(rows: Array) -> Array:
+    xp = namespace(rows)
+    return xp.sqrt(xp.einsum("...i,...i->...", rows, rows))
+
+
+def identity(like: Array) -> Array:
+    """Identity matrices as wide as the matrices `like`, with the same batch axes."""
+    xp, size = namespace(like), like.shape[-1]
+    return xp.broadcast_to(xp.eye(size, dtype=like.dtype), (*like.shape[:-2], size, size))
+
+
+def _invert_lower(lower: np.ndarray) -> np.ndarray:
+    """By blocks, in NumPy: SciPy has its own BLAS threads, and the two pools stall each other."""
+    half = len(lower) // 2
+    if half < SMALLEST_BLOCK:
+        return np.linalg.inv(lower.T).T
+    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    corner = -bottom @ lower[half:, :half] @ top
+    return np.block([[top, np.zeros_like(corner.T)], [corner, bottom]])
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor, with enough jitter to survive rounding."""
+    xp, eye = namespace(matrix), identity(matrix)
+    matrix = matrix * (1 + 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix) * eye)
+    if xp is jnp:
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
+    if matrix.ndim == 2:
+        try:
+            return shared(_invert_lower(np.linalg.cholesky(matrix)))
+        except np.linalg.LinAlgError:
+            return matrix * np.nan
+    # NumPy's batched routine would raise for the whole batch at one bad matrix.
+    work = np.moveaxis(np.concatenate([matrix, eye], -1), 0, -1).copy()
+    size = len(work)
+    for j in range(size):
+        work[j] /= np.sqrt(work[j, j])
+        work[j + 1 :] -= work[j, j + 1 : size, None] * work[j]
+    return shared(np.moveaxis(work[:, size:], -1, 0).copy())
+
+
+def pivot_order(rows: Array) -> Array:
+    """Indices of a basis among `rows`, each the longest once the earlier ones are projected out."""
+    xp, size = namespace(rows), rows.shape[-1]
+    if xp is np and rows.ndim == 2:
+        return scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:size]
+
+    # JAX's pivoted QR does not lower for accelerators, and SciPy's takes no batch.
+    def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, order = state
+        best = xp.argmax(norm(rest), -1).astype(np.int32)
+        row = xp.take_along_axis(rest, best[..., None, None], -2)
+        row = row * reciprocal(norm(row))[..., None]
+        return rest - (rest @ row.mT) * row, put(order, j, best)
+
+    order = xp.zeros((size, *rows.shape[:-2]), np.int32)
+    return xp.moveaxis(loop(xp, size, deflate, (rows, order))[1], 0, -1)

@@ -1,0 +1,1 @@
+"""Factor the covariance, condition on the equalities, and standardise the inequalities."""

@@ -1,0 +1,149 @@
+"""Reduce a problem to `x = g + W z`, `z ~ N(0, I)`, `G z + k >= 0`, with unit rows in `G`.
+
+This is the paper's reduction with `y = L z`, less the directions that `F` removes. Shapes are
+static: an unused direction is a zero column, and an unused face is the constraint `0 + 1 >= 0`.
+Each tolerance bounds what rounding, entry by entry, could have done to the quantity it judges.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, reciprocal
+from jax_lin_ess.numerics.linalg import identity, matvec, norm, vecmat
+from jax_lin_ess.problem.arguments import Rounding
+from jax_lin_ess.reduction.factor import Factor
+
+UNREACHABLE = 1e12
+"""A face this many standard deviations behind the mean is dropped."""
+
+
+class Plane(NamedTuple):
+    """The normal conditioned on the equalities."""
+
+    g: Array  # (n,)
+    W: Array  # (n, r)
+    V: Array  # (r, n), with V W = I on the live directions
+    live: Array  # (r,)
+    gain: Array  # (n, p), the paper's E
+    violated: Array  # (p,), equalities that contradict others
+
+
+class Faces(NamedTuple):
+    """The inequalities on that plane."""
+
+    G: Array  # (m, r)
+    k: Array  # (m,)
+    scale: Array  # (m,), one over the standard deviation of the row; zero if it is unused
+    violated: Array  # (m,), rows that are constant on the plane, and false
+    fixed_error: Array  # (m,)
+    relative_error: Array  # (m, n)
+
+    def tolerance(self, plane: Plane, z: Array) -> Array:
+        """The slack at `z` that rounding could account for."""
+        x = abs(plane.g + matvec(plane.W, z))
+        arithmetic = 4 * epsilon(z) * (matvec(abs(self.G), abs(z)) + epsilon(z) ** 0.25)
+        return self.fixed_error + matvec(self.relative_error, x) + arithmetic
+
+
+def _arithmetic(like: Array) -> float:
+    """The relative error of our own factorisations; float32 has no digits to be generous with."""
+    return (32 if like.dtype == np.float64 else 4) * epsilon(like)
+
+
+def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Rounding) -> Plane:
+    xp, p, L = namespace(mean), C.shape[-2], factor.root
+    if p == 0:
+        return Plane(g=mean, W=L, V=factor.inverse, live=factor.live, gain=C.mT, violated=d > 0)
+    size = norm(C * norm(L)[..., None, :])
+    unit = reciprocal(size)[..., None] * C
+    # The factor's dead columns join as equalities, which also makes `right` a complete basis.
+    dead = identity(L) * ~factor.live[..., None]
+    stacked = unit @ L
+    if xp is not np or dead.any():
+        stacked = xp.concatenate([stacked, dead], -2)
+    left, values, right = xp.linalg.svd(stacked, stacked.shape[-2] < stacked.shape[-1])
+    missing = [(0, 0)] * (values.ndim - 1) + [(0, L.shape[-1] - values.shape[-1])]
+    left, values = xp.pad(left[..., :p, :], [(0, 0), *missing]), xp.pad(values, missing)
+    directions = L @ right.mT
+
+    noise = rounding.constraints * (abs(left) * (abs(unit) @ abs(directions))).sum(-2)
+    floor = _arithmetic(L) * xp.maximum(values[..., :1], 1) + factor.blur[..., None]
+    live = values <= 2 * noise + floor
+    solve = (reciprocal(values, ~live)[..., None] * left.mT) * reciprocal(size)[..., None, :]
+    gain = directions @ solve
+    g = mean - matvec(gain, matvec(C, mean) + d)
+    g = g - matvec(gain, matvec(C, g) + d)
+
+    W = directions * live[..., None, :]
+    moved = norm(matvec(factor.inverse, g - mean))[..., None]
+    error = (
+        rounding.constraints * (matvec(abs(C), abs(g) + norm(W)) + abs(d))
+        + _arithmetic(L) * (matvec(abs(C), abs(mean)) + size * moved)
+        + factor.singular[..., None] * rounding.mean * matvec(abs(C), abs(mean))
+        + factor.blur[..., None] * size * (1 + moved)
+    )
+    # Least squares spreads each row's error over the rows that depend on it.
+    error = error + matvec(abs(C @ gain), error)
+    violated = abs(matvec(C, g) + d) > 4 * error
+    # A variable that the equalities fix must not flicker with the rounding in `W`.
+    W = W * (norm(W) > _arithmetic(L) * norm(L))[..., None]
+    V = live[..., None] * (right @ factor.inverse)
+    return Plane(g=g, W=W, V=V, live=live, gain=gain, violated=violated)
+
+
+def restrict(
+    mean: Array,
+    factor: Factor,
+    plane: Plane,
+    equalities: tuple[Array, Array],
+    inequalities: tuple[Array, Array],
+    rounding: Rounding,
+) -> Faces:
+    (C, d), (A, b), xp = equalities, inequalities, namespace(mean)
+    finite = xp.isfinite(b)
+    offset = xp.where(finite, b, 0)
+    G, k = A @ plane.W, matvec(A, plane.g) + offset
+
+    # A row inherits the rounding of the equalities that were substituted into it.
+    through = abs(A @ plane.gain)
+    reach = abs(A) + through @ abs(C)
+    prior = matvec(reach, norm(factor.root))
+    moved = norm(matvec(factor.inverse, plane.g - mean))[..., None]
+    blur = factor.blur[..., None] * prior
+    relative_error = rounding.constraints * reach
+    flat = 2 * matvec(relative_error, norm(plane.W)) + _arithmetic(A) * prior + blur
+    fixed_error = (
+        rounding.constraints * (abs(offset) + matvec(through, abs(d)))
+        + _arithmetic(A) * (matvec(reach, abs(plane.g)) + prior * moved)
+        + blur * moved
+    )
+
+    length = norm(G)
+    constant = length <= flat
+    of_mean = factor.singular[..., None] * rounding.mean * matvec(reach, abs(mean))
+    allowed = 4 * (fixed_error + matvec(relative_error, abs(plane.g)) + of_mean + flat)
+    violated = xp.where(finite, constant & (k < -allowed), b < 0)
+    scale = reciprocal(length, finite & ~constant & (k < UNREACHABLE * length))
+    # An infinite row that cannot hold conflicts with nothing but itself.
+    violated = xp.where((b == -np.inf).any(-1, keepdims=True), b == -np.inf, violated)
+    return Faces(
+        G=G * scale[..., None],
+        k=xp.where(scale > 0, k * scale, 1),
+        scale=scale,
+        violated=violated,
+        fixed_error=fixed_error * scale,
+        relative_error=relative_error * scale[..., None],
+    )
+
+
+def multipliers(plane: Plane, A: Array, weights: Array) -> Array:
+    """The combination of equalities that cancels the combination `weights` of the rows `A`."""
+    return vecmat(vecmat(weights, A), plane.gain)
+
+
+def orthonormal_basis(W: Array, live: Array) -> tuple[Array, Array]:
+    """`W = Q R`, where `Q` is orthonormal on the live directions and zero on the others."""
+    xp = namespace(W)
+    Q, R = xp.linalg.qr(xp.concatenate([W, identity(W) * ~live[..., None]], -2))
+    return Q[..., : W.shape[-2], :], R

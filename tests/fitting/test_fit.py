@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+import jax_lin_ess as le
+from jax_lin_ess.distribution.normal import unwrap
+from tests.support import REFERENCE, named
+
+
+@pytest.mark.parametrize("name", ["paper_both", "orthant", "far_tail"])
+def test_the_approximation_is_close_to_the_target(name):
+    region, reference = unwrap(le.constrained_normal(**named(name))).region, REFERENCE[name]
+    mean = region.anchor + region.whitened.basis @ region.proposal.mean
+    assert (abs(mean - np.array(reference["mean"])) < 0.1 * np.array(reference["sd"])).all()
+    np.testing.assert_allclose(np.linalg.norm(region.whitened.basis, axis=1), reference["sd"], 0.15)
+
+
+def test_every_frame_describes_the_same_points_and_faces():
+    region = unwrap(le.constrained_normal(**named("simplex"))).region
+    a = np.random.default_rng(0).standard_normal(len(region.centre))
+    for frame in (region.whitened, region.axes):
+        z = frame.directions @ a
+        np.testing.assert_allclose(frame.basis @ a, region.standard.basis @ z, atol=1e-9)
+        np.testing.assert_allclose(frame.faces @ a, region.standard.faces @ z, atol=1e-9)
+        np.testing.assert_allclose(frame.inverse @ frame.basis @ a, a, atol=1e-9)
+        assert frame.log_det == pytest.approx(np.linalg.slogdet(frame.directions)[1])
