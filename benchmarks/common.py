@@ -81,4 +81,5 @@ def standardised(dist):
         region.slack,
     )
     W, G, z, anchor, slack = (np.asarray(array, float) for array in arrays)
-    return Standardised(G, slack - G @ z, z), anchor - W @ z, W
+    used = G.any(1)
+    return Standardised(G[used], (slack - G @ z)[used], z), anchor - W @ z, W

@@ -4,13 +4,13 @@ import functools
 
 import jax
 import jax.numpy as jnp
+from jax_lin_ess.chains.loop import Plan
 
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
-from jax_lin_ess.chains.loop import Plan
 from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.arrays import full_precision
+from jax_lin_ess.numerics.arrays import own_arithmetic
 from jax_lin_ess.numerics.random import Keys, chain_keys
 
 THIN = 10
@@ -41,7 +41,7 @@ LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_ma
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_arithmetic
 def floor(plan, region):
     """The random numbers and matrix products of a run, in the chunks that the run uses."""
     keys, noise = chain_keys(jax.random.key(0), plan.num_chains), LIN_ESS.bind(region).noise

@@ -4,13 +4,15 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jax_lin_ess.adapters.arviz import to_arviz
+from jax_lin_ess.adapters.export import name_pytrees as _name_pytrees
 from jax_lin_ess.adapters.plot import plot
 from jax_lin_ess.adapters.steps import gibbs, guided, hmc, lin_ess
 from jax_lin_ess.distribution.normal import ConstrainedNormal, constrained_normal
 from jax_lin_ess.estimates.density import log_prob
 from jax_lin_ess.estimates.estimate import Estimate
-from jax_lin_ess.estimates.expectation import Moments, expectation, moments
+from jax_lin_ess.estimates.expectation import expectation
 from jax_lin_ess.estimates.mass import log_mass
+from jax_lin_ess.estimates.moments import Moments, moments
 from jax_lin_ess.estimates.sampling import sample
 from jax_lin_ess.problem.errors import InfeasibleError, MixingWarning, Status
 from jax_lin_ess.reduction.paper import Reduction, affine_reduction
@@ -37,6 +39,8 @@ __all__ = [
     "sample",
     "to_arviz",
 ]
+
+_name_pytrees()
 
 
 def __getattr__(name: str) -> _ModuleType:

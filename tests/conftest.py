@@ -1,4 +1,5 @@
 import os
+import re
 
 # Test workers share the cores, and spend most of their time compiling.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -8,6 +9,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture(params=[pytest.param("float64", marks=pytest.mark.slow), "float32"])
@@ -23,3 +26,16 @@ def dtype(request):
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def compiled(caplog):
+    """A function that gives the names of the programs compiled since it was last called."""
+
+    def names():
+        found = re.findall(r"Compiling (?:jit\()?([\w<>]+)", caplog.text)
+        caplog.clear()
+        return found
+
+    with jax.log_compiles():
+        yield names

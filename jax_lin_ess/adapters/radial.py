@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax_lin_ess.derivatives.variation import affine_map
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.feasibility.centre import find_centre
-from jax_lin_ess.numerics.arrays import epsilon, full_precision
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
 from jax_lin_ess.numerics.linalg import inverse_cholesky
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.reduction.standardise import orthonormal_basis
@@ -34,12 +34,12 @@ class RadialMap(NamedTuple):
         safe = jnp.maximum(gauge, epsilon(u))
         return along, v - along, gauge, jnp.tanh(safe) / safe
 
-    @full_precision
+    @own_arithmetic
     def forward(self, u: jax.Array) -> jax.Array:
         along, _, _, shrink = self._split(u)
         return self.centre + shrink * along
 
-    @full_precision
+    @own_arithmetic
     def inverse(self, x: jax.Array) -> jax.Array:
         """The `u` with no spare part."""
         offset, eps = x - self.centre, epsilon(x)
@@ -47,7 +47,7 @@ class RadialMap(NamedTuple):
         v = offset * jnp.arctanh(gauge) / gauge
         return jax.scipy.linalg.solve_triangular(self.root, v, lower=True)
 
-    @full_precision
+    @own_arithmetic
     def log_weight(self, u: jax.Array) -> jax.Array:
         """The log Jacobian determinant, plus the log density of the spare part."""
         _, spare, gauge, shrink = self._split(u)
@@ -59,7 +59,7 @@ class RadialMap(NamedTuple):
 
 
 @jax.jit
-@full_precision
+@own_arithmetic
 def radial_map(dist: Prepared) -> RadialMap:
     (point, W), support = affine_map(dist), dist.support
     z, (n, r), used = dist.region.centre, W.shape, support.scale > 0

@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.chains.loop import enter
 from jax_lin_ess.derivatives.refusal import not_differentiable
 from jax_lin_ess.distribution.membership import checked_points
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
@@ -19,8 +18,9 @@ from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
 from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.arrays import full_precision, take
-from jax_lin_ess.numerics.random import Keys, chain_keys
+from jax_lin_ess.numerics.arrays import own_arithmetic, take
+from jax_lin_ess.numerics.devices import public
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words
 from jax_lin_ess.problem.reading import Numbers, as_point, check_key
 
 _NO_DERIVATIVE = (
@@ -52,16 +52,18 @@ class SamplingAlgorithm(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@full_precision
+@own_arithmetic
 def _step(
     kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
 ) -> tuple[ChainState, StepInfo]:
     region = dist.region
     transition = kernel.bind(region)
-    state = enter(region, transition, (position - region.anchor)[None])
-    noise = transition.noise(Keys(chain_keys(key, 1), jnp.zeros(1, jnp.uint32)))
+    state = kernel.state_at(region, (position - region.anchor)[None])
+    noise = transition.noise(
+        Keys(chain_keys(key_words(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
+    )
     state, moved = transition.move(state, take(noise, 0))
-    new = dist.problem.clip(region.anchor + transition.frame.basis @ state.a[0])
+    new = dist.problem.clip(region.anchor + kernel.frame(region).basis @ state.a[0])
     good = dist.ok & jnp.isfinite(position).all()
     position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
     return ChainState(position), StepInfo(moved[0] & good)
@@ -72,6 +74,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
     kernel = kernel if dist.region.num_faces else INDEPENDENT
     dist = fitted(dist) if kernel is GUIDED else dist
 
+    @public
     def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:
         point = not_differentiable(
             as_point("position", position, dist.num_variables), _NO_DERIVATIVE
@@ -79,6 +82,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
         point, inside = checked_points(dist, "position", point)
         return ChainState(jnp.where(inside, point, jnp.nan))
 
+    @public
     def step(rng_key: jax.Array, state: ChainState) -> tuple[ChainState, StepInfo]:
         check_key(rng_key)
         fixed, position = not_differentiable((dist, state.position), _NO_DERIVATIVE)

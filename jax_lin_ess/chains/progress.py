@@ -1,32 +1,39 @@
-"""A progress bar that needs only a carriage return, so it works in terminals and in Jupyter."""
+"""Hand control back to Python a few times a second, to notice Ctrl-C and draw a progress bar."""
 
 import sys
 import time
 from collections.abc import Iterator
 
+INTERVAL = 0.2
+"""Seconds."""
 
-def stretches(label: str, count: int, show: bool) -> Iterator[tuple[int, int]]:
-    """Split `range(count)` so that the caller's work on each part takes about a fifth of a second.
-
-    Python regains control between parts, which lets it draw the bar and notice Ctrl-C.
-    """
-    done, size, started = 0, 1, time.monotonic()
-    try:
-        while done < count:
-            if show:
-                _draw(label, done / count, time.monotonic() - started)
-            before, end = time.monotonic(), min(done + size, count)
-            yield done, end
-            done, took = end, time.monotonic() - before
-            size = max(1, min(16 * size, int(size * 0.2 / max(took, 1e-6))))
-    finally:
-        if show and count:
-            _draw(label, done / count, time.monotonic() - started)
-            print(file=sys.stderr)
+GROWTH = 16
+"""The most by which one leg may exceed the last, whose time may have been mostly overhead."""
 
 
-def _draw(label: str, share: float, elapsed: float) -> None:
-    bar = "#" * int(30 * share)
-    print(
-        f"\r{label:8} [{bar:30}] {share:4.0%} {elapsed:.0f}s", end="", file=sys.stderr, flush=True
-    )
+class Pace:
+    """Cuts the `total` steps of a run into legs. Its bar needs only a carriage return."""
+
+    def __init__(self, total: int, chunk: int, show: bool) -> None:
+        self.total, self.chunk, self.show = total, chunk, show
+        self.done, self.chunks, self.started = 0, 1, time.monotonic()
+
+    def legs(self, begin: int, end: int) -> Iterator[tuple[int, int]]:
+        while begin < end:
+            self._draw()
+            before, stop = time.monotonic(), min(begin + self.chunks * self.chunk, end)
+            yield begin, stop
+            chunks, took = -((begin - stop) // self.chunk), max(time.monotonic() - before, 1e-6)
+            self.chunks = max(
+                1, min(GROWTH * max(chunks, self.chunks), int(chunks * INTERVAL / took))
+            )
+            begin, self.done = stop, self.done + stop - begin
+
+    def close(self) -> None:
+        self._draw("\n")
+
+    def _draw(self, end: str = "") -> None:
+        if self.show:
+            share, elapsed = self.done / self.total, time.monotonic() - self.started
+            bar = f"\r[{'#' * int(30 * share):30}] {share:4.0%} {elapsed:.0f}s"
+            print(bar, end=end, file=sys.stderr, flush=True)

@@ -1,44 +1,50 @@
 """Check the arguments that `sample`, `expectation` and `moments` share."""
 
 import os
-from typing import Any, NamedTuple
+from typing import TypedDict, TypeVar
 
 import jax
 from jax.sharding import Mesh
 
-from jax_lin_ess.chains.loop import Plan
-from jax_lin_ess.chains.records import SampleInfo, warn_unless_mixed
-from jax_lin_ess.chains.run import LONGEST_WARMUP, Options
+from jax_lin_ess.chains.diagnostics import SampleInfo, warn_unless_mixed
+from jax_lin_ess.chains.plan import Plan
+from jax_lin_ess.chains.run import Inputs
 from jax_lin_ess.distribution.membership import checked_points
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
-from jax_lin_ess.kernels.choice import METHODS, with_best_kernel
+from jax_lin_ess.kernels.choice import LONGEST_WARMUP, METHODS, Method, best_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.independent import INDEPENDENT
-from jax_lin_ess.numerics.tracing import is_concrete
-from jax_lin_ess.problem.reading import as_array, as_count, as_point, check_key
+from jax_lin_ess.numerics.tracing import fetched, is_concrete, possibly, surely
+from jax_lin_ess.problem.reading import Numbers, as_array, as_count, as_point, check_key
+
+T = TypeVar("T")
 
 MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
 """Steps of one chain are counted in 32 bits."""
 
 
-class Request(NamedTuple):
-    options: Options
-    dist: Prepared
-    key: jax.Array
-    init: jax.Array | None
-    good: jax.Array
+class Options(TypedDict, total=False):
+    """The options of `sample`, but for `return_info`."""
 
-    def recording(self, **fields: Any) -> Options:
-        return self.options._replace(plan=self.options.plan._replace(**fields))
+    num_chains: int
+    method: Method
+    warmup: int | None
+    thin: int
+    init: Numbers | None
+    progress: bool
+    mesh: Mesh | None
 
-    def deliver(self, value: Any, info: SampleInfo | None, return_info: bool) -> Any:
-        if info is not None and is_concrete(info):
-            plan = self.options.plan
-            warn_unless_mixed(info, plan.num_draws, plan.thin, self.options.kernel is None)
-        return (value, info) if return_info else value
+
+def deliver(plan: Plan, value: T, info: SampleInfo | None) -> T | tuple[T, SampleInfo]:
+    """Warn if `info` is known and bad, and return it too if it was asked for."""
+    if info is None:
+        return value
+    if is_concrete(info):
+        warn_unless_mixed(info, plan.num_draws, plan.thin, plan.kernel is None)
+    return (value, jax.device_put(info)) if plan.diagnose else value
 
 
 def _memory_limit(mesh: Mesh | None) -> float:
@@ -64,7 +70,7 @@ def check_memory(dist: Prepared, plan: Plan) -> None:
         )
 
 
-def _read_mesh(mesh: Any, chains: int) -> Mesh | None:
+def _read_mesh(mesh: object, chains: int) -> Mesh | None:
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -77,7 +83,7 @@ def _read_mesh(mesh: Any, chains: int) -> Mesh | None:
     return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
 
 
-def _read_init(init: Any, chains: int, n: int) -> jax.Array:
+def _read_init(init: Numbers, chains: int, n: int) -> jax.Array:
     init = as_array("init", init)
     if init.shape == (chains, n) or (n == 1 and init.shape == (chains,) and chains > 1):
         return init.reshape(chains, n)
@@ -90,19 +96,19 @@ def _read_init(init: Any, chains: int, n: int) -> jax.Array:
 
 
 def read_request(
-    key: Any,
+    key: jax.Array,
     wrapped: ConstrainedNormal,
     num_draws: int,
     *,
     num_chains: int = 4,
-    method: str = "auto",
+    method: Method = "auto",
     warmup: int | None = None,
     thin: int = 1,
-    init: Any = None,
+    init: Numbers | None = None,
     return_info: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
-) -> Request:
+) -> tuple[Plan, Inputs]:
     dist = unwrap(wrapped)
     check_key(key)
     num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
@@ -111,11 +117,15 @@ def read_request(
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
     plan = Plan(
-        chains,
-        num_draws,
-        thin,
-        sum(dist.region.standard.faces.shape),
+        num_chains=chains,
+        num_draws=num_draws,
+        thin=thin,
+        warmup=warmup,
+        kernel=None,
+        best=None,
         mesh=_read_mesh(mesh, chains),
+        progress=bool(progress),
+        diagnose=bool(return_info),
     )
     check_memory(dist, plan)
     if num_draws * thin + (warmup or 0) > MOST_STEPS:
@@ -124,22 +134,24 @@ def read_request(
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
         )
 
-    good, kernel = dist.ok, METHODS.get(method)
+    good, kernel, points = dist.ok, METHODS.get(method), None
     if init is not None:
-        init, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
-        good = good & inside
-        warmup = 0 if warmup is None and init.ndim == 2 else warmup
+        points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
+        good = fetched(good) & fetched(inside)
+        warmup = 0 if warmup is None and points.ndim == 2 else warmup
     if not dist.region.num_faces:
-        kernel, warmup, plan = INDEPENDENT, 0, plan._replace(thin=1)
-    elif dist.needs_refit and init is not None and warmup is not None and kernel is not GUIDED:
+        kernel, warmup, thin = INDEPENDENT, 0, 1
+    elif (
+        init is not None
+        and warmup is not None
+        and kernel is not GUIDED
+        and (kernel or surely(dist.needs_refit))
+    ):
         kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     else:
         dist = fitted(dist)
-
-    best = None
-    if is_concrete(dist.region) and (kernel is None or warmup is None):
-        best = with_best_kernel(dist.region, True, chains, lambda kernel: kernel)
-    # Inside `jit` even concrete arguments give traced results, as `device_put` does.
-    eager = is_concrete(key, dist, init, jax.device_put(0))
-    plan = plan._replace(diagnose=bool(return_info) or eager)
-    return Request(Options(plan, kernel, best, warmup, bool(progress)), dist, key, init, good)
+    best = best_kernel(dist.region, chains) if kernel is None or warmup is None else None
+    plan = plan._replace(
+        kernel=kernel, best=best, warmup=warmup, thin=thin, fitted=not possibly(dist.needs_refit)
+    )
+    return plan, Inputs(dist=dist, key=key, init=points, good=good, constants=[])

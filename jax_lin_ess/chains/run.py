@@ -1,36 +1,47 @@
-"""A whole run: choose the kernel, spread the chains, warm them up, draw, and sum up."""
+"""A whole run: start the chains, warm them up, and record block after block.
 
+Outside JAX's transformations Python calls the compiled block; inside them a `lax.scan` does.
+"""
+
+import contextlib
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.chains import loop
-from jax_lin_ess.chains.loop import Carry, Plan, Span
-from jax_lin_ess.chains.progress import stretches
-from jax_lin_ess.chains.records import Batches, SampleInfo
+from jax_lin_ess.chains.block import Chains, Leg, advance
+from jax_lin_ess.chains.diagnostics import SampleInfo, diagnose
+from jax_lin_ess.chains.placement import placed
+from jax_lin_ess.chains.plan import Block, Plan, blocks, lay_out
+from jax_lin_ess.chains.progress import Pace
+from jax_lin_ess.chains.records import Records, no_records, record
+from jax_lin_ess.chains.start import start
+from jax_lin_ess.chains.statistic import Batches, Setting, Statistic
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.kernels.base import Kernel
-from jax_lin_ess.kernels.choice import KERNELS, with_best_kernel, with_host_forecast
-from jax_lin_ess.numerics.arrays import full_precision, namespace
-from jax_lin_ess.numerics.fusion import stage
-from jax_lin_ess.numerics.random import Keys, chain_keys, uniform
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.kernels.choice import default_warmup, with_best_kernel
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess.numerics.batching import max_over_batch
+from jax_lin_ess.numerics.loops import scan
+from jax_lin_ess.numerics.random import Stream, key_words
+from jax_lin_ess.numerics.tracing import runs_now
 
-LONGEST_WARMUP = 10_000
+T = TypeVar("T")
 
 
-class Options(NamedTuple):
-    """The static arguments of a run."""
+class Inputs(NamedTuple):
+    dist: Prepared
+    key: jax.Array
+    init: jax.Array | None  # one point, or one for each chain
+    good: jax.Array  # whether the problem and the start are sound, for each chain or for all
+    constants: list[jax.Array]  # of the statistic
 
-    plan: Plan
-    kernel: Kernel | None  # None stands for "auto"
-    best: Kernel | None  # what "auto" takes, if that is known before tracing
-    warmup: int | None
-    progress: bool
+    def setting(self) -> Setting:
+        return Setting(self.constants, self.dist.region.anchor, self.dist.problem.bounds())
 
 
 class Result(NamedTuple):
@@ -39,129 +50,127 @@ class Result(NamedTuple):
     info: SampleInfo | None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
-def _starts(
-    chains: int, region: Region, key: jax.Array, init: jax.Array | None
-) -> tuple[jax.Array, ...]:
-    """Keys for two phases, and `init` or points with the approximation's spread, pulled inside."""
-    keys = jax.vmap(lambda purpose: chain_keys(key, chains, purpose))(jnp.arange(3, dtype="uint32"))
-    if init is not None:
-        return keys[0], keys[1], jnp.broadcast_to(init - region.anchor, (chains, init.shape[-1]))
-    mean, frame = region.proposal.mean, region.whitened
-    u = stage(uniform(Keys(keys[2], jnp.zeros(1, jnp.uint32)), mean.size, mean.dtype)[0])
-    a = mean + 12**0.5 * (u - 0.5)
-    gauge = region.gauge(frame, a).max(-1, keepdims=True, initial=0)
-    return keys[0], keys[1], a / jnp.maximum(gauge * 1.05, 1) @ frame.basis.T
+_Carry: TypeAlias = tuple[list[Chains], Records]
 
 
-def _default_warmup(kernel: Kernel, region: Region) -> jax.Array:
-    """Ten autocorrelation times, and a margin for the forecast of a short one."""
-    region = with_host_forecast(region) if is_concrete(region.forecast) else region
-    xp, steps = namespace(region.forecast.sweeps), 10 + 10 * kernel.forget(region)
-    return xp.where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)
-
-
-def _chains(
-    kernel: Kernel,
+def _run_blocks(
     plan: Plan,
-    options: Options,
-    dist: Prepared,
-    parameters: Any,
-    keys: jax.Array,
-    offsets: jax.Array,
-    warmup: Any,
-) -> Carry:
-    """Warm up, and then run the blocks of `plan` if it records anything."""
-    region = dist.region
-    carry = loop.begin(kernel, plan, warmup is None, region, parameters, keys, offsets)
-    warmup = _default_warmup(kernel, region) if warmup is None else warmup
-    # The clock sets the stretches, and processes that share a mesh must run the same ones.
-    eager = is_concrete(carry, warmup, region, parameters) and (
-        jax.process_count() == 1 or plan.mesh is None
+    statistic: Statistic | None,
+    kernel: Kernel,
+    inputs: Inputs,
+    stream: Stream,
+    offsets: jax.Array | None,
+) -> _Carry:
+    dist, setting = inputs.dist, inputs.setting()
+    region, layout = dist.region, lay_out(plan, kernel, dist.region)
+    groups = start(
+        kernel, layout, stream, plan.warmup is None, region, key_words(inputs.key), offsets
     )
-    if eager:
-        warmup = int(warmup)
-    else:
+    groups = [
+        Chains(
+            *placed(group[:3], plan.mesh, 0, region.anchor),
+            placed(group.path, plan.mesh, 1, region.anchor),
+        )
+        for group in groups
+    ]
+    carry, schedule = (
+        (groups, no_records(plan, statistic, region.anchor)),
+        blocks(plan.num_draws, layout.keep),
+    )
+    warmup = (
+        default_warmup(kernel, region)
+        if plan.warmup is None
+        else shared(np.array(plan.warmup, np.int32))
+    )
+
+    def run_block(
+        carry: _Carry, block: Block, legs: Iterable[tuple[int | Array, int | Array]]
+    ) -> _Carry:
+        (groups, records), xp = carry, namespace(block.first)
+        for begin, end in legs:
+            leg = Leg(*(xp.int32(n) for n in (begin, end, block.first * plan.thin, plan.thin)))
+            groups = [
+                advance(kernel, layout.chunk, plan.mesh, region, leg, warmup, g) for g in groups
+            ]
+            jax.block_until_ready(groups[-1].moves if plan.eager else ())
+        paths = [group.path for group in groups]
+        return groups, record(
+            plan, statistic, records, block, kernel.frame(region), paths, setting, inputs.good
+        )
+
+    def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
+        begin = namespace(block.first).where(block.first > 0, block.first * plan.thin, -warmup)
+        return begin, (block.first + block.size) * plan.thin
+
+    if not plan.eager:
         # A bad problem must not prolong the warm-up of a batch.
-        warmup = warmup if isinstance(warmup, int) else jnp.where(dist.ok, warmup, 0)
+        longest = max_over_batch(jnp.where(dist.ok, warmup, 0)) if plan.warmup is None else warmup
+        return scan(
+            lambda c, b: (run_block(c, b, [steps_of(b, longest)]), None),
+            carry,
+            jax.tree.map(jnp.asarray, schedule),
+        )[0]
 
-    def advance(carry: Carry, *bounds: Any) -> Carry:
-        xp: Any = np if is_concrete(bounds) else jnp
-        span = Span(*map(xp.int32, bounds[:3]), *map(xp.uint32, bounds[3:]))
-        shared = region, dist.problem.bounds(), parameters, span
-        compiled = loop.advance_in_place if eager else loop.advance
-        carry = compiled(kernel, plan, *shared, carry._replace(draws=None), carry.draws)
-        return jax.block_until_ready(carry) if eager else carry
-
-    def parts(label: str, count: Any) -> Any:
-        return stretches(label, count, options.progress) if eager else [(0, count)]
-
-    if not (isinstance(warmup, int) and warmup == 0):
-        for first, last in parts("warm-up", -(-warmup // plan.steps)):
-            carry = advance(carry, -1, 0, last - first, first * plan.steps, warmup)
-    if plan.keep_draws or plan.total:
-        size, end = plan.keep * plan.thin, warmup + plan.num_draws * plan.thin
-        for first, last in parts("sampling", plan.blocks):
-            carry = advance(carry, first, last, size // plan.steps, warmup + first * size, end)
+    total = int(warmup) + plan.num_draws * plan.thin
+    # The clock sets the legs, and processes that share a mesh must run the same ones.
+    paced = plan.mesh is None or jax.process_count() == 1
+    with contextlib.closing(Pace(total, layout.chunk, plan.progress and paced)) as pace:
+        for block in map(Block, *schedule):
+            begin, end = map(int, steps_of(block, warmup))
+            carry = run_block(carry, block, pace.legs(begin, end) if paced else [(begin, end)])
     return carry
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
-def _offsets(kernel: Kernel, region: Region, a: jax.Array) -> jax.Array:
-    return a @ kernel.bind(region).frame.basis.T
+def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
+    region, chains, offsets = inputs.dist.region, plan.num_chains, None
+    if inputs.init is not None:
+        offsets = _offsets(chains, inputs.init, region.anchor)
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnames="draws")
-def _finish(
-    kernel: Kernel, plan: Plan, carry: Carry, draws: jax.Array | None, good: jax.Array
-) -> Result:
-    """Sum up, with NaN for whatever rests on a bad problem or a bad start."""
-    good = jnp.broadcast_to(good, carry.moves.shape)
-
-    def spoil(leaf: jax.Array) -> jax.Array:
-        return jnp.where(good.all(), leaf, jnp.nan)
-
-    info = None
-    if carry.halves is not None:
-        moved = carry.moves.astype(carry.state.a.dtype).mean() / (plan.num_draws * plan.thin * 1.0)
-        r_hat = carry.halves.r_hat(plan.num_draws)
-        info = SampleInfo(spoil(r_hat), spoil(moved), jnp.int32(KERNELS.index(kernel)))
-    if draws is not None:
-        draws = jnp.where(good[:, None, None], draws, jnp.nan)
-    return Result(draws, jax.tree.map(spoil, carry.batches), info)
-
-
-def run(
-    options: Options,
-    dist: Prepared,
-    key: jax.Array,
-    init: jax.Array | None,
-    good: jax.Array,
-    parameters: Any = (),
-) -> Result:
-    """`good` says, for each chain or for all, whether the problem and the start are sound."""
-    plan, region, warmup = options.plan, dist.region, options.warmup
-    keys, starter_keys, offsets = _starts(plan.num_chains, region, key, init)
-
-    def with_best(function: Any) -> Any:
-        if options.best:
-            return function(options.best)
-        return with_best_kernel(region, dist.ok, plan.num_chains, function)
+    def with_best(function: Callable[[Kernel], T]) -> T:
+        return (
+            function(plan.best)
+            if plan.best
+            else with_best_kernel(region, inputs.dist.ok, chains, function)
+        )
 
     def warm(kernel: Kernel) -> jax.Array:
-        quiet = Plan(plan.num_chains, 1, 8, plan.size, mesh=plan.mesh)
-        carry = _chains(kernel, quiet, options, dist, (), starter_keys, offsets, None)
-        return _offsets(kernel, region, carry.state.a)
+        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
+        groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets)
+        return _latest(chains, kernel.frame(region), [group.state.a for group in groups])
 
     def draw(kernel: Kernel) -> Result:
-        carry = _chains(kernel, plan, options, dist, parameters, keys, offsets, warmup)
-        return _finish(kernel, plan, carry._replace(draws=None), carry.draws, good)
+        groups, records = _run_blocks(plan, statistic, kernel, inputs, Stream.STEPS, offsets)
+        moves = [group.moves for group in groups]
+        info = records.halves and diagnose(kernel, plan, records.halves, moves, inputs.good)
+        return Result(records.draws, records.batches, info)
 
-    if options.kernel is None:
+    if plan.kernel is None:
         return with_best(draw)
-    if warmup is None:
+    kernel = plan.kernel
+    if plan.warmup is None and kernel is not plan.best:
         # No warm-up that one could afford would do for a kernel that mixes slowly.
-        offsets, warmup = with_best(warm), 0
-    return draw(options.kernel)
+        offsets = with_best(warm)
+        plan = plan._replace(warmup=0)
+    return draw(kernel)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _offsets(chains: int, init: jax.Array, anchor: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(init, (chains, anchor.size)) - anchor[None]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_arithmetic
+def _latest(chains: int, frame: Frame, positions: list[jax.Array]) -> jax.Array:
+    return jnp.concatenate(positions)[:chains] @ frame.basis.T
+
+
+_run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argnums=0)
+
+
+def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
+    """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
+    if runs_now(inputs):
+        with jax.core.eval_context():  # so that it finds the programs of a plain call
+            return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
+    return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)

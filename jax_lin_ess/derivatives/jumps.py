@@ -14,7 +14,7 @@ from jax_lin_ess.derivatives.variation import Effect, gauges
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.numerics.arrays import epsilon, reciprocal
 from jax_lin_ess.numerics.linalg import norm
-from jax_lin_ess.numerics.random import Keys, chain_keys, uniform
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, uniform
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ def jump_terms(
         terms.append(_along(f, offsets, step[:, None] * offsets, weights))
     if effect.carried is not None:
         # The support may move in any direction, so each draw probes a random one.
-        keys = Keys(chain_keys(key, count, 4), jnp.zeros(1, jnp.uint32))
+        keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
         signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
         spread = norm(region.whitened.basis)
         prior = reciprocal(norm(dist.support.whitener.T))

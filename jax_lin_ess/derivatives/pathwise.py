@@ -11,10 +11,10 @@ import jax.numpy as jnp
 
 from jax_lin_ess.derivatives.variation import Tangent, effect_at, linearise
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.distribution.routes import fitted
 from jax_lin_ess.kernels import hmc
-from jax_lin_ess.numerics.arrays import full_precision
-from jax_lin_ess.numerics.random import Keys, chain_keys, normal, uniform
+from jax_lin_ess.numerics.arrays import own_arithmetic
+from jax_lin_ess.numerics.loops import scan
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, normal, uniform
 
 TERMS = 6
 WIDTHS = 3.0
@@ -47,13 +47,13 @@ def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Arr
             return points, points
 
         both = jnp.concatenate([velocities, mirrored], 1), jnp.tile(times, 2)
-        ends = jax.lax.scan(segment, jnp.concatenate([y, y]), both)[1]
+        ends = scan(segment, jnp.concatenate([y, y]), both)[1]
         # Trajectories cut short would give a wrong number, so they give none.
         reach = jnp.where(share < 1, jnp.nan, tau * velocities[0])
         return reach, jnp.moveaxis(ends.reshape(TERMS, 2, *y.shape), 2, 0)
 
     count, size = len(y), min(len(y), GROUP)
-    given = y, chain_keys(key, count, 3)
+    given = y, chain_keys(key_words(key), count, Stream.TRAJECTORIES)
     groups = [jnp.pad(a, [(0, -count % size), (0, 0)]).reshape(-1, size, a.shape[1]) for a in given]
     reach, ends = (a.reshape(-1, *a.shape[2:])[:count] for a in jax.lax.map(from_draws, groups))
     return reach, ends
@@ -76,9 +76,8 @@ def _with_exact_average(tangent: jax.Array, y: jax.Array, score: jax.Array) -> j
 
 
 @jax.jit
-@full_precision
+@own_arithmetic
 def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.Array) -> jax.Array:
-    dist = fitted(dist)
     region, variation = dist.region, linearise(dist, tangent)
     W, offsets = region.standard.basis, (draws - region.anchor).reshape(-1, draws.shape[-1])
     y, effect = offsets @ region.standard.inverse.T, effect_at(dist, variation, offsets)

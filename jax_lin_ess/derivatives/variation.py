@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.numerics.arrays import full_precision
+from jax_lin_ess.numerics.arrays import own_arithmetic, shared
 from jax_lin_ess.problem.arguments import CONSTRAINTS, Problem
 
 T = TypeVar("T")
@@ -40,8 +40,7 @@ def is_zero(tangent: jax.Array | SymbolicZero) -> bool:
 
 
 def _dense(tangent: jax.Array) -> jax.Array:
-    zeros = np.zeros if tangent.dtype == jax.dtypes.float0 else jnp.zeros
-    return zeros(tangent.shape, tangent.dtype) if is_zero(tangent) else tangent
+    return shared(np.zeros(tangent.shape, tangent.dtype)) if is_zero(tangent) else tangent
 
 
 def dense(tangents: T) -> T:
@@ -74,7 +73,8 @@ class Variation(NamedTuple):
 
 
 def linearise(dist: Prepared, tangent: Tangent) -> Variation:
-    problem, support, region, d = dist.problem, dist.support, dist.region, tangent.problem
+    problem, d = jax.tree.map(jnp.asarray, (dist.problem, tangent.problem))
+    support, region = dist.support, dist.region
     W, V, E = region.standard.basis, region.standard.inverse, support.gain
     (rows, offsets), (d_rows, d_offsets) = problem.constraints(), d.constraints(tangent=True)
 
@@ -109,7 +109,7 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
             tilt = tilt + off_support @ spread @ V
     if tangent.moves_faces:
         push, turn = d_level[support.rows], d_rows[support.rows]
-        if drift is not None:
+        if drift is not None and tilt is not None:
             push, turn = push + rows[support.rows] @ drift, turn + rows[support.rows] @ tilt
         push, turn = support.scale * push, support.scale[:, None] * turn
     return Variation(shift=shift, stretch=stretch, drift=drift, tilt=tilt, push=push, turn=turn)
@@ -121,7 +121,7 @@ def affine_map(dist: Prepared) -> _Affine:
     return dist.region.anchor, dist.region.standard.basis
 
 
-@full_precision
+@own_arithmetic
 def _affine_map_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tuple[_Affine, _Affine]:
     (dist,) = first_order_only(primals)
     (point, W), variation = affine_map(dist), linearise(dist, read_tangent(dist, tangents[0]))
@@ -129,7 +129,7 @@ def _affine_map_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tupl
         W @ (variation.shift + variation.stretch @ dist.region.centre),
         W @ variation.stretch,
     )
-    if variation.drift is not None:
+    if variation.drift is not None and variation.tilt is not None:
         d_point, d_W = d_point + variation.drift, d_W + variation.tilt @ W
     return (point, W), (d_point, d_W)
 

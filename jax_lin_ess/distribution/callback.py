@@ -1,37 +1,23 @@
 """Prepare traced problems on the host: one callback for a whole batch, which never raises."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess.distribution.geometry import Geometry, is_sound
-from jax_lin_ess.distribution.host import solve_classified
+from jax_lin_ess.distribution.host import padded, solve_classified
 from jax_lin_ess.distribution.padded import piloted, prepare_padded
-from jax_lin_ess.feasibility.classify import Classified, Conflict, classify
+from jax_lin_ess.feasibility.classify import Conflict, classify
 from jax_lin_ess.kernels.choice import SMALL
-from jax_lin_ess.numerics.arrays import Array, put, take
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.numerics.arrays import Array, put, shared, take
+from jax_lin_ess.numerics.loops import varying_like
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.problem.errors import SolverError, Status
 from jax_lin_ess.reduction.factor import Factor
-
-
-def _padded(found: Classified, m: int, r: int) -> Classified:
-    def grow(array: Array, *shape: int, fill: float = 0) -> Array:
-        spare = [(0, new - old) for new, old in zip(shape, array.shape, strict=True)]
-        return np.pad(array, spare, constant_values=fill)
-
-    plane, faces, n = found.plane, found.faces, len(found.plane.g)
-    return Classified(
-        plane._replace(W=grow(plane.W, n, r), V=grow(plane.V, r, n), live=grow(plane.live, r)),
-        faces._replace(
-            G=grow(faces.G, m, r), k=grow(faces.k, m, fill=1), scale=grow(faces.scale, m)
-        ),
-        grow(found.z, r),
-        grow(found.rows, m),
-        found.is_equality,
-    )
 
 
 def _prepare_one(
@@ -41,8 +27,8 @@ def _prepare_one(
     try:
         found = classify(problem, factor, rounding)
         if isinstance(found, Conflict):
-            return geometry._replace(status=np.int32(Status.INFEASIBLE))
-        return solve_classified(_padded(found, *geometry.region.standard.faces.shape), factor)
+            return geometry._replace(status=shared(np.array(Status.INFEASIBLE, np.int32)))
+        return solve_classified(padded(found, *geometry.region.standard.faces.shape), factor)
     except (SolverError, np.linalg.LinAlgError):
         return geometry
 
@@ -58,7 +44,8 @@ def _prepare_batch(
     def store(index: int | slice, geometry: Geometry) -> None:
         geometry = piloted(geometry)
         unsound = (geometry.status <= Status.POINT) & ~is_sound(geometry.region, dtype)
-        geometry = geometry._replace(status=np.where(unsound, Status.FAILED, geometry.status))
+        status = np.where(unsound, Status.FAILED, geometry.status)
+        geometry = geometry._replace(status=shared(status))
         jax.tree.map(lambda array, part: put(array, index, part), whole, geometry)
 
     def settle(index: int | slice) -> None:
@@ -98,39 +85,54 @@ def _padded_shapes(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Ge
     )
 
 
-def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Geometry:
-    """Concrete leaves of `problem` reach the host directly, in their own precision."""
-    leaves, structure = jax.tree.flatten(problem)
-    traced = {i: leaf.astype(dtype) for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
-    known: list[Array | None] = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
-    like = _padded_shapes(problem, rounding, dtype)
-    leaf_shapes = [leaf.shape for leaf in leaves]
+def _as_bytes(leaf: Array) -> Array:
+    """Floats cross as bytes. JAX would round a float64 constant to its default type, and the
+    callback's thread may not see a local switch to float64."""
+    if isinstance(leaf, jax.Array):
+        return jax.lax.bitcast_convert_type(leaf, jnp.uint8)
+    return np.array(leaf, order="C")[..., None].view(np.uint8)
 
-    # Floats cross as bytes: the callback's thread may not see a local switch to float64.
-    def callback(given: dict[int, Array]) -> Geometry:
-        given = {i: np.ascontiguousarray(raw).view(dtype)[..., 0] for i, raw in given.items()}
-        i, first = next(iter(given.items()))
-        batch = first.shape[: first.ndim - len(leaf_shapes[i])]
-        arrays = [
-            np.broadcast_to(given.get(i, known[i]), batch + shape)
-            .reshape(int(np.prod(batch)), *shape)
-            .astype(np.float64)
-            for i, shape in enumerate(leaf_shapes)
-        ]
-        result = _prepare_batch(jax.tree.unflatten(structure, arrays), rounding, dtype, like)
-        result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
-        return jax.tree.map(
-            lambda a: a[..., None].view(np.uint8) if a.dtype == dtype else a, result
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _call_host(rounding: Rounding, dtype: np.dtype, problem: Problem) -> Geometry:
+    """The callback closes over nothing but shapes, so one compiled program serves every call."""
+    shapes = jax.tree.map(lambda raw: jax.ShapeDtypeStruct(raw.shape[:-1], dtype), problem)
+    like = _padded_shapes(shapes, rounding, dtype)
+
+    def callback(problem: Problem) -> Geometry:
+        batch = np.broadcast_shapes(
+            *(raw.shape[: problem.mean.ndim - 2] for raw in jax.tree.leaves(problem))
         )
 
-    def as_bytes(leaf: Array) -> Array:
-        return jax.lax.bitcast_convert_type(leaf, jnp.uint8) if leaf.dtype == dtype else leaf
+        def read(raw: np.ndarray, one: jax.ShapeDtypeStruct) -> np.ndarray:
+            values = np.ascontiguousarray(raw).view(f"f{raw.shape[-1]}")[..., 0].astype(np.float64)
+            return np.broadcast_to(values, batch + one.shape).reshape(math.prod(batch), *one.shape)
 
-    def as_floats(leaf: Array) -> Array:
+        result = _prepare_batch(jax.tree.map(read, problem, shapes), rounding, dtype, like)
+        result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
+        return jax.tree.map(lambda a: _as_bytes(a) if a.dtype == dtype else a, result)
+
+    def on_the_wire(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+        return (
+            jax.ShapeDtypeStruct((*leaf.shape, dtype.itemsize), np.uint8)
+            if leaf.dtype == dtype
+            else leaf
+        )
+
+    def as_floats(leaf: jax.Array) -> jax.Array:
         return jax.lax.bitcast_convert_type(leaf, dtype) if leaf.dtype == jnp.uint8 else leaf
 
-    wire = jax.eval_shape(lambda tree: jax.tree.map(as_bytes, tree), like)
-    given = jax.tree.map(as_bytes, jax.lax.stop_gradient(traced))
+    wire = jax.tree.map(on_the_wire, like)
     return jax.tree.map(
-        as_floats, jax.pure_callback(callback, wire, given, vmap_method="broadcast_all")
+        as_floats, jax.pure_callback(callback, wire, problem, vmap_method="expand_dims")
+    )
+
+
+def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: np.dtype) -> Geometry:
+    """NumPy leaves of `problem` are copied now, and reach the host in float64."""
+    widened = jax.tree.map(
+        lambda a: a.astype(dtype if isinstance(a, jax.Array) else np.float64), problem
+    )
+    return varying_like(
+        _call_host(rounding, dtype, jax.tree.map(_as_bytes, widened)), lambda: problem
     )

@@ -1,6 +1,7 @@
 """What preparing a problem gives, and the last steps, which every route shares."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_lin_ess.feasibility.centre import find_centre
+from jax_lin_ess.feasibility.centre import Centre, find_centre
 from jax_lin_ess.fitting.fit import fit_region, open_region
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.region import Region
@@ -50,14 +51,19 @@ def assemble(plane: Plane, factor: Factor, region: Region, **rows: Array) -> Geo
     return Geometry(status, support, region)
 
 
-def fit_from(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Array]:
-    """The region, searched for from `z`, and whether its interior was found."""
+def fit_from(
+    plane: Plane, G: Array, k: Array, z: Array, centre: Centre | None = None
+) -> tuple[Region, Array]:
+    """The region, searched for from `z`, and whether its interior was found.
+
+    `centre` is the result of that search, if it has been made.
+    """
     xp, zero = namespace(k), 0 * plane.g[..., 0]
     frame = Frame(basis=plane.W, inverse=plane.V, faces=G, directions=identity(G), log_det=zero)
     if k.shape[-1] == 0:
         return open_region(frame, plane.g), zero == 0
     slack = matvec(G, z) + k
-    centre = find_centre(frame.directions, z, G, slack)
+    centre = centre or find_centre(frame.directions, z, G, slack)
     found = (centre.error < 1) & (slack + matvec(G, centre.step) > 0).all(-1)
     # A search that diverged is swapped for an empty one, so that no NaN reaches LAPACK.
     eye = frame.directions
@@ -75,6 +81,14 @@ def per_problem(tree: object, ndim: int, test: Callable[[Array], Array]) -> Arra
 
 def is_sound(region: Region, dtype: DTypeLike) -> Array:
     """Whether the anchor is inside and `dtype` can hold every number."""
-    limits = jnp.finfo(dtype)
-    finite = per_problem(region, region.anchor.ndim - 1, lambda leaf: abs(leaf) <= limits.max)
-    return finite & (region.slack > limits.tiny).all(-1)
+    xp, limits, batch = namespace(region.slack), jnp.finfo(dtype), region.anchor.shape[:-1]
+    # In `dtype` itself an overflow spreads, and to look at every array would keep XLA from
+    # dropping those that a program does not use.
+    watched = region if xp is np else (region.anchor, region.whitened, region.proposal.log_peak)
+    flat = [
+        leaf.reshape(*batch, math.prod(leaf.shape[len(batch) :]))
+        for leaf in jax.tree.leaves(watched)
+    ]
+    return (abs(xp.concatenate(flat, -1)) <= limits.max).all(-1) & (region.slack > limits.tiny).all(
+        -1
+    )

@@ -9,16 +9,50 @@ from jax_lin_ess.distribution.geometry import Geometry, assemble, fit_from, is_s
 from jax_lin_ess.feasibility.classify import Classified, Conflict, classify
 from jax_lin_ess.feasibility.conflict import irreducible
 from jax_lin_ess.fitting.fit import with_pilot
-from jax_lin_ess.numerics.arrays import Array, on_host
+from jax_lin_ess.numerics.arrays import Array, on_host, shared
 from jax_lin_ess.problem.arguments import Problem, Rounding, describe, spread_name
 from jax_lin_ess.problem.errors import InfeasibleError, SolverError
 from jax_lin_ess.reduction.factor import Factor, factorise
 
+SMALL_COUNTS = (0, 2, 6, 12, 16)
+"""Faces are padded to one of these numbers, or else to a multiple of eight or more, so that a
+problem with a row more or less mostly finds its programs compiled."""
+
+
+def _rounded_up(count: int) -> int:
+    step = max(8, 2 ** (count.bit_length() - 5))
+    return next((small for small in SMALL_COUNTS if small >= count), count + -count % step)
+
+
+def padded(found: Classified, m: int, r: int) -> Classified:
+    """`found` with `m` faces and `r` dimensions, of which the new ones are unused."""
+
+    def grow(array: Array, *shape: int, fill: float = 0) -> Array:
+        grown = np.full(shape, fill, array.dtype)
+        grown[tuple(map(slice, array.shape))] = array
+        return shared(grown)
+
+    plane, faces, centre, n = found.plane, found.faces, found.centre, len(found.plane.g)
+    if centre is not None:
+        centre = centre._replace(faces=grow(centre.faces, m, r)) if r == len(found.z) else None
+    return found._replace(
+        plane=plane._replace(
+            W=grow(plane.W, n, r), V=grow(plane.V, r, n), live=grow(plane.live, r)
+        ),
+        faces=faces._replace(
+            G=grow(faces.G, m, r), k=grow(faces.k, m, fill=1), scale=grow(faces.scale, m)
+        ),
+        z=grow(found.z, r),
+        rows=grow(found.rows, m),
+        centre=centre,
+    )
+
 
 def solve_classified(found: Classified, factor: Factor) -> Geometry:
-    plane, faces = found.plane, found.faces
-    for z in (found.z, 0 * found.z):  # the program's point may lie too far out to return from
-        region, arrived = fit_from(plane, faces.G, faces.k, z)
+    plane, faces, origin = found.plane, found.faces, 0 * found.z
+    # A linear program's point may lie too far out to return from.
+    for z in (origin,) if found.centre else (found.z, origin):
+        region, arrived = fit_from(plane, faces.G, faces.k, z, found.centre)
         if arrived:
             break
     else:
@@ -36,7 +70,7 @@ def solve_classified(found: Classified, factor: Factor) -> Geometry:
         rows=rows,
         scale=faces.scale,
         is_equality=found.is_equality,
-        gain=gain,
+        gain=shared(gain),
     )
 
 
@@ -69,7 +103,7 @@ def prepare_on_host(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> G
     found = classify(problem, factor, rounding)
     if isinstance(found, Conflict):
         _raise_conflict(problem, factor, rounding, found.rows)
-    geometry = solve_classified(found, factor)
+    geometry = solve_classified(padded(found, _rounded_up(len(found.rows)), len(found.z)), factor)
     if not is_sound(geometry.region, dtype):
         raise SolverError(
             f"{np.dtype(dtype).name} cannot resolve this problem: the region is too thin, or its "

@@ -3,13 +3,18 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.numerics.arrays import epsilon, full_precision
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess.numerics.linalg import norm
-from jax_lin_ess.numerics.tracing import cast, is_concrete
+from jax_lin_ess.numerics.tracing import (
+    cast,
+    is_concrete,
+    on_host_if_small,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point
 
@@ -23,24 +28,21 @@ SOLVER_ERROR = 1e-9
 def with_start(dist: Prepared, start: Numbers | None) -> Prepared:
     if start is None:
         return dist
-    start = as_point("start", start, dist.num_variables)
-    start, inside = checked_points(dist, "start", start)
-    status = dist.status
-    if not is_concrete(inside):
-        status = jnp.where(dist.ok & ~inside, np.int32(Status.INVALID), status)
-    return dataclasses.replace(dist, status=status, start=start)
+    point, inside = checked_points(dist, "start", as_point("start", start, dist.num_variables))
+    return dataclasses.replace(dist, start=point).unless(inside, Status.INVALID)
 
 
 def checked_points(dist: Prepared, name: str, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`points` in the distribution's float type, and which are inside. Raises if it can tell."""
     error = max(ROUNDINGS * epsilon(points), ROUNDINGS * epsilon(dist.start), SOLVER_ERROR)
     points = cast(points, dist.dtype)
+    strict, (dist, points) = is_concrete(dist, points), without_tangents((dist, points))
     if not is_concrete(dist, points):
-        points = jax.lax.stop_gradient(points)
-        return points, contains(jax.lax.stop_gradient(dist), points, error)
+        return points, contains(dist, points, error)
     with jax.core.eval_context():
-        inside = contains(dist, points, error)
-        if dist.ok and not np.all(np.asarray(inside)):
+        size = points.size + dist.num_variables * dist.region.size
+        inside = on_host_if_small(contains, size, dist, points)(dist, points, error)
+        if strict and dist.ok and not surely(inside):
             which = f"`{name}[{np.argmin(inside)}]`" if inside.ndim else f"`{name}`"
             raise ValueError(
                 f"{which} is not a point of the region: it is not finite, breaks a constraint, or "
@@ -49,34 +51,44 @@ def checked_points(dist: Prepared, name: str, points: jax.Array) -> tuple[jax.Ar
     return points, inside
 
 
-def satisfies(dist: Prepared, x: jax.Array, error: float | jax.Array) -> jax.Array:
-    """Whether `x` meets the constraints, up to a relative `error`."""
-    problem, region = dist.problem, dist.region
-    spread = norm(region.whitened.basis)
-    blur = jnp.where(dist.support.singular, dist.rounding.spread**0.5, 0) * spread
-    slop = (error + 4 * dist.rounding.constraints) * (abs(x) + abs(region.anchor) + spread) + blur
+def satisfies(dist: Prepared, x: Array, error: float | jax.Array) -> Array:
+    """Whether the point `x` meets the constraints, up to a relative `error`."""
+    return _satisfies(dist, x[None], error)[0]
+
+
+def _satisfies(dist: Prepared, x: Array, error: float | jax.Array) -> Array:
+    xp, problem, region = namespace(x), dist.problem, dist.region
+    spread, (lower, upper) = norm(region.whitened.basis), problem.bounds()
+    blur = xp.where(dist.support.singular, dist.rounding.spread**0.5, 0) * spread
+    size = abs(x) + (abs(region.anchor) + spread)[None]
+    slop = (error + 4 * dist.rounding.constraints) * size + blur[None]
     # The library's own plane may be off by the rounding of its factorisation.
     gap = abs(problem.C @ region.anchor + problem.d) + 16 * norm(problem.C @ region.whitened.basis)
-    anchor_deficit = jnp.maximum(-(problem.A @ region.anchor + problem.b), 0)
+    offset = problem.b + 2 * xp.maximum(-(problem.A @ region.anchor + problem.b), 0)
     checks = (
-        jnp.isfinite(x),
-        x @ problem.A.T + problem.b >= -(slop @ abs(problem.A).T + 2 * anchor_deficit),
-        abs(x @ problem.C.T + problem.d) <= slop @ abs(problem.C).T + 2 * gap,
-        abs(problem.clip(x) - x) <= slop,
+        xp.isfinite(x),
+        x @ problem.A.T + offset[None] >= -slop @ abs(problem.A).T,
+        abs(x @ problem.C.T + problem.d[None]) <= slop @ abs(problem.C).T + 2 * gap[None],
+        (x + slop >= lower[None]) & (x - slop <= upper[None]),
     )
-    return jnp.concatenate(checks, -1).all(-1)
+    return xp.concatenate(checks, -1).all(-1)
 
 
 @jax.jit
-@full_precision
-def contains(dist: Prepared, x: jax.Array, error: float | jax.Array) -> jax.Array:
-    """Whether each point of `x` is in the region, up to a relative `error`."""
-    inside = satisfies(dist, x, error)
-    if dist.full_rank:
-        return inside
-    frame, offset = dist.region.standard, x - dist.region.anchor
-    size = abs(x) + abs(dist.region.anchor) + norm(frame.basis)
-    slop = error * (size + size @ abs(frame.inverse).T @ abs(frame.basis).T)
-    slop = slop + 8 * dist.rounding.spread**0.5 * norm(frame.basis)
-    on_support = (abs(offset - offset @ frame.inverse.T @ frame.basis.T) <= slop).all(-1)
-    return inside & (on_support | ~dist.support.singular)
+@own_arithmetic
+def contains(dist: Prepared, points: Array, error: float | jax.Array) -> Array:
+    """Whether each of `points`, `(..., n)`, is in the region, up to a relative `error`."""
+    x, frame, anchor = (
+        points.reshape(-1, dist.num_variables),
+        dist.region.standard,
+        dist.region.anchor,
+    )
+    inside = _satisfies(dist, x, error)
+    if not dist.full_rank:
+        offset, spread = x - anchor[None], norm(frame.basis)[None]
+        size = abs(x) + abs(anchor)[None] + spread
+        slop = error * (size + size @ abs(frame.inverse).T @ abs(frame.basis).T)
+        slop = slop + 8 * dist.rounding.spread**0.5 * spread
+        on_support = (abs(offset - offset @ frame.inverse.T @ frame.basis.T) <= slop).all(-1)
+        inside = inside & (on_support | ~dist.support.singular)
+    return inside.reshape(points.shape[:-1])

@@ -1,17 +1,25 @@
 """Carry a region over to another mean, without factorising anything."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.distribution.geometry import Support
 from jax_lin_ess.distribution.membership import ROUNDINGS, satisfies
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.numerics.arrays import epsilon, full_precision, reciprocal
-from jax_lin_ess.problem.arguments import Problem
+from jax_lin_ess.numerics.arrays import (
+    Array,
+    epsilon,
+    namespace,
+    own_arithmetic,
+    reciprocal,
+    shared,
+)
+from jax_lin_ess.numerics.loops import while_loop
+from jax_lin_ess.numerics.tracing import cast, on_host_if_small, without_tangents
 from jax_lin_ess.problem.errors import Status
 
 MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
@@ -19,20 +27,16 @@ MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
 eased at each step, since the region may have shrunk."""
 
 
-def _follow(
-    problem: Problem, support: Support, region: Region, mean: jax.Array, full_rank: bool
-) -> tuple[Region, jax.Array]:
-    """The region around `mean`, and whether it could be followed there.
+class _Moved(NamedTuple):
+    status: Array
+    anchor: Array
+    centre: Array
+    slack: Array
 
-    With a regular covariance the region stays where it is, and only the normal slides over it.
-    With a singular one the support moves too, and takes the anchor along.
-    """
-    delta, frame = mean - problem.mean, region.standard
-    slide = frame.inverse @ delta
-    region = region._replace(centre=region.centre - slide)
-    if full_rank:
-        return region, jnp.array(True)
 
+def _follow(dist: Prepared, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
+    """The region on a singular support that has moved, and whether it could be followed there."""
+    problem, support, region, frame = dist.problem, dist.support, dist.region, dist.region.standard
     rows, _ = problem.constraints()
     drift = delta - support.gain @ (rows @ delta) - frame.basis @ slide
     noise = (
@@ -42,7 +46,7 @@ def _follow(
     drift = jnp.where(drifts, drift, 0)
     # Faces that closed on each other may have come apart.
     followed = ~(drifts & support.is_equality[len(problem.d) :].any())
-    region = region._replace(anchor=region.anchor + drift)
+    region = region._replace(anchor=region.anchor + drift, centre=region.centre - slide)
     if not region.num_faces:
         return region, followed
 
@@ -63,7 +67,7 @@ def _follow(
             moved + frame.faces @ a < ENOUGH * EASING**count * wanted
         ).any()
 
-    _, a = jax.lax.while_loop(unfinished, relax, (jnp.zeros((), mean.dtype), 0 * region.centre))
+    _, a = while_loop(unfinished, relax, (jnp.zeros((), delta.dtype), 0 * region.centre))
     region = region._replace(
         anchor=region.anchor + frame.basis @ a,
         centre=region.centre + frame.directions @ a,
@@ -73,14 +77,32 @@ def _follow(
 
 
 @jax.jit
-@full_precision
-def move_mean(dist: Prepared, mean: jax.Array) -> Prepared:
-    dist, mean = jax.lax.stop_gradient((dist, mean))
-    region, followed = _follow(dist.problem, dist.support, dist.region, mean, dist.full_rank)
-    if not dist.full_rank:
+@own_arithmetic
+def _move(dist: Prepared, mean: Array) -> _Moved:
+    """With a regular covariance the region stays where it is, and only the normal slides over it.
+    With a singular one the support moves too, and takes the anchor along."""
+    xp, region, status = namespace(mean), dist.region, dist.status
+    delta = mean - dist.problem.mean
+    slide = region.standard.inverse @ delta
+    if dist.full_rank:
+        region = region._replace(centre=region.centre - slide)
+    else:
+        region, followed = _follow(dist, delta, slide)
         followed = followed & satisfies(dist, region.anchor, ROUNDINGS * epsilon(mean))
-    status = jnp.where(dist.ok & ~followed, np.int32(Status.FAILED), dist.status)
-    status = jnp.where(jnp.isfinite(mean).all(), status, np.int32(Status.INVALID))
+        status = dist.unless(followed, Status.FAILED).status
+    status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
+    return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
+
+
+def move_mean(dist: Prepared, mean: jax.Array) -> Prepared:
+    given = without_tangents((dist, mean))
+    move = on_host_if_small(_move, mean.size**2, given) if dist.full_rank else _move
+    moved, stale = cast((move(*given), shared(np.array(True))), dist.dtype)
     return dataclasses.replace(
-        dist, status=status, start=region.anchor, region=region, needs_refit=True
+        dist,
+        status=moved.status,
+        start=moved.anchor,
+        problem=dataclasses.replace(dist.problem, mean=mean),
+        region=dist.region._replace(anchor=moved.anchor, centre=moved.centre, slack=moved.slack),
+        needs_refit=stale,
     )

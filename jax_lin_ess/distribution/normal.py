@@ -3,12 +3,18 @@
 import dataclasses
 
 import jax
+import numpy as np
 
+from jax_lin_ess.distribution.fingerprint import Fingerprint, checksum, fingerprint
 from jax_lin_ess.distribution.membership import with_start
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import around, prepare
 from jax_lin_ess.distribution.summary import summarise
+from jax_lin_ess.numerics.arrays import Array, shared
+from jax_lin_ess.numerics.devices import public
+from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete, possibly
 from jax_lin_ess.problem.arguments import rounding_of
+from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_problem, result_dtype
 
 
@@ -18,16 +24,31 @@ class ConstrainedNormal:
     """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
 
     _prepared: Prepared
+    _fingerprint: Fingerprint
+
+    @property
+    def _intact(self) -> Array:
+        """Whether the arguments are still those that were prepared. See `_sealed`."""
+        if vars(self).get("sealed"):
+            return shared(np.array(True))
+        now, then = fetched(
+            (fingerprint(self._prepared.problem, self._prepared.status.shape), self._fingerprint)
+        )
+        return (now.mean == then.mean) & (now.rest == then.rest)
+
+    @property
+    def _checked(self) -> Prepared:
+        return self._prepared.unless(self._intact, Status.INVALID)
 
     @property
     def status(self) -> jax.Array:
         """A `Status` code."""
-        return self._prepared.status
+        return self._checked.status
 
     @property
     def ok(self) -> jax.Array:
         """Whether there is something to sample: the status is `OK` or `POINT`."""
-        return self._prepared.ok
+        return cast(self._checked.ok, float)
 
     @property
     def start(self) -> jax.Array:
@@ -37,8 +58,9 @@ class ConstrainedNormal:
     @property
     def dimension(self) -> jax.Array:
         """The dimension of the support: 0 for a point."""
-        return self._prepared.dimension
+        return cast(self._prepared.dimension, float)
 
+    @public
     def with_mean(self, mean: Numbers, start: Numbers | None = None) -> "ConstrainedNormal":
         """The same covariance and constraints around another mean.
 
@@ -48,12 +70,24 @@ class ConstrainedNormal:
         dist = unwrap(self)
         mean = as_point("mean", mean, dist.num_variables, broadcast=True)
         check_entries({"mean": mean})
-        return ConstrainedNormal(with_start(around(dist, mean), start))
+        dist = with_start(around(dist, mean), start)
+        mark = self._fingerprint._replace(mean=checksum([dist.problem.mean]))
+        return _sealed(dist, mark)
 
     def __repr__(self) -> str:
-        return summarise(self._prepared)
+        leaves = jax.tree.leaves(self)
+        known = is_concrete(leaves) and all(isinstance(leaf, jax.Array) for leaf in leaves)
+        return summarise(self._checked) if known else "ConstrainedNormal(<traced>)"
 
 
+def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
+    """Only an object that JAX has put together from leaves need have its fingerprint checked."""
+    wrapped = ConstrainedNormal(dist, cast(mark, dist.dtype))
+    vars(wrapped)["sealed"] = True
+    return wrapped
+
+
+@public
 def constrained_normal(
     mean: Numbers,
     cov: Numbers | None = None,
@@ -91,9 +125,8 @@ def constrained_normal(
     problem = read_problem(mean, spread, constraints)
     check_entries(problem.arguments())
     point = None if start is None else as_point("start", start, len(problem.mean))
-    return ConstrainedNormal(
-        with_start(prepare(problem, rounding_of(problem), dtype, point), point)
-    )
+    dist = with_start(prepare(problem, rounding_of(problem), dtype, point), point)
+    return _sealed(dist, fingerprint(dist.problem))
 
 
 def unwrap(dist: ConstrainedNormal) -> Prepared:
@@ -103,8 +136,14 @@ def unwrap(dist: ConstrainedNormal) -> Prepared:
             f"`dist` must come from `constrained_normal`; got {type(dist).__name__}. The key, if "
             "there is one, comes first."
         )
-    if dist.status.ndim:
+    if shape := dist._prepared.status.shape:
         raise ValueError(
-            f"`dist` is a batch of shape {dist.status.shape}. Map the call over it with `jax.vmap`."
+            f"`dist` is a batch of shape {shape}. Map the call over it with `jax.vmap`."
         )
-    return dist._prepared
+    if not possibly(dist._intact):
+        raise ValueError(
+            "The leaves of `dist` were changed after it was prepared, as an optimiser's update "
+            "does, so it no longer describes one distribution. Keep the arrays as your parameters, "
+            "and call `constrained_normal` or `dist.with_mean` inside the loss."
+        )
+    return dist._checked

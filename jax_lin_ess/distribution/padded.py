@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jax_lin_ess.distribution.geometry import Geometry, assemble, fit_from, is_sound, per_problem
+from jax_lin_ess.feasibility.classify import CLEARANCE
 from jax_lin_ess.fitting.fit import with_pilot
 from jax_lin_ess.kernels.choice import SMALL
-from jax_lin_ess.numerics.arrays import Array, full_precision, namespace, select
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, select
 from jax_lin_ess.numerics.linalg import matvec
 from jax_lin_ess.problem.arguments import Problem, Rounding, bad_entries
 from jax_lin_ess.problem.errors import Status
@@ -32,7 +33,7 @@ def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[
     G, k = select(valid & feasible, (faces.G, faces.k), (0 * faces.G, xp.ones_like(faces.k)))
     z = xp.nan_to_num(matvec(plane.V, start - plane.g))
     region, arrived = fit_from(plane, G, k, z)
-    margin = 8 if xp is np else 1  # the host can ask a linear program about the doubtful cases
+    margin = CLEARANCE if xp is np else 1  # only the host has a linear program for doubtful cases
     inside = (region.slack > margin * faces.tolerance(plane, region.centre)).all(-1)
     inside = inside & is_sound(region, z.dtype) & arrived
 
@@ -62,6 +63,6 @@ def piloted(geometry: Geometry) -> Geometry:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-@full_precision
+@own_arithmetic
 def prepare_on_device(problem: Problem, rounding: Rounding, start: Array) -> Geometry:
     return piloted(prepare_padded(problem, rounding, start)[0])

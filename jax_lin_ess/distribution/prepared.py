@@ -3,11 +3,13 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.distribution.geometry import Support
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.numerics.tracing import cast, fetched
+from jax_lin_ess.numerics.arrays import Array
+from jax_lin_ess.numerics.tracing import fetched, surely
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.problem.errors import Status
 
@@ -25,19 +27,27 @@ class Prepared:
     problem: Problem
     support: Support
     region: Region
-    rounding: Rounding = dataclasses.field(metadata={"static": True})
+    rounding: Rounding
+    needs_refit: jax.Array
+    """Whether the mean has moved since the region was fitted. Were this static, `with_mean` would
+    change the pytree's structure."""
     full_rank: bool = dataclasses.field(metadata={"static": True})
     """Whether the covariance is known to be regular before any value is."""
-    needs_refit: bool = dataclasses.field(metadata={"static": True})
-    """Whether the mean has moved since the region was fitted."""
+
+    def unless(self, sound: Array, status: Status) -> "Prepared":
+        """With `status`, if it was ok but is not `sound`."""
+        if surely(sound):
+            return self
+        code = jnp.where(self.ok & ~sound, np.int32(status), self.status)
+        return dataclasses.replace(self, status=code)
 
     @property
-    def ok(self) -> jax.Array:
-        return cast(fetched(self.status) <= int(Status.POINT), float)
+    def ok(self) -> Array:
+        return fetched(self.status) <= int(Status.POINT)
 
     @property
-    def dimension(self) -> jax.Array:
-        return self.support.live.sum(-1)
+    def dimension(self) -> Array:
+        return fetched(self.support.live).sum(-1)
 
     @property
     def dtype(self) -> np.dtype:

@@ -1,71 +1,143 @@
 """Choose where a problem is prepared and refitted.
 
-* Concrete input is prepared on the host (`host.py`).
+* Known values are prepared on the host (`host.py`). An eager `grad` knows its values too.
 * Traced input goes through the same code in one callback (`callback.py`), padded to static shapes.
-* Traced input with a `start` stays on the device (`padded.py`).
+* Traced input with a `start` stays on the device (`padded.py`). If only the mean is traced, the
+  rest is prepared on the host while tracing, and the device moves it to that mean.
 """
 
+import contextlib
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.distribution.callback import prepare_by_callback
+from jax_lin_ess.distribution.geometry import Geometry, is_sound
 from jax_lin_ess.distribution.host import prepare_on_host
 from jax_lin_ess.distribution.new_mean import move_mean
 from jax_lin_ess.distribution.padded import prepare_on_device
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.fitting.fit import refit
-from jax_lin_ess.numerics.arrays import Array, full_precision, on_host
-from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete
+from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.kernels.choice import SMALL
+from jax_lin_ess.numerics.arrays import Array, on_host, own_arithmetic, select, shared
+from jax_lin_ess.numerics.batching import max_over_batch
+from jax_lin_ess.numerics.loops import switch
+from jax_lin_ess.numerics.tracing import (
+    cast,
+    fetched,
+    is_concrete,
+    possibly,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.problem.arguments import Problem, Rounding
+from jax_lin_ess.problem.errors import Status
+from jax_lin_ess.problem.reading import check_entries
 
-_refit_on_device = jax.jit(full_precision(refit))
+
+def _assembled(
+    problem: Problem, rounding: Rounding, dtype: np.dtype, geometry: Geometry, full_rank: bool
+) -> Prepared:
+    geometry.region.assert_shapes()
+    others = jax.tree.map(np.asarray, (rounding, False))
+    problem, (status, support, region), (rounding, fresh) = cast((problem, geometry, others), dtype)
+    return Prepared(
+        status=status,
+        start=region.anchor,
+        problem=problem,
+        support=support,
+        region=region,
+        rounding=rounding,
+        needs_refit=fresh,
+        full_rank=full_rank,
+    )
+
+
+def _on_host(problem: Problem, values: Problem, rounding: Rounding, dtype: np.dtype) -> Prepared:
+    geometry = prepare_on_host(values, rounding, dtype)
+    return _assembled(problem, rounding, dtype, geometry, not geometry.support.singular)
+
+
+def _moved_from_host(
+    problem: Problem, values: Problem, rounding: Rounding, dtype: np.dtype
+) -> Prepared | None:
+    """Prepare `values`, whose mean stands in for the traced one."""
+    dist = _on_host(dataclasses.replace(problem, mean=values.mean), values, rounding, dtype)
+    if not dist.full_rank:
+        return None
+    if dist.num_variables <= SMALL:  # as on the other traced routes, compile one kernel
+        forecast = dist.region.forecast._replace(proposals=None)
+        dist = dataclasses.replace(dist, region=dist.region._replace(forecast=forecast))
+    return move_mean(dist, problem.mean.astype(dtype))
 
 
 def prepare(
     problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array | None = None
 ) -> Prepared:
-    arrays, full_rank = cast(problem, dtype), problem.form == "precision"
     if is_concrete(problem):
-        geometry = prepare_on_host(problem, rounding, dtype)
-        full_rank = not geometry.support.singular
-        geometry = cast(geometry, dtype)
-    elif start is None:
-        geometry = prepare_by_callback(problem, rounding, dtype)
+        return _on_host(problem, problem, rounding, dtype)
+    values = without_tangents(problem)
+    with contextlib.suppress(ValueError):  # traced input gets a status, from a route below
+        if is_concrete(values):
+            check_entries(fetched(values).arguments())
+            return _on_host(problem, fetched(values), rounding, dtype)
+        nearby = None if start is None else dataclasses.replace(values, mean=start)
+        if (
+            nearby
+            and is_concrete(nearby)
+            and (dist := _moved_from_host(problem, fetched(nearby), rounding, dtype))
+        ):
+            return dist
+    if start is None:
+        geometry = prepare_by_callback(values, rounding, dtype)
     else:
         rounding = rounding.after_cast(dtype)
-        fixed, point = jax.lax.stop_gradient((arrays, cast(start, dtype)))
-        geometry = prepare_on_device(fixed, rounding, point)
-    geometry.region.assert_shapes()
-    return Prepared(
-        status=geometry.status,
-        start=geometry.region.anchor,
-        problem=arrays,
-        support=geometry.support,
-        region=geometry.region,
-        rounding=rounding,
-        full_rank=full_rank,
-        needs_refit=False,
-    )
+        geometry = prepare_on_device(
+            cast(values, dtype), rounding, cast(without_tangents(start), dtype)
+        )
+    return _assembled(problem, rounding, dtype, geometry, problem.form == "precision")
 
 
 def around(dist: Prepared, mean: Array) -> Prepared:
     """`dist` with another mean."""
-    problem = dataclasses.replace(dist.problem, mean=cast(mean, dist.dtype))
     if not dist.full_rank and is_concrete(dist, mean):
         # A singular support moves with the mean, and the host can follow it anywhere.
-        return prepare(fetched(problem), dist.rounding.after_cast(dist.dtype), dist.dtype)
-    return dataclasses.replace(move_mean(dist, problem.mean), problem=problem)
+        problem = dataclasses.replace(fetched(dist.problem), mean=mean.astype(dist.dtype))
+        return prepare(problem, dist.rounding.after_cast(dist.dtype), dist.dtype)
+    return move_mean(dist, cast(mean, dist.dtype))
+
+
+def _refitted(region: Region, dtype: np.dtype) -> tuple[Region, Array]:
+    region = refit(region)
+    return region, is_sound(region, dtype)
+
+
+@jax.jit
+@own_arithmetic
+def _refit_on_device(region: Region) -> tuple[Region, jax.Array]:
+    return _refitted(region, region.anchor.dtype)
+
+
+@jax.jit
+@own_arithmetic
+def _refit_if(wanted: jax.Array, region: Region) -> tuple[Region, jax.Array]:
+    kept = region, jnp.ones((), bool)
+    index = max_over_batch(wanted.astype(np.int32))
+    return switch(index, [lambda: kept, lambda: select(wanted, _refit_on_device(region), kept)])
 
 
 def fitted(dist: Prepared) -> Prepared:
     """`dist` with an approximation that suits its current mean."""
-    if not dist.needs_refit or not dist.region.num_faces:
+    region, wanted = without_tangents((dist.region, dist.needs_refit))
+    if not region.num_faces or not possibly(wanted):
         return dist
-    if is_concrete(dist.region):
+    if is_concrete(region, wanted):
         with np.errstate(all="ignore"):
-            region = cast(refit(on_host(dist.region)), dist.dtype)
+            region, sound = cast(_refitted(on_host(region), dist.dtype), dist.dtype)
     else:
-        region = _refit_on_device(jax.lax.stop_gradient(dist.region))
-    return dataclasses.replace(dist, region=region, needs_refit=False)
+        region, sound = _refit_on_device(region) if surely(wanted) else _refit_if(wanted, region)
+    fresh = cast(shared(np.array(False)), dist.dtype)
+    return dataclasses.replace(dist, region=region, needs_refit=fresh).unless(sound, Status.FAILED)

@@ -1,21 +1,23 @@
 """What a distribution prints."""
 
-import jax
 import numpy as np
 
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
-from jax_lin_ess.kernels.choice import describe_choice
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.kernels.choice import best_kernel
 from jax_lin_ess.problem.arguments import describe
 from jax_lin_ess.problem.errors import Status
 
 MOST_LISTED = 6
 
 
+def _describe_choice(region: Region) -> str:
+    few, many = (kernel.name for chains in (4, 1024) if (kernel := best_kernel(region, chains)))
+    return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
+
+
 def summarise(dist: Prepared) -> str:
-    if not is_concrete(dist) or not all(isinstance(a, jax.Array) for a in jax.tree.leaves(dist)):
-        return "ConstrainedNormal(<traced>)"
     if dist.status.ndim:
         counts = np.bincount(np.ravel(dist.status), minlength=len(Status))
         statuses = ", ".join(f"{counts[s]} {s.name}" for s in Status if counts[s])
@@ -33,5 +35,5 @@ def summarise(dist: Prepared) -> str:
     if dist.ok:
         lines["dimension"] = str(np.asarray(dist.support.live).sum())
         lines["hidden equalities"] = ", ".join(hidden[:MOST_LISTED]) + more or "none"
-        lines["auto method"] = describe_choice(fitted(dist).region)
+        lines["auto method"] = _describe_choice(fitted(dist).region)
     return "ConstrainedNormal" + "".join(f"\n  {k + ':':19}{v}" for k, v in lines.items())

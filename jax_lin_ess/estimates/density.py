@@ -13,7 +13,8 @@ from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.estimates.mass import DEFAULT_DRAWS, estimate_log_mass
-from jax_lin_ess.numerics.arrays import epsilon, full_precision
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
+from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numerics.tracing import surely
 from jax_lin_ess.problem.reading import Numbers, as_array
@@ -29,7 +30,7 @@ def _coordinates(dist: Prepared) -> _Coordinates:
     return region.centre * dist.support.live, region.standard.inverse, dist.support.log_volume
 
 
-@full_precision
+@own_arithmetic
 def _coordinates_jvp(
     primals: tuple[Prepared], tangents: tuple[Prepared]
 ) -> tuple[_Coordinates, _Coordinates]:
@@ -49,17 +50,19 @@ _coordinates.defjvp(_coordinates_jvp, symbolic_zeros=True)
 
 
 @jax.jit
-@full_precision
+@own_arithmetic
 def _log_density(dist: Prepared, x: jax.Array, log_mass: jax.Array) -> jax.Array:
     centre, inverse, log_volume = _coordinates(dist)
     fixed, point = jax.lax.stop_gradient((dist, x))
     inside = contains(fixed, point, 8 * epsilon(x))
     z = centre + jnp.where(inside[..., None], x - fixed.region.anchor, 0) @ inverse.T
+    log_mass = jnp.where(log_mass == -np.inf, np.nan, log_mass)
     constant = fixed.dimension.astype(x.dtype) * LOG_ROOT_TWO_PI + log_volume + log_mass
     value = jnp.where(inside, -(z * z).sum(-1) / 2 - constant, -jnp.inf)
     return jnp.where(fixed.ok & ~jnp.isnan(point).any(-1), value, jnp.nan)
 
 
+@public
 def log_prob(
     dist: ConstrainedNormal,
     x: Numbers,
@@ -101,4 +104,4 @@ def log_density(
             "`log_mass` is -inf, as it is where inequalities hide an equality. Estimate it with "
             "`given_hidden=True`."
         )
-    return _log_density(dist, jnp.asarray(x, dtype), jnp.where(value == -jnp.inf, jnp.nan, value))
+    return _log_density(dist, x.astype(dtype), value)

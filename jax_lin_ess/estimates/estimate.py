@@ -2,6 +2,8 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
+
 Value = TypeVar("Value")
 
 
@@ -10,3 +12,16 @@ class Estimate(NamedTuple, Generic[Value]):
 
     value: Value
     standard_error: Value
+
+
+class Weighted(NamedTuple):
+    offsets: jax.Array  # (points, n), from the anchor
+    weights: jax.Array  # (points,), up to a factor
+
+
+class Integral(NamedTuple):
+    """A log mass, and the points behind it if a derivative needs them."""
+
+    value: jax.Array
+    error: jax.Array
+    points: Weighted | None

@@ -1,33 +1,92 @@
 """`sample`: draws as an array, with a pathwise derivative."""
 
 import functools
-from typing import Any
+from typing import Literal, TypeAlias, overload
 
 import jax
 from jax.sharding import Mesh
 
-from jax_lin_ess.chains.request import check_memory, read_request
-from jax_lin_ess.chains.run import Options, run
+from jax_lin_ess.chains.diagnostics import SampleInfo
+from jax_lin_ess.chains.plan import Plan
+from jax_lin_ess.chains.request import check_memory, deliver, read_request
+from jax_lin_ess.chains.run import Inputs, run
 from jax_lin_ess.derivatives.pathwise import draw_tangents
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import no_tangent, read_tangent
 from jax_lin_ess.distribution.normal import ConstrainedNormal
+from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.kernels.choice import Method
+from jax_lin_ess.numerics.arrays import own_arithmetic
+from jax_lin_ess.numerics.devices import public
+from jax_lin_ess.problem.reading import Numbers
 
 
+@overload
 def sample(
     key: jax.Array,
     dist: ConstrainedNormal,
     num_draws: int,
     *,
     num_chains: int = 4,
-    method: str = "auto",
+    method: Method = "auto",
     warmup: int | None = None,
     thin: int = 1,
-    init: Any = None,
+    init: Numbers | None = None,
+    return_info: Literal[False] = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> jax.Array: ...
+
+
+@overload
+def sample(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    num_chains: int = 4,
+    method: Method = "auto",
+    warmup: int | None = None,
+    thin: int = 1,
+    init: Numbers | None = None,
+    return_info: Literal[True],
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> tuple[jax.Array, SampleInfo]: ...
+
+
+@overload
+def sample(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    num_chains: int = 4,
+    method: Method = "auto",
+    warmup: int | None = None,
+    thin: int = 1,
+    init: Numbers | None = None,
+    return_info: bool,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> jax.Array | tuple[jax.Array, SampleInfo]: ...
+
+
+@functools.partial(public, returns_chains=True)
+def sample(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    num_chains: int = 4,
+    method: Method = "auto",
+    warmup: int | None = None,
+    thin: int = 1,
+    init: Numbers | None = None,
     return_info: bool = False,
     progress: bool = False,
     mesh: Mesh | None = None,
-) -> Any:
+) -> jax.Array | tuple[jax.Array, SampleInfo]:
     """Draw from `dist`: an array of shape `(num_chains, num_draws, n)`.
 
     Args:
@@ -44,7 +103,7 @@ def sample(
     The draws are differentiable with respect to the arguments of `constrained_normal`, for any
     continuous loss. Outside `jit`, chains that have not mixed raise `MixingWarning`.
     """
-    request = read_request(
+    plan, inputs = read_request(
         key,
         dist,
         num_draws,
@@ -57,23 +116,26 @@ def sample(
         progress=progress,
         mesh=mesh,
     )
-    options = request.recording(keep_draws=True)
-    check_memory(request.dist, options.plan)
-    draws, info = _draw(options, request.dist, key, request.init, request.good)
-    return request.deliver(draws, info, return_info)
+    plan = plan._replace(keep_draws=True)
+    check_memory(inputs.dist, plan)
+    return deliver(plan, *_draw(plan, inputs))
+
+
+_Drawn: TypeAlias = tuple[jax.Array, SampleInfo | None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _draw(options: Options, *arguments: Any) -> Any:
-    result = run(options, *arguments)
-    return result.draws, result.info
+def _draw(plan: Plan, inputs: Inputs) -> _Drawn:
+    draws, _, info = run(plan, None, inputs)
+    assert draws is not None
+    return draws, info
 
 
-def _draw_jvp(options: Options, primals: Any, tangents: Any) -> Any:
-    primals = first_order_only(primals)
-    dist, key = primals[:2]
-    draws, info = _draw(options, *primals)
-    tangent = draw_tangents(dist, read_tangent(dist, tangents[0]), key, draws)
+@own_arithmetic
+def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[_Drawn, _Drawn]:
+    (inputs,) = first_order_only(primals)
+    (draws, info), dist = _draw(plan, inputs), inputs.dist if plan.fitted else fitted(inputs.dist)
+    tangent = draw_tangents(dist, read_tangent(dist, tangents[0].dist), inputs.key, draws)
     return (draws, info), (tangent, no_tangent(info))
 
 

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.feasibility.centre import find_centre
+from jax_lin_ess.feasibility.centre import Centre, find_centre
 from jax_lin_ess.feasibility.programs import always_tight, sparse_form, widest_margin
 from jax_lin_ess.numerics.arrays import Array, take
-from jax_lin_ess.numerics.linalg import norm
+from jax_lin_ess.numerics.linalg import identity, norm
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.reduction.factor import Factor
 from jax_lin_ess.reduction.standardise import Faces, Plane, condition, multipliers, restrict
 
 LARGE = 40_000
-"""Past this many entries in `G` a dense program is slow: prefer a sparse one, or Newton steps."""
+"""Past this many entries in `G` a dense program is slow: prefer a sparse one."""
+
+CLEARANCE = 8
+"""A centre with this many times the slack that rounding could explain needs no linear program."""
 
 NEGLIGIBLE_SHARE = 1e-11
 """An equality whose multiplier is below this share of the largest has no part in a conflict."""
@@ -27,6 +30,7 @@ class Classified(NamedTuple):
     z: Array  # a point inside
     rows: Array  # for each face, its row in `Problem.constraints`
     is_equality: Array  # for each constraint, whether it is one of the plane's equalities
+    centre: Centre | None = None  # as found from the origin, if that search arrived
 
 
 class Conflict(NamedTuple):
@@ -77,10 +81,12 @@ def classify(
         large, sparse = faces.G.size > LARGE, None
         if large and not factor.singular:
             sparse = sparse_form(plane, faces, rows[free], equalities[0], norm(factor.root))
-        if large and not (sparse and len(z) < len(kept)):
-            z = find_centre(np.eye(len(z)), z, faces.G, faces.k).z
-            if (faces.G @ z + faces.k > 8 * faces.tolerance(plane, z)).all():
-                return Classified(plane, faces, z, free, is_equality)
+        # A flux model has hidden equalities as a rule, and its sparse program is the quicker.
+        if not (sparse and len(z) < len(kept)):
+            centre = find_centre(identity(faces.G), z, faces.G, faces.k)
+            clear = faces.G @ centre.z + faces.k > CLEARANCE * faces.tolerance(plane, centre.z)
+            if centre.error < 1 and clear.all():
+                return Classified(plane, faces, centre.z, free, is_equality, centre)
         margin = widest_margin(plane, faces, sparse, rounding.constraints)
         if margin.sign > 0:
             return Classified(plane, faces, margin.z, free, is_equality)

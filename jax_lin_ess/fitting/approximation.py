@@ -107,7 +107,17 @@ def approximate(precision: Array, gradient: Array, faces: Array) -> Approximatio
         damping=LONGEST_STEP * ones[..., 0],
         error=np.inf * ones[..., 0],
     )
-    fit = iterate(
-        lambda fit: fit.error > ACCURACY, lambda fit: _propagate(fit)[1], fit, MOST_ROUNDS
+    # Carrying each approximation along with its sites lets XLA compile `_propagate` only once.
+    blank = Approximation(
+        whiten=precision,
+        mean=gradient,
+        normals=faces,
+        room=ones,
+        curvature=ones,
+        slope=ones,
+        density=ones,
     )
-    return _propagate(fit)[0]
+    state = iterate(
+        lambda s: s[1].error > ACCURACY, lambda s: _propagate(s[1]), (blank, fit), MOST_ROUNDS
+    )
+    return state[0]

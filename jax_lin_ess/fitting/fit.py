@@ -6,13 +6,13 @@ from jax_lin_ess.feasibility.centre import Centre, find_centre
 from jax_lin_ess.fitting.approximation import Approximation, approximate
 from jax_lin_ess.fitting.forecast import Forecast, gibbs_sweeps, guided_steps
 from jax_lin_ess.fitting.frame import Frame
-from jax_lin_ess.fitting.proposal import Proposal, build_proposal
+from jax_lin_ess.fitting.proposal import build_proposal
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal, select
-from jax_lin_ess.numerics.linalg import identity, matvec, norm, pivot_order
+from jax_lin_ess.numerics.linalg import identity, matvec, norm, pivot_order, solve_upper
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
-CLEARANCE = 0.3
+KEPT_SLACK = 0.3
 """The anchor keeps this share of a standard deviation from each face, or of the slack it had."""
 
 FAINT = 1e-4
@@ -52,7 +52,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     change = centre.change @ fit.whiten
     frame = Frame(
         basis=frame.basis @ change,
-        inverse=xp.linalg.solve(change, frame.inverse),
+        inverse=solve_upper(change, frame.inverse),
         faces=centre.faces @ fit.whiten,
         directions=directions @ fit.whiten,
         log_det=frame.log_det + xp.log(xp.diagonal(change, axis1=-2, axis2=-1)).sum(-1),
@@ -61,7 +61,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     # Many faces push the barrier's minimum out of the bulk. Move on toward the approximation's
     # mean, as far as leaves each face a part of its standard deviation.
     sd, change = norm(frame.faces), matvec(frame.faces, fit.mean)
-    spare = xp.maximum(slack - CLEARANCE * sd, CLEARANCE * slack)
+    spare = xp.maximum(slack - KEPT_SLACK * sd, KEPT_SLACK * slack)
     step = fit.mean / xp.maximum((-change / spare).max(-1, keepdims=True), 1)
     anchor, slack = anchor + matvec(frame.basis, step), slack + matvec(frame.faces, step)
     z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
@@ -76,7 +76,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     log_peak = frame.log_det - (peak**2 / 2 + LOG_ROOT_TWO_PI).sum(-1)
 
     change, inverse, sweeps = _gibbs_axes(pivots, frame, fit)
-    axes = frame.times(change, inverse)
+    axes = frame.times(change, inverse, xp.linalg.slogdet(change)[1])
     bounce_rate = (fit.density * reciprocal(norm(frame.faces))).sum(-1) / (2 * np.pi) ** 0.5
     live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
@@ -84,7 +84,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
         centre=z,
         slack=slack,
         standard=standard,
-        whitened=frame.times(rotation, rotation.mT),
+        whitened=frame.times(rotation, rotation.mT, 0),
         axes=axes,
         precision=axes.directions.mT @ axes.directions,
         proposal=build_proposal(fit, rotation, log_peak),
@@ -94,18 +94,18 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
 
 def open_region(standard: Frame, mean: Array) -> Region:
     """The region of a problem with no faces, where there is nothing to fit."""
-    xp, centre, slack = namespace(mean), 0 * standard.inverse[..., 0], standard.faces.sum(-1)
-    zero, slots = 0 * mean[..., 0], xp.zeros((*centre.shape, 0), mean.dtype)
-    proposal = Proposal(
+    centre, slack = 0 * standard.inverse[..., 0], standard.faces.sum(-1)
+    zero = 0 * mean[..., 0]
+    fit = Approximation(
+        whiten=standard.directions,
         mean=centre,
         normals=standard.faces,
         room=slack,
         curvature=slack,
         slope=slack,
-        closing=slots,
-        steepness=slots,
-        log_peak=zero,
+        density=slack,
     )
+    proposal = build_proposal(fit, standard.directions, zero)
     forecast = Forecast(sweeps=zero + 1, bounce_rate=zero, width=zero + 1, proposals=None)
     return Region(
         anchor=mean,

@@ -36,15 +36,12 @@ class Forecast(NamedTuple):
 
 def guided_steps(proposal: Proposal) -> Array:
     """Proposals for each independent draw, as a pilot run with fixed random numbers predicts."""
-    xp, (m, r) = namespace(proposal.mean), proposal.normals.shape
+    xp, r = namespace(proposal.mean), proposal.mean.size
     uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (r, PILOT_DRAWS))
     log_weights = propose(proposal.unnormalised(), xp.asarray(uniforms, proposal.mean.dtype))[1]
     weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
     efficiency = weights.mean() ** 2 / ((weights**2).mean() + 1e-30)
-    # Heavy weights come from a site whose curvature acts on coordinates before its closing one.
-    closes = proposal.closing.ravel() == xp.arange(m)[:, None]
-    closed = (closes * proposal.steepness.ravel() ** 2).sum(1)
-    exposed = (proposal.curvature * (1 - closed)).max() * (r > FEW_DIMENSIONS)
+    exposed = proposal.exposure.max() if r > FEW_DIMENSIONS else 0
     excess = xp.maximum(exposed / SAFE_EXPOSURE, SAFE_EFFICIENCY / (efficiency + 0.01))
     steps = STEPS_PER_WEIGHT / (efficiency + 1e-3) - STEPS_OFFSET
     return steps * xp.maximum(excess, 1) ** DISTRUST

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.arrays import Array
 
 
 class Frame(NamedTuple):
@@ -14,11 +14,11 @@ class Frame(NamedTuple):
     directions: Array  # (r, r): z = centre + directions @ a
     log_det: Array  # of `directions`
 
-    def times(self, change: Array, inverse: Array) -> "Frame":
+    def times(self, change: Array, inverse: Array, log_det: Array | float) -> "Frame":
         return Frame(
             basis=self.basis @ change,
             inverse=inverse @ self.inverse,
             faces=self.faces @ change,
             directions=self.directions @ change,
-            log_det=self.log_det + namespace(change).linalg.slogdet(change)[1],
+            log_det=self.log_det + log_det,
         )

@@ -6,13 +6,15 @@ approximation's conditional, with the sites of the faces that close there replac
 truncation. A draw that crosses any other face has no weight.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_lin_ess.fitting.approximation import LEAST_CAVITY, Approximation
-from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal
-from jax_lin_ess.numerics.fusion import stage
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
+from jax_lin_ess.numerics.fusion import stage, total
+from jax_lin_ess.numerics.linalg import vecmat
 from jax_lin_ess.numerics.loops import loop
 from jax_lin_ess.numerics.truncated import FAR, truncated
 
@@ -23,8 +25,10 @@ class Proposal(NamedTuple):
     room: Array  # (m,)
     curvature: Array  # (m,)
     slope: Array  # (m,)
+    exposure: Array  # (m,), the curvature that acts on coordinates before the closing one
     closing: Array  # (r, slots), faces that close at each coordinate
-    steepness: Array  # (r, slots), their coefficients there; zero in an empty slot
+    within: Array  # (r, slots, size), their normals within the coordinate's block
+    table: Array  # (r, 7, slots), a `_Rule` for each coordinate
     log_peak: Array  # log density of the normal at e = 0, per volume of e
 
     def unnormalised(self) -> "Proposal":
@@ -32,30 +36,72 @@ class Proposal(NamedTuple):
         return self._replace(log_peak=namespace(self.log_peak).zeros_like(self.log_peak))
 
 
-def _slots(r: int) -> int:
+class _Rule(NamedTuple):
+    """A coordinate's conditional, as linear in the `level` that each closing face has reached."""
+
+    lean: Array  # mode = modes + sum(lean * level)
+    to_low: Array  # low = max(lows + to_low * level)
+    lows: Array
+    to_high: Array  # high = min(highs + to_high * level)
+    highs: Array
+    modes: Array
+    roots: Array  # of the precision
+
+
+def _slots(m: int, r: int) -> int:
     """Faces that may close at one coordinate. In many dimensions only opposed pairs ever do."""
-    return 4 if r <= 32 else 2
+    return min(m, 4 if r <= 32 else 2)
+
+
+def _blocks(r: int) -> tuple[int, int]:
+    """The number of blocks of coordinates, and their size. One matrix product follows each."""
+    count = max(-(-r // max(16, int(2 * r**0.5))), 1)
+    return count, -(-r // count)
 
 
 def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Proposal:
     xp, (m, r) = namespace(rotation), fit.normals.shape[-2:]
-    normals = fit.normals @ rotation
+    normals, coordinates = fit.normals @ rotation, xp.arange(r, dtype=np.int32)
     involved = abs(normals) > min(epsilon(normals) ** 0.5, 1e-5)
-    last = xp.where(involved, xp.arange(r), -1).max(-1)
-    closes = last[..., None, :] == xp.arange(r)[:, None]
+    last = xp.where(involved, coordinates, -1).max(-1, initial=-1)
+    closes = last[..., None, :] == coordinates[:, None]
     priority = xp.where(closes, 1 + fit.curvature[..., None, :], 0)
-    closing = xp.argsort(-priority, axis=-1)[..., : min(m, _slots(r))]
-    steepness = xp.take_along_axis(normals.mT * closes, closing, -1)
-    mean = (fit.mean[..., None, :] @ rotation)[..., 0, :]
-    closing = closing.astype(np.int32)
+    closing = xp.argsort(-priority, axis=-1)[..., : _slots(m, r)].astype(np.int32)
+
+    def of_closing(values: Array) -> Array:
+        return xp.take_along_axis(values, closing, -1)
+
+    steep = xp.where(closes, normals.mT, 0)
+    steepness, room = of_closing(steep), of_closing(fit.room[..., None, :])
+    curvature = of_closing(fit.curvature[..., None, :]) * steepness
+    precision = xp.maximum(1 - (curvature * steepness).sum(-1, keepdims=True), LEAST_CAVITY)
+    pull = (of_closing(fit.slope[..., None, :]) * steepness).sum(-1, keepdims=True)
+    reach = -reciprocal(steepness)
+    rule = _Rule(
+        lean=curvature / precision,
+        to_low=xp.minimum(reach, 0),
+        lows=xp.where(reach < 0, room * reach, -FAR),
+        to_high=xp.maximum(reach, 0),
+        highs=xp.where(reach > 0, room * reach, FAR),
+        modes=-pull / precision,
+        roots=xp.sqrt(precision),
+    )
+    size = _blocks(r)[1]
+    own_block = np.minimum(np.arange(r)[:, None] // max(size, 1) * size + np.arange(size), r - 1)
+    rows = xp.take_along_axis(normals[..., None, :, :], closing[..., None], -2)
+    is_slot = (closing[..., None] == xp.arange(m)).any(-2)
     return Proposal(
-        mean=mean,
+        mean=vecmat(fit.mean, rotation),
         normals=normals,
         room=fit.room,
         curvature=fit.curvature,
         slope=fit.slope,
+        exposure=fit.curvature * (1 - xp.where(is_slot, steep**2, 0).sum(-2)),
         closing=closing,
-        steepness=steepness,
+        within=xp.take_along_axis(
+            rows, own_block.reshape((1,) * (rows.ndim - 3) + (r, 1, size)), -1
+        ),
+        table=xp.stack(xp.broadcast_arrays(*rule), -2),
         log_peak=log_peak,
     )
 
@@ -66,62 +112,38 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
     With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region.
     """
     xp, (r, count) = namespace(values), values.shape
-    blocks = -(-r // max(16, int(2 * r**0.5)))  # one matrix product follows each block
-    size = -(-r // blocks)
-
-    def in_blocks(array: Array, fill: float = 0) -> Array:
-        spare = [(0, blocks * size - r)] + [(0, 0)] * (array.ndim - 1)
-        return xp.pad(array, spare, constant_values=fill).reshape(blocks, size, *array.shape[1:])
-
-    columns, closing = in_blocks(proposal.normals.T), in_blocks(proposal.closing)
-    steepness, slots = in_blocks(proposal.steepness), closing.shape[-1]
-    curvature = proposal.curvature[closing] * steepness
-    precision = xp.maximum(1 - (curvature * steepness).sum(-1, keepdims=True), LEAST_CAVITY)
-    pull = (proposal.slope[closing] * steepness).sum(-1, keepdims=True)
-    reach = -reciprocal(steepness)
-    # One row of numbers for each coordinate. XLA does not vectorise a formula that indexes a table.
-    table = xp.stack(
-        xp.broadcast_arrays(
-            curvature / precision,
-            xp.minimum(reach, 0),
-            xp.where(reach < 0, proposal.room[closing] * reach, -FAR),
-            xp.maximum(reach, 0),
-            xp.where(reach > 0, proposal.room[closing] * reach, FAR),
-            -pull / precision,
-            xp.sqrt(precision),
-        ),
-        -2,
-    )
-    within = xp.take_along_axis(columns.mT, closing.reshape(blocks, -1, 1), 1)
-    within = within.reshape(*closing.shape, size)
-    values = in_blocks(values, 0 if given else 0.5)
+    (blocks, size), slots = _blocks(r), proposal.closing.shape[-1]
 
     def draw_block(b: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         e, level, log_weight = state
 
-        def draw(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            block, log_weight = state
-            lean, to_low, lows, to_high, highs, modes, roots = stage(table[b, j])
-            inner = within[b, j] @ block
-            mode, low, high = modes[0], xp.full_like(modes[0], -FAR), xp.full_like(modes[0], FAR)
-            for slot in range(slots):
-                partial = stage(level[closing[b, j, slot]] + inner[slot])
-                mode = mode + lean[slot] * partial
-                low = xp.maximum(low, lows[slot] + to_low[slot] * partial)
-                high = xp.minimum(high, highs[slot] + to_high[slot] * partial)
-            law, value = truncated(mode, roots[0], low, high), stage(values[b, j])
+        def draw(i: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (block, log_weight), j = state, b * size + i
+            # XLA does not vectorise a formula that indexes a table, so each row is staged.
+            rule, value = _Rule(*stage(row(proposal.table, j))), stage(row(values, j))
+            reached = list(row(proposal.within, j) @ block)
+            if blocks > 1:
+                faces = row(proposal.closing, j)
+                reached = [stage(row(level, faces[s]) + reached[s]) for s in range(slots)]
+            mode = sum((rule.lean[s] * reached[s] for s in range(slots)), rule.modes[0])
+            lows = (rule.lows[s] + rule.to_low[s] * reached[s] for s in range(slots))
+            highs = (rule.highs[s] + rule.to_high[s] * reached[s] for s in range(slots))
+            low, high = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
+            law = truncated(mode, rule.roots[0], low, high)
             t = value if given else stage(law.quantile(value))
             log_weight = log_weight - t**2 / 2 - law.log_density(t)
-            return put(block, j, t), xp.where(law.low < law.high, log_weight, -np.inf)
+            return put(block, i, t), xp.where(law.low < law.high, log_weight, -np.inf)
 
-        block, log_weight = loop(xp, size, draw, (xp.zeros_like(e[0]), log_weight))
-        return put(e, b, block), level + columns[b].T @ block, log_weight
+        length = size if blocks * size == r else xp.minimum(size, r - b * size)
+        block, log_weight = loop(xp, length, draw, (xp.zeros_like(e[0]), log_weight))
+        return put(e, b, block), level + row(columns, b).T @ block, log_weight
 
+    columns = xp.pad(proposal.normals.T, [(0, blocks * size - r), (0, 0)]).reshape(blocks, size, -1)
     level = xp.zeros((len(proposal.room), count), values.dtype)
-    state = xp.zeros_like(values), level, level[0]
-    e, level, log_weight = loop(xp, blocks, draw_block, state)
+    state = xp.zeros((blocks, size, count), values.dtype), level, level[0]
+    e, level, log_weight = (
+        draw_block(0, state) if blocks == 1 else loop(xp, blocks, draw_block, state)
+    )
     sites = level * (proposal.curvature[:, None] * level / 2 - proposal.slope[:, None])
-    sites = xp.where(level + proposal.room[:, None] >= 0, sites, -np.inf).sum(0)
-    # Each spare coordinate was a standard normal, whose constant `log_peak` does not hold.
-    spare = (blocks * size - r) * 0.5 * float(np.log(2 * np.pi))
-    return e.reshape(-1, count)[:r], log_weight + sites + (proposal.log_peak - spare)
+    sites = total(xp.where(level + proposal.room[:, None] >= 0, sites, -np.inf))
+    return e.reshape(-1, count)[:r], log_weight + sites + proposal.log_peak

@@ -10,7 +10,7 @@ import chex
 from jax_lin_ess.fitting.forecast import Forecast
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import Proposal
-from jax_lin_ess.numerics.arrays import Array
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 
 
 class Region(NamedTuple):
@@ -39,5 +39,16 @@ class Region(NamedTuple):
             chex.assert_shape(frame, [(n, r), (r, n), (m, r), (r, r), ()])
 
     def gauge(self, frame: Frame, a: Array) -> Array:
-        """For each face, how far `a` has gone toward it: 0 at the anchor, 1 on the face."""
-        return -(a @ frame.faces.T) / self.slack
+        """How far each row of `a` has gone toward each face: 0 at the anchor, 1 on the face."""
+        return -(a @ frame.faces.T) / self.slack[None]
+
+    def off_the_faces(self, frame: Frame, a: Array) -> Array:
+        """The rows of `a`, of which one on a face has moved a little way in, to be free of it."""
+        xp, gauge = namespace(a), self.gauge(frame, a).max(-1, keepdims=True, initial=0)
+        return a * xp.where(gauge > 1 - 16 * epsilon(a), 0.999 / xp.clip(gauge, 0.5, 1.01), 1)
+
+    def scatter(self, uniforms: Array) -> Array:
+        """Offsets with the spread of the approximation, pulled inside."""
+        a = self.proposal.mean[None] + 12**0.5 * (uniforms - 0.5)
+        gauge = self.gauge(self.whitened, a).max(-1, keepdims=True, initial=0)
+        return a / namespace(a).maximum(gauge * 1.05, 1) @ self.whitened.basis.T

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel
@@ -14,16 +15,26 @@ from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
 from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.arrays import namespace
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.batching import sum_over_batch
+from jax_lin_ess.numerics.loops import switch
+from jax_lin_ess.numerics.tracing import fetched, is_concrete
 
 T = TypeVar("T")
 
 METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED)}
 KERNELS = (*METHODS.values(), INDEPENDENT)
 
+LONGEST_WARMUP = 10_000
+
 SMALL = 16
 """Up to this dimension HMC never wins, and a traced problem skips the pilot and gets Gibbs."""
+
+
+FEW_CHAINS = 8
+"""Up to this many chains get the kernel of the default four, and so its compiled block."""
+
+Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "lin_ess"]
 
 
 def _candidates(region: Region) -> tuple[Kernel, ...]:
@@ -35,39 +46,38 @@ def _candidates(region: Region) -> tuple[Kernel, ...]:
     return (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
 
 
-@jax.custom_batching.custom_vmap
-def _cheapest(costs: jax.Array) -> jax.Array:
-    return jnp.argmin(costs)
+def _forecast_fetched(region: Region) -> Region:
+    return region._replace(forecast=fetched(region.forecast))
 
 
-@_cheapest.def_vmap
-def _cheapest_for_all(size: int, batched: Any, costs: jax.Array) -> tuple[jax.Array, bool]:
-    """One kernel for the whole batch: a `switch` on a batched index would run them all."""
-    return _cheapest(costs.sum(0)), False
-
-
-def with_host_forecast(region: Region) -> Region:
-    """For a concrete region: arithmetic on its forecast then compiles nothing."""
-    return region._replace(forecast=jax.device_get(region.forecast))
-
-
-def _costs(region: Region, chains: int) -> jax.Array:
+def _costs(region: Region, chains: int) -> Array:
+    region, chains = _forecast_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
     xp = namespace(region.forecast.sweeps)
-    costs = xp.stack([k.forget(region) * k.cost(region, chains) for k in _candidates(region)])
+    with np.errstate(over="ignore"):
+        costs = xp.stack([k.cost.per_draw(region, chains) for k in _candidates(region) if k.cost])
     return xp.where(costs < 1e30, costs, 1e30)
 
 
-def with_best_kernel(region: Region, ok: jax.Array, chains: int, run: Callable[[Kernel], T]) -> T:
-    """`run(kernel)` for the best kernel. Only that one is compiled if the region is concrete."""
+def best_kernel(region: Region, chains: int) -> Kernel | None:
+    """The kernel that "auto" takes, or None if that depends on traced values."""
     candidates = _candidates(region)
     if len(candidates) == 1:
-        return run(candidates[0])
-    if is_concrete(region.forecast):
-        return run(candidates[_costs(with_host_forecast(region), chains).argmin()])
-    index = _cheapest(jnp.where(ok, jax.lax.stop_gradient(_costs(region, chains)), 0))
-    return jax.lax.switch(index, [functools.partial(run, kernel) for kernel in candidates])
+        return candidates[0]
+    return candidates[_costs(region, chains).argmin()] if is_concrete(region.forecast) else None
 
 
-def describe_choice(region: Region) -> str:
-    few, many = (with_best_kernel(region, True, chains, lambda k: k.name) for chains in (4, 1024))
-    return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
+def with_best_kernel(region: Region, ok: jax.Array, chains: int, run: Callable[[Kernel], T]) -> T:
+    """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
+
+    A batch takes one kernel for all: a `switch` on a batched index would run each.
+    """
+    costs = sum_over_batch(jnp.where(ok, jax.lax.stop_gradient(_costs(region, chains)), 0))
+    return switch(jnp.argmin(costs), [functools.partial(run, k) for k in _candidates(region)])
+
+
+def default_warmup(kernel: Kernel, region: Region) -> Array:
+    """Ten autocorrelation times, and ten steps more in case a short one was underestimated."""
+    region = _forecast_fetched(region)
+    xp = namespace(region.forecast.sweeps)
+    steps = 10 + 10 * kernel.cost.steps(region) if kernel.cost else 0
+    return xp.where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

@@ -6,17 +6,27 @@ in place. Chains lie on the last axis, so that each operation is a vector over c
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.arrays import put, reciprocal
+from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.numerics.arrays import Array, put, reciprocal, row
 from jax_lin_ess.numerics.fusion import FEW, stage
+from jax_lin_ess.numerics.loops import fori_loop
 from jax_lin_ess.numerics.random import Keys, uniform
 from jax_lin_ess.numerics.truncated import FAR, truncated
+
+LANES = 8
+"""Two to eight chains run as eight: a sweep's time is then the cost per operation either way."""
+
+GROUP, LARGE_REGION = 128, 400
+"""Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their small
+operations over threads, at a cost greater than the operation's. A large region repays the split."""
+
+WORTH_SLICING = 2**15
+"""Products of this many entries leave the first-level cache."""
 
 
 def _nearest(slack: jax.Array, distance: jax.Array) -> jax.Array:
@@ -26,7 +36,7 @@ def _nearest(slack: jax.Array, distance: jax.Array) -> jax.Array:
     a few faces need no reduction, and many need one an eighth the size.
     """
     m, chains = slack.shape
-    size = 1 if m <= FEW else -(-m // 8) if m * chains >= 2**15 else m
+    size = 1 if m <= FEW else -(-m // 8) if m * chains >= WORTH_SLICING else m
     parts = (slice(min(i, m - size), i + size) for i in range(0, m, size))
     reaches = (jnp.where(distance[p] > 0, slack[p] * distance[p], FAR) for p in parts)
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), reaches).min(0)
@@ -44,17 +54,17 @@ def sweep(
 
     def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         a, slack = state
-        column, distance = stage(columns[j]), stage(distances[j])
-        slope, minus_variance, root = stage(table[j])
+        column, distance = stage(row(columns, j)), stage(row(distances, j))
+        slope, minus_variance, root = stage(row(table, j))
         # Clamping keeps a point that rounding left outside from going any further out.
         low, high = (side * jnp.maximum(_nearest(slack, side * distance), 0) for side in (-1, 1))
-        law = truncated((slope + precision[j] @ a) * minus_variance, root, low, high)
-        step = stage(law.quantile(stage(uniforms[j])))
+        law = truncated((slope + row(precision, j) @ a) * minus_variance, root, low, high)
+        step = stage(law.quantile(stage(row(uniforms, j))))
         odds = jnp.exp(law.log_mismatch(step) - law.log_mismatch(0 * step))
-        step = stage(jnp.where(stage(uniforms[r + j]) < odds, step, 0))
-        return put(a, j, a[j] + step), slack + column * step
+        step = stage(jnp.where(stage(row(uniforms, r + j)) < odds, step, 0))
+        return put(a, j, row(a, j) + step), slack + column * step
 
-    return jax.lax.fori_loop(0, r, update, (a, region.slack[:, None] + faces @ a))[0]
+    return fori_loop(0, r, update, (a, region.slack[:, None] + faces @ a))[0]
 
 
 def sweep_noise(keys: Keys, like: jax.Array) -> jax.Array:
@@ -62,9 +72,7 @@ def sweep_noise(keys: Keys, like: jax.Array) -> jax.Array:
 
 
 def _group_size(region: Region) -> int:
-    """Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their
-    small operations over threads, at a cost greater than the operation's."""
-    return 128 if sum(region.axes.faces.shape) < 400 else 512
+    return GROUP if region.size < LARGE_REGION else 4 * GROUP
 
 
 def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> jax.Array:
@@ -85,17 +93,32 @@ def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> 
 def bind(region: Region) -> Transition:
     gradient = region.centre @ region.axes.directions
 
-    def move(state: State, uniforms: jax.Array) -> tuple[State, jax.Array]:
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         run = functools.partial(sweep, region, region.precision, gradient)
-        a = _in_groups(run, _group_size(region), state.a.T, uniforms)
+        a = _in_groups(run, _group_size(region), state.a.T, *noise)
         return State(a.T), (a != state.a.T).any(0)
 
-    return Transition(region.axes, lambda keys: sweep_noise(keys, gradient), move)
+    return Transition(lambda keys: (sweep_noise(keys, gradient),), move)
 
 
-def _cost(region: Region, chains: int) -> Any:
+def _work(region: Region, chains: int) -> dict[str, Array | float]:
     m, r = region.axes.faces.shape
-    return r * (50 + 0.5 * m + 0.15 * r + 3000 / min(chains, 128))
+    return {
+        "coordinates": r,
+        "faces": r * m,
+        "products": r * r,
+        "operations": r / min(chains, GROUP),
+    }
 
 
-GIBBS = Kernel("gibbs", bind, lambda region: region.forecast.sweeps, _cost)
+GIBBS = Kernel(
+    "gibbs",
+    lambda region: region.axes,
+    bind,
+    lanes=lambda chains: LANES if 1 < chains < LANES else chains,
+    cost=Cost(
+        lambda region: region.forecast.sweeps,
+        _work,
+        {"coordinates": 50, "faces": 0.5, "products": 0.15, "operations": 3000},
+    ),
+)

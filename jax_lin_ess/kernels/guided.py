@@ -4,49 +4,65 @@ A proposal of weight `w'` replaces a point of weight `w` with probability `min(1
 Proposals do not depend on the chain, so those of many steps are drawn together.
 """
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess.fitting.proposal import propose
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.arrays import select
-from jax_lin_ess.numerics.random import Keys, uniform
+from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.numerics.arrays import Array, namespace, select
+from jax_lin_ess.numerics.fusion import stage
+from jax_lin_ess.numerics.random import Keys, uniform_columns
 from jax_lin_ess.numerics.special import log
+
+LANES, MOST_GROUPS = 4, 4
+"""Up to sixteen chains run four at a time: proposals are batched over steps, at any width."""
+
+
+def enter(region: Region, a: Array, forget: bool) -> State:
+    xp, proposal = namespace(a), region.proposal.unnormalised()
+    if forget:  # with no weight the first proposal is taken; a great one would hold the chain
+        return State(a, xp.full(len(a), -np.inf, a.dtype))
+    log_weight = propose(proposal, a.T - proposal.mean[:, None], given=True)[1]
+    return State(a, xp.where(xp.isnan(log_weight), -np.inf, log_weight))
 
 
 def bind(region: Region) -> Transition:
     proposal = region.proposal.unnormalised()
     mean, r = proposal.mean, proposal.mean.size
 
-    def enter(a: jax.Array) -> State:
-        log_weight = propose(proposal, (a - mean).T, given=True)[1]
-        return State(a, jnp.where(jnp.isnan(log_weight), -jnp.inf, log_weight))
-
-    def noise(keys: Keys) -> tuple[State, jax.Array]:
+    def noise(keys: Keys) -> Noise:
         shape = len(keys.step), len(keys.chain)
-        uniforms = uniform(keys, r, mean.dtype, offset=1, chains_last=True)
-        e, log_weight = propose(proposal, uniforms.transpose(1, 0, 2).reshape(r, -1))
-        candidate = State(e.T.reshape(*shape, r) + mean, log_weight.reshape(shape))
-        return candidate, log(uniform(keys, 1, mean.dtype)[..., 0])
+        uniforms = stage(uniform_columns(keys, r + 1, mean.dtype))
+        e, log_weight = propose(proposal, uniforms[1:])
+        log_uniform = log(uniforms[0]).reshape(shape)
+        return (e + mean[:, None]).T.reshape(*shape, r), log_weight.reshape(shape), log_uniform
 
-    def move(state: State, noise: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        candidate, log_uniform = noise
-        moved = candidate.cache > state.cache + log_uniform
-        return select(moved, candidate, state), moved
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
+        a, log_weight, log_uniform = noise
+        assert state.cache is not None
+        moved = log_weight - log_uniform > state.cache
+        return select(moved, State(a, log_weight), state), moved
 
-    def restart(a: jax.Array) -> State:
-        """No weight, so the first proposal is taken: a great one would hold the chain."""
-        return State(a, jnp.full(len(a), -jnp.inf, a.dtype))
-
-    return Transition(region.whitened, noise, move, enter, restart=restart)
+    return Transition(noise, move)
 
 
-def _cost(region: Region, chains: int) -> Any:
+def _steps(region: Region) -> Array:
+    assert region.forecast.proposals is not None
+    return region.forecast.proposals
+
+
+def _work(region: Region, chains: int) -> dict[str, Array | float]:
     m, r = region.whitened.faces.shape
-    return r * (55 + 0.06 * m) + 3 * m + 200 / chains
+    return {"coordinates": r, "products": m * r, "faces": m, "operations": 1 / chains}
 
 
-GUIDED = Kernel("guided", bind, lambda region: region.forecast.proposals, _cost)
+GUIDED = Kernel(
+    "guided",
+    lambda region: region.whitened,
+    bind,
+    enter,
+    batches_noise=True,
+    lanes=lambda chains: LANES if chains % LANES == 0 and chains <= LANES * MOST_GROUPS else chains,
+    cost=Cost(_steps, _work, {"coordinates": 55, "products": 0.06, "faces": 3, "operations": 200}),
+)

@@ -6,19 +6,26 @@ linear in the impulses, so only the slacks are followed, and `z` is put together
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel, State, Transition
-from jax_lin_ess.numerics.arrays import namespace
+from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.fusion import stage
+from jax_lin_ess.numerics.loops import while_loop
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 
 MOST_BOUNCES = 3000
 """A trajectory is shortened until it is expected to bounce no more often than this."""
+
+WIDTHS, STEPS_PER_DRAW = 2.0, 1.3
+"""A trajectory crosses about two standard deviations, which leaves this autocorrelation time."""
+
+SPARE_BOUNCES, SLOWEST_CHAIN = 6, 1.3
+"""Chains fly together, so each waits for the one that bounces most: a line in the mean number."""
 
 
 class _Flight(NamedTuple):
@@ -26,6 +33,11 @@ class _Flight(NamedTuple):
     rate: jax.Array  # of the slack
     impulses: jax.Array  # what each face has added to the final position
     remaining: jax.Array  # tan(time left / 2)
+
+
+def _keeps_gram(m: int, r: int) -> bool:
+    """Whether to store `G @ G.T`: if it is no more than four times `G`, or under 32 MiB."""
+    return m <= max(4 * r, 2048)
 
 
 def _rotation(t: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -47,7 +59,7 @@ def dynamics(
     """`(a, velocity, time) -> (a, moved)` for every chain, with `time < pi`."""
     G, centre = region.standard.faces, region.centre
     (m, r), k = G.shape, region.slack - G @ centre
-    gram = G @ G.T if m <= max(4 * r, 2048) else None
+    gram = G @ G.T if _keeps_gram(m, r) else None
     least = jnp.finfo(G.dtype).eps * region.slack
     index = jnp.arange(m, dtype=G.dtype)
 
@@ -94,7 +106,7 @@ def dynamics(
         limit = 200 + 10 * wanted * share * region.forecast.bounce_rate
         start = a, velocity, jnp.tan(time / 2)
         # A chain that has arrived takes steps of no length, so the loop needs no mask.
-        _, flight = jax.lax.while_loop(
+        _, flight = while_loop(
             lambda carry: (carry[0] < limit) & (carry[1].remaining > 0).any(),
             lambda carry: (carry[0] + 1, jax.vmap(bounce)(carry[1])),
             (0 * limit, jax.vmap(launch)(*start)),
@@ -105,29 +117,43 @@ def dynamics(
 
 
 def bind(region: Region) -> Transition:
-    centre, fly, (wanted, share) = region.centre, dynamics(region), duration(region, 2.0)
+    centre, fly, (wanted, share) = region.centre, dynamics(region), duration(region, WIDTHS)
 
-    def noise(keys: Keys) -> tuple[jax.Array, jax.Array]:
+    def noise(keys: Keys) -> Noise:
         # One random time for each step and chain rules out periodic orbits.
         time = wanted * share * (0.8 + 0.4 * uniform(keys, 1, centre.dtype)[..., 0])
         return normal(keys, centre.size, centre.dtype, offset=1), time
 
-    def move(state: State, noise: tuple[jax.Array, jax.Array]) -> tuple[State, jax.Array]:
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         a, moved = fly(state.a, *noise)
         return State(a), moved
 
-    return Transition(region.standard, noise, move)
+    return Transition(noise, move)
 
 
-def _forget(region: Region) -> Any:
-    return 1.3 / duration(region, 2.0)[1] ** 2
+def _steps(region: Region) -> Array:
+    return STEPS_PER_DRAW / duration(region, WIDTHS)[1] ** 2
 
 
-def _cost(region: Region, chains: int) -> Any:
-    (m, r), (wanted, share) = region.standard.faces.shape, duration(region, 2.0)
-    bounces = 6 + 1.3 * wanted * share * region.forecast.bounce_rate
-    push = 0 if m <= max(4 * r, 2048) else 0.05 * m * r
-    return bounces * (60 + 3 * m + push + 4000 / chains) + 30 * r + 0.2 * m * r
+def _work(region: Region, chains: int) -> dict[str, Array | float]:
+    (m, r), (wanted, share) = region.standard.faces.shape, duration(region, WIDTHS)
+    bounces = SPARE_BOUNCES + SLOWEST_CHAIN * wanted * share * region.forecast.bounce_rate
+    return {
+        "bounces": bounces,
+        "faces": bounces * m,
+        "operations": bounces / chains,
+        "pushes": bounces * (0 if _keeps_gram(m, r) else m * r),
+        "coordinates": r,
+        "products": m * r,
+    }
 
 
-HMC = Kernel("hmc", bind, _forget, _cost)
+_NANOSECONDS = {
+    "bounces": 60,
+    "faces": 3,
+    "operations": 4000,
+    "pushes": 0.05,
+    "coordinates": 30,
+    "products": 0.2,
+}
+HMC = Kernel("hmc", lambda region: region.standard, bind, cost=Cost(_steps, _work, _NANOSECONDS))

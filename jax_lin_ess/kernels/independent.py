@@ -10,10 +10,9 @@ from jax_lin_ess.numerics.random import normal
 def bind(region: Region) -> Transition:
     centre = region.centre
     return Transition(
-        region.standard,
-        noise=lambda keys: normal(keys, centre.size, centre.dtype),
-        move=lambda state, z: (State(z - centre), jnp.ones(len(z), bool)),
+        noise=lambda keys: (normal(keys, centre.size, centre.dtype),),
+        move=lambda state, z: (State(z[0] - centre[None]), jnp.ones(len(state.a), bool)),
     )
 
 
-INDEPENDENT = Kernel("independent", bind)
+INDEPENDENT = Kernel("independent", lambda region: region.standard, bind, batches_noise=True)

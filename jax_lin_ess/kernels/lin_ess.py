@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel, State, Transition
+from jax_lin_ess.kernels.base import Kernel, Noise, State, Transition
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess.numerics.fusion import FEW, least, stage
+from jax_lin_ess.numerics.loops import while_loop
 from jax_lin_ess.numerics.random import Keys, normal, uniform
 from jax_lin_ess.numerics.special import arccot, sine
 
 
-class _Scan(NamedTuple):
+class _Walk(NamedTuple):
     """A walk along the `s` axis that keeps one of the arcs it has passed, by their lengths."""
 
     cursor: jax.Array  # all up to here has been passed
@@ -48,31 +50,36 @@ def draw_half_angle(
     """`theta / 2`, uniform over what the intervals leave free."""
     first, last = stage(least(low)), stage(-least(-high))
 
-    def advance(scan: _Scan) -> _Scan:
-        passed = low <= scan.cursor
+    def advance(walk: _Walk) -> _Walk:
+        passed = low <= walk.cursor
         reach = stage(-least(jnp.where(passed, -high, jnp.inf)))
         following = stage(least(jnp.where(passed, last, low)))
-        is_gap = reach <= scan.cursor
-        cotangent = (1 + scan.cursor * following) / (following - scan.cursor)
+        is_gap = reach <= walk.cursor
+        cotangent = (1 + walk.cursor * following) / (following - walk.cursor)
         length = stage(jnp.where(is_gap, arccot(cotangent), 0))
-        total = scan.total + length
-        mark = scan.choice * total
+        total = walk.total + length
+        mark = walk.choice * total
         keep = mark < length
-        return _Scan(
+        return _Walk(
             cursor=jnp.where(is_gap, following, reach),
-            begin=jnp.where(keep, scan.cursor, scan.begin),
-            length=jnp.where(keep, length, scan.length),
+            begin=jnp.where(keep, walk.cursor, walk.begin),
+            length=jnp.where(keep, length, walk.length),
             total=total,
-            choice=jnp.where(keep, mark / length, (mark - length) / scan.total),
+            choice=jnp.where(keep, mark / length, (mark - length) / walk.total),
         )
 
     around = stage(arccot(last)) + arccot(-first)  # the arc through the current point
     cursor = -least(jnp.where(low <= first, -high, jnp.inf))
-    scan = _Scan(cursor, last, around, around, choice)
-    scan = jax.lax.while_loop(lambda scan: scan.cursor < last, advance, scan)
+    walk = _Walk(cursor, last, around, around, choice)
+    walk = while_loop(lambda walk: walk.cursor < last, advance, walk)
     # Half angles are taken modulo pi, which keeps those near the current point accurate.
-    begin = jnp.where(scan.begin < 0, 1, -1) * arccot(abs(scan.begin))
-    return stage(begin + position * scan.length)
+    begin = jnp.where(walk.begin < 0, 1, -1) * arccot(abs(walk.begin))
+    return stage(begin + position * walk.length)
+
+
+def enter(region: Region, a: Array, forget: bool = False) -> State:
+    slack = region.slack[None] + a @ region.standard.faces.T
+    return State(a, namespace(a).maximum(slack, epsilon(a) * region.slack[None]))
 
 
 def bind(region: Region) -> Transition:
@@ -81,18 +88,14 @@ def bind(region: Region) -> Transition:
     floor = jnp.finfo(dtype).eps * region.slack
     chains_last = len(G) <= FEW  # so that vectors run along the longer axis
 
-    def enter(a: jax.Array) -> State:
-        return State(a, jnp.maximum(region.slack + a @ G.T, floor))
-
-    def noise(keys: Keys) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def noise(keys: Keys) -> Noise:
         nu = normal(keys, centre.size, dtype, offset=2, chains_last=chains_last)
         q = G @ nu if chains_last else nu @ G.T
         return nu, q, uniform(keys, 2, dtype, chains_last=chains_last)
 
-    def move(
-        state: State, noise: tuple[jax.Array, jax.Array, jax.Array]
-    ) -> tuple[State, jax.Array]:
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         (a, slack), (nu, q, u) = state, noise
+        assert slack is not None
         half = draw_half_angle(*blocked_intervals(slack, slack - k, q), u[0], u[1])
         rise, run = sine(half), sine(jnp.pi / 2 - abs(half))
         along, across = stage(-2 * rise**2), stage(2 * rise * run)  # cos(theta) - 1, sin(theta)
@@ -102,15 +105,13 @@ def bind(region: Region) -> Transition:
         slack = jnp.maximum(slack + along * (slack - k) + across * q, floor)
         return State(a + (along * (a + centre) + across * nu), slack), moved
 
-    def move_all(
-        state: State, noise: tuple[jax.Array, jax.Array, jax.Array]
-    ) -> tuple[State, jax.Array]:
+    def move_all(state: State, noise: Noise) -> tuple[State, jax.Array]:
         if not chains_last:
             return jax.vmap(move)(state, noise)
         state = jax.tree.map(lambda array: stage(array.T), state)
         return jax.vmap(move, in_axes=1)(state, noise)
 
-    return Transition(region.standard, noise, move_all, enter, lambda state: enter(state.a))
+    return Transition(noise, move_all, refresh=lambda state: enter(region, state.a))
 
 
-LIN_ESS = Kernel("lin_ess", bind)
+LIN_ESS = Kernel("lin_ess", lambda region: region.standard, bind, enter, batches_noise=True)

@@ -25,7 +25,7 @@ P = ParamSpec("P")
 
 
 def namespace(array: EitherArray) -> ModuleType:
-    return jnp if isinstance(array, jax.Array) else np
+    return np if isinstance(array, np.ndarray) or not isinstance(array, jax.Array) else jnp
 
 
 def shared(array: EitherArray) -> Array:
@@ -33,23 +33,36 @@ def shared(array: EitherArray) -> Array:
     return array  # type: ignore[return-value]
 
 
-def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with exact float32 products; accelerators default to TF32 or bfloat16."""
+def own_arithmetic(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` under the rules that its formulas were written for, whatever the caller's.
+
+    Those are exact float32 products, where accelerators default to TF32 or bfloat16, and NumPy's
+    promotion of ranks and types, which a caller may forbid in their own code.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
 
 
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
 def epsilon(array: EitherArray) -> float:
-    return float(jnp.finfo(array.dtype).eps)
+    return _epsilon(array.dtype)
 
 
 def is_floating(array: EitherArray) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
+    return array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def reciprocal(x: Array, keep: Array | bool = True) -> Array:
@@ -74,10 +87,19 @@ def take(tree: T, index: Index) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def row(array: Array, index: int | Array) -> Array:
+    """`array[index]` for an index that is not negative, which spares XLA a kernel to wrap it."""
+    if isinstance(array, jax.Array):
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return array[index]
+
+
 def put(array: Array, index: Index, value: Array) -> Array:
     """Set one row. A NumPy array is changed in place, so it must be the caller's own."""
-    if isinstance(array, jax.Array):
-        return jax.lax.dynamic_update_index_in_dim(array, value, index, 0)  # type: ignore[arg-type]
+    if isinstance(array, jax.Array) and not isinstance(index, slice):
+        return jax.lax.dynamic_update_index_in_dim(
+            array, value, index, 0, allow_negative_indices=False
+        )
     array[index] = value
     return array
 

@@ -22,3 +22,8 @@ def least(rows: jax.Array) -> jax.Array:
     if len(rows) > FEW:
         return rows.min(0)
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), list(rows))
+
+
+def total(rows: Array) -> Array:
+    """The sum over the first axis."""
+    return rows.sum(0) if len(rows) > FEW else sum(rows[1:], rows[0])

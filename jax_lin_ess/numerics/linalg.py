@@ -13,11 +13,11 @@ SMALLEST_BLOCK = 32
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return namespace(matrix).einsum("...ij,...j->...i", matrix, vector)
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
-    return namespace(matrix).einsum("...i,...ij->...j", vector, matrix)
+    return vector @ matrix if vector.ndim == 1 else (vector[..., None, :] @ matrix)[..., 0, :]
 
 
 def norm(rows: Array) -> Array:
@@ -28,7 +28,8 @@ def norm(rows: Array) -> Array:
 def identity(like: Array) -> Array:
     """Identity matrices as wide as the matrices `like`, with the same batch axes."""
     xp, size = namespace(like), like.shape[-1]
-    return xp.broadcast_to(xp.eye(size, dtype=like.dtype), (*like.shape[:-2], size, size))
+    eye = xp.eye(size, dtype=like.dtype)
+    return eye if like.ndim == 2 else xp.broadcast_to(eye, (*like.shape[:-2], size, size))
 
 
 def _invert_lower(lower: np.ndarray) -> np.ndarray:
@@ -61,13 +62,20 @@ def inverse_cholesky(matrix: Array) -> Array:
     return shared(np.moveaxis(work[:, size:], -1, 0).copy())
 
 
+def solve_upper(triangle: Array, right: Array) -> Array:
+    if namespace(triangle) is jnp:
+        return jax.scipy.linalg.solve_triangular(triangle, right)
+    return shared(np.linalg.solve(triangle, right))
+
+
 def pivot_order(rows: Array) -> Array:
     """Indices of a basis among `rows`, each the longest once the earlier ones are projected out."""
     xp, size = namespace(rows), rows.shape[-1]
-    if xp is np and rows.ndim == 2:
+    if xp is np and rows.ndim == 2 and size > SMALLEST_BLOCK:
         return scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:size]
 
-    # JAX's pivoted QR does not lower for accelerators, and SciPy's takes no batch.
+    # JAX's pivoted QR does not lower for accelerators, and SciPy's takes no batch, and
+    # takes longer to import than a small matrix does to factor.
     def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, order = state
         best = xp.argmax(norm(rest), -1).astype(np.int32)

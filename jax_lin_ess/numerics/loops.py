@@ -1,6 +1,11 @@
-"""Loops that run in Python on NumPy arrays, and in XLA on JAX's."""
+"""Control flow: JAX's, made to work inside a caller's `shard_map`, and loops for both backends.
 
-from collections.abc import Callable
+Inside `shard_map` a value's type says over which devices it varies, and a loop's state must keep
+its type. A state that starts as a constant would not, so it first takes the type of its successor.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -10,14 +15,56 @@ import jax.numpy as jnp
 from jax_lin_ess.numerics.arrays import Array, namespace, put, select, take
 
 T = TypeVar("T")
+X = TypeVar("X")
+Y = TypeVar("Y")
 
 WORTH_COMPACTING = 0.7
 """Once less than this share of a batch is unfinished, copying it out costs less than masking."""
 
 
+def varying_like(tree: T, other: Callable[[], object]) -> T:
+    """`tree`, typed as varying wherever `other()` does. XLA removes the computation of that."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves = jax.lax.stop_gradient(jax.tree.leaves((tree, other())))
+    probe = jnp.stack([jnp.any(leaf) for leaf in leaves]).any()
+    return jax.tree.map(
+        lambda leaf: jnp.where(True, leaf, probe.astype(jnp.result_type(leaf))), tree
+    )
+
+
+def while_loop(unfinished: Callable[[T], jax.Array], body: Callable[[T], T], state: T) -> T:
+    start = varying_like(state, lambda: (unfinished(state), body(state)))
+    return jax.lax.while_loop(unfinished, lambda s: varying_like(body(s), lambda: s), start)
+
+
+def fori_loop(first: int | jax.Array, end: int | jax.Array, body: Callable[..., T], state: T) -> T:
+    start = varying_like(state, lambda: (end, body(jnp.asarray(first), state)))
+    return jax.lax.fori_loop(
+        first, end, lambda i, s: varying_like(body(jnp.asarray(i), s), lambda: s), start
+    )
+
+
+def scan(body: Callable[[T, X], tuple[T, Y]], state: T, inputs: X) -> tuple[T, Y]:
+    def step(state: T, given: X) -> tuple[T, Y]:
+        new, output = body(state, given)
+        return varying_like(new, lambda: state), output
+
+    return jax.lax.scan(step, varying_like(state, lambda: body(state, take(inputs, 0))), inputs)
+
+
+def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
+    def typed_alike(branch: Callable[[], T]) -> T:
+        return varying_like(branch(), lambda: (index, [other() for other in branches]))
+
+    return jax.lax.switch(
+        index.astype(jnp.int32), [functools.partial(typed_alike, b) for b in branches]
+    )
+
+
 def loop(xp: ModuleType, count: int, body: Callable[[int, T], T], state: T) -> T:
     if xp is jnp:
-        return jax.lax.fori_loop(0, count, body, state)
+        return fori_loop(0, count, body, state)
     for index in range(count):
         state = body(index, state)
     return state
@@ -30,7 +77,7 @@ def iterate(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T, 
     """
     busy = unfinished(state)
     if namespace(busy) is jnp:
-        return jax.lax.while_loop(
+        return while_loop(
             lambda carry: (carry[0] < limit) & unfinished(carry[1]),
             lambda carry: (carry[0] + 1, body(carry[1])),
             (0, state),

@@ -4,6 +4,7 @@ The generator is JAX's own, Threefry-2x32 (Salmon et al., 2011). `jax.random` ru
 loop on CPUs; unrolled here, they fuse with what follows and run several times faster.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.special import normal_quantile
 
@@ -18,13 +20,24 @@ from jax_lin_ess.numerics.special import normal_quantile
 class Keys(NamedTuple):
     """The PRNG keys of some steps of some chains: a chain's key, with the step as its counter."""
 
-    chain: jax.Array  # (chains, 2) uint32
-    step: jax.Array  # (steps,) uint32
+    chain: Array  # (chains, 2) uint32
+    step: Array  # (steps,) uint32
 
 
-def threefry(key: jax.Array, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Encrypt the counter `(left, right)` under `key[..., :2]`."""
-    words = key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ np.uint32(0x1BD11BDA)
+class Stream(enum.IntEnum):
+    """The uses of one key. Their random numbers are independent."""
+
+    STEPS = 0
+    WARMUP = 1
+    STARTS = 2
+    TRAJECTORIES = 3
+    PROBES = 4
+    SHIFTS = 5
+    ANNEALING = 6
+
+
+def _unrolled(first: Array, second: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    words = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
     left, right = left + words[0], right + words[1]
     for group in range(1, 6):
         for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
@@ -34,18 +47,27 @@ def threefry(key: jax.Array, left: jax.Array, right: jax.Array) -> tuple[jax.Arr
     return left, right
 
 
-def chain_keys(key: jax.Array, num_chains: int, purpose: int | jax.Array = 0) -> jax.Array:
-    """One key a chain. It depends on the chain's index, not on how many chains there are."""
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    words = (jax.random.key_data(key) if typed else key).reshape(-1, 2)
-    index = jnp.arange(num_chains, dtype=jnp.uint32)
-    pair = index, jnp.full_like(index, 0x9E3779B9) + purpose
-    for word in words:
-        pair = threefry(word, *pair)
-    return jnp.stack(pair, -1)
+def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt the counter `(left, right)`. All four words broadcast."""
+    return _unrolled(*key, left, right)
 
 
-def unit_interval(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
+def key_words(key: jax.Array) -> jax.Array:
+    """The bits of a key of any generator."""
+    return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+
+
+def chain_keys(words: Array, num_chains: int, stream: Stream) -> Array:
+    """One key a chain, from `key_words`. It depends on the chain's index, not on their number."""
+    xp = namespace(words)
+    left, right = xp.uint32(stream), xp.uint32(0x9E3779B9)
+    for i in range(0, len(words), 2):
+        left, right = threefry((words[i], words[min(i + 1, len(words) - 1)]), left, right)
+    index = xp.arange(num_chains, dtype=np.uint32)
+    return xp.stack([xp.broadcast_to(left, index.shape), right + index], -1)
+
+
+def unit_interval(high: Array, low: Array, dtype: DTypeLike) -> Array:
     """Random bits as midpoints of a grid on (0, 1), so that `1 - u` is exact and never 0."""
     if dtype == jnp.float32:
         return ((high >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
@@ -53,19 +75,30 @@ def unit_interval(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Arra
     return (high + (low + 0.5) * 2.0**-26) * 2.0**-26
 
 
+def _uniform(chain: Array, step: Array, position: Array, dtype: DTypeLike) -> Array:
+    return unit_interval(*threefry((chain[..., 0], chain[..., 1]), step, position), dtype)
+
+
+def uniform_columns(keys: Keys, size: int, dtype: DTypeLike) -> jax.Array:
+    """Uniforms of shape `(size, steps * chains)`."""
+    chain, step = jnp.tile(keys.chain, (len(keys.step), 1)), jnp.repeat(keys.step, len(keys.chain))
+    return _uniform(chain[None], step[None], jnp.arange(size, dtype=np.uint32)[:, None], dtype)
+
+
 def uniform(
     keys: Keys, size: int, dtype: DTypeLike, offset: int = 0, chains_last: bool = False
-) -> jax.Array:
+) -> Array:
     """Uniforms of shape `(steps, chains, size)`, from positions `offset` onward of each key."""
-    position, chain = jnp.arange(offset, offset + size, dtype=jnp.uint32), keys.chain
+    chain = keys.chain
+    position = namespace(chain).arange(offset, offset + size, dtype=np.uint32)
     if chains_last:
         position, chain = position[None, :, None], chain[None, None]
     else:
         position, chain = position[None, None], chain[None, :, None]
-    return unit_interval(*threefry(chain, keys.step[:, None, None], position), dtype)
+    return _uniform(chain, keys.step[:, None, None], position, dtype)
 
 
 def normal(
     keys: Keys, size: int, dtype: DTypeLike, offset: int = 0, chains_last: bool = False
-) -> jax.Array:
+) -> Array:
     return normal_quantile(stage(uniform(keys, size, dtype, offset, chains_last)))

@@ -1,17 +1,18 @@
 """Special functions as short branch-free formulas, which XLA vectorises and compiles quickly.
 
-Each is one Chebyshev interpolant of SciPy's function, accurate to the float type. The library
-versions evaluate several rational branches, and call scalar routines on CPUs.
+Each is one Chebyshev interpolant, accurate to the float type. JAX's versions evaluate several
+rational branches, and call scalar routines on CPUs. The values interpolated come from Python's own
+library, since importing SciPy's would add a tenth to the wait for the first draws.
 """
 
 import functools
 import math
+import statistics
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 
 from jax_lin_ess.numerics.arrays import Array, namespace
 
@@ -40,14 +41,14 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 @functools.cache
 def _coefficients(
-    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, degree: int
+    function: Callable[[float], float], low: float, high: float, degree: int
 ) -> list[float]:
-    fit = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
+    fit = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
     return np.polynomial.chebyshev.cheb2poly(fit.coef).tolist()
 
 
 def _interpolate(
-    function: Callable[[np.ndarray], np.ndarray],
+    function: Callable[[float], float],
     low: float,
     high: float,
     degrees: tuple[int, int],
@@ -71,8 +72,14 @@ def log(x: Array) -> Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
-def _scaled_tail(v: np.ndarray) -> np.ndarray:
-    return scipy.special.erfcx((1 / v - 4) / 2**0.5) / (2 * v)
+def _scaled_tail(v: float) -> float:
+    x = 1 / v - 4
+    if x < 3:
+        return math.exp(x * x / 2) * math.erfc(x / 2**0.5) / (2 * v)
+    fraction = x
+    for term in range(200, 0, -1):  # Laplace's continued fraction
+        fraction = x + term / fraction
+    return math.exp(-LOG_ROOT_TWO_PI) / (fraction * v)
 
 
 def scaled_tail(x: Array) -> Array:
@@ -88,9 +95,9 @@ def upper_tail(x: Array) -> Array:
     return xp.where(x < 0, 1 - tail, tail)
 
 
-def _depth_correction(v: np.ndarray) -> np.ndarray:
+def _depth_correction(v: float) -> float:
     s = 1 / v - 2
-    return s + scipy.special.ndtri_exp(-0.5 * s * s)
+    return s + statistics.NormalDist().inv_cdf(math.exp(-0.5 * s * s))
 
 
 def tail_depth(log_tail: Array) -> Array:
@@ -105,8 +112,8 @@ def normal_quantile(p: Array) -> Array:
     return xp.where(p < 0.5, -depth, depth)
 
 
-def _arctan_ratio(square: np.ndarray) -> np.ndarray:
-    return np.arctan(square**0.5) / square**0.5
+def _arctan_ratio(square: float) -> float:
+    return math.atan(square**0.5) / square**0.5
 
 
 def arccot(x: jax.Array) -> jax.Array:
@@ -117,8 +124,8 @@ def arccot(x: jax.Array) -> jax.Array:
     return jnp.where(small, math.pi / 2 - angle, jnp.where(x < 0, math.pi + angle, angle))
 
 
-def _sine_ratio(square: np.ndarray) -> np.ndarray:
-    return np.sinc(square**0.5 / np.pi)
+def _sine_ratio(square: float) -> float:
+    return math.sin(square**0.5) / square**0.5
 
 
 def sine(x: jax.Array) -> jax.Array:

@@ -1,6 +1,8 @@
 """Concrete or traced. The architecture page lists the places that ask."""
 
-from typing import TypeVar
+import inspect
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -9,6 +11,10 @@ from jax.typing import DTypeLike
 from jax_lin_ess.numerics.arrays import EitherArray, is_floating
 
 T = TypeVar("T")
+P = ParamSpec("P")
+
+HOST_SIZE = 2**14
+"""NumPy passes over this many numbers in about the time that a call of XLA takes."""
 
 
 def is_concrete(*trees: object) -> bool:
@@ -34,9 +40,48 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     """Device arrays, with floats in `dtype`. Concrete leaves stay concrete inside `jit`."""
 
     def convert(leaf: EitherArray) -> EitherArray:
-        if not is_concrete(leaf):
-            return leaf.astype(dtype) if is_floating(leaf) else leaf
-        with jax.core.eval_context(), np.errstate(over="ignore"):
-            return jax.device_put(np.array(leaf, dtype if is_floating(leaf) else None, order="C"))
+        wanted = dtype if is_floating(leaf) else leaf.dtype
+        if isinstance(leaf, jax.Array) and leaf.dtype == wanted and not leaf.weak_type:
+            return leaf
+        return (
+            leaf.astype(wanted)
+            if isinstance(leaf, jax.core.Tracer)
+            else np.array(leaf, wanted, order="C")
+        )
 
-    return jax.tree.map(convert, tree)
+    with np.errstate(over="ignore"):
+        leaves, structure = jax.tree.flatten(jax.tree.map(convert, tree))
+    with jax.core.eval_context():
+        copies = iter(jax.device_put([leaf for leaf in leaves if isinstance(leaf, np.ndarray)]))
+    return jax.tree.unflatten(
+        structure, (next(copies) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
+    )
+
+
+def runs_now(*trees: object) -> bool:
+    """Whether a computation on `trees` gives values. Inside `jit` not even a concrete one does."""
+    return is_concrete(trees, jax.device_put(0))
+
+
+def on_host_if_small(function: Callable[P, T], size: int, *arguments: object) -> Callable[P, T]:
+    """`function`, a jitted formula for both backends, or the same in NumPy if that is quicker:
+    where its `arguments` are known, and it works on few numbers. That saves compiling it."""
+    leaves = jax.tree.leaves(arguments)
+    if size > HOST_SIZE or not runs_now(leaves):
+        return function
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+        return function
+
+    def in_numpy(*args: P.args, **kwargs: P.kwargs) -> T:
+        args = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, args)
+        with np.errstate(all="ignore"):
+            return inspect.unwrap(function)(*args, **kwargs)
+
+    return in_numpy
+
+
+def without_tangents(tree: T) -> T:
+    """`stop_gradient` that keeps concrete leaves concrete. Under an eager `grad` all become so."""
+    return jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
+    )

@@ -64,7 +64,7 @@ class Problem:
 
     def clip(self, x: jax.Array) -> jax.Array:
         """`x` with whatever rounding pushed past a bound put back on it."""
-        return jnp.clip(x, *self.bounds())
+        return jnp.clip(x, *(jnp.broadcast_to(bound, x.shape) for bound in self.bounds()))
 
     def arguments(self) -> dict[str, Array]:
         named = {name: getattr(self, name) for name in ("mean", *CONSTRAINTS)}
@@ -84,7 +84,7 @@ class Rounding(NamedTuple):
     constraints: float
 
     def after_cast(self, dtype: DTypeLike) -> "Rounding":
-        return Rounding(*(max(error, 2 * float(jnp.finfo(dtype).eps)) for error in self))
+        return Rounding(*(max(float(error), 2 * float(jnp.finfo(dtype).eps)) for error in self))
 
 
 def rounding_of(problem: Problem) -> Rounding:

@@ -177,6 +177,6 @@ def result_dtype(*arguments: object) -> np.dtype:
 def check_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if typed else dtype == jnp.uint32 and shape in ((2,), (4,))):
+    if not (shape == () if typed else dtype == jnp.uint32 and shape in ((1,), (2,), (4,))):
         got = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
         raise ValueError(f"`key` must be one PRNG key, such as `jax.random.key(0)`; got {got}.")

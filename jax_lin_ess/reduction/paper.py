@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess.numerics.arrays import epsilon, full_precision, reciprocal
+from jax_lin_ess.numerics.arrays import epsilon, reciprocal
+from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.problem.reading import Numbers, check_entries, read_problem, result_dtype
 
 
@@ -25,7 +26,7 @@ class Reduction(NamedTuple):
     k: jax.Array
 
 
-@full_precision
+@public
 def affine_reduction(
     mean: Numbers,
     cov: Numbers,

@@ -98,6 +98,14 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
 
 
 @pytest.mark.slow
+def test_calls_on_two_devices():
+    program = (
+        'import pytest; raise SystemExit(pytest.main(["-q", "tests/chains/sharded_calls.py"]))'
+    )
+    assert start(program, 2).wait(900) == 0
+
+
+@pytest.mark.slow
 def test_two_processes_share_the_chains():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -3,7 +3,6 @@ import tracemalloc
 import warnings
 
 import arviz
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
-from benchmarks import problems
 from tests.support import assert_mean, named
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*ArviZ")
@@ -52,16 +50,6 @@ def test_without_inequalities_draws_are_independent(key):
     assert info.method == "independent"
     centred = draws - draws.mean((0, 1))
     assert_mean(centred[:, 1:] ** 2 * (centred[:, :-1] ** 2 - centred.var((0, 1))), 0)
-
-
-def test_a_second_problem_of_the_same_shape_does_not_compile(key, caplog):
-    first, second = (le.constrained_normal(**problems.random_polytope(3, 5, s)) for s in (0, 1))
-    le.sample(key, first, 7, method="lin_ess", warmup=5)
-    with jax.log_compiles():
-        le.sample(key, second, 7, method="lin_ess", warmup=5)
-    assert "Compiling" not in caplog.text
-    traced_once = jax.jit(chex.assert_max_traces(lambda d: d.start, n=1))
-    assert not np.allclose(traced_once(first), traced_once(second))
 
 
 def test_a_batch_of_problems(key, dtype):

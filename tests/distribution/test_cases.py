@@ -153,12 +153,10 @@ def test_start_keeps_a_traced_problem_on_the_device(key, dtype):
     assert on_device(hidden, jnp.array([0.0, 1])).status == le.Status.FAILED
 
 
-def test_an_ordinary_problem_needs_one_linear_program(monkeypatch):
-    calls, linprog = [], scipy.optimize.linprog
-    monkeypatch.setattr(scipy.optimize, "linprog", lambda **k: calls.append(k) or linprog(**k))
+def test_an_ordinary_problem_needs_no_linear_program(monkeypatch):
+    monkeypatch.delattr(scipy.optimize, "linprog")
     problem = named("paper_both")
     start = le.constrained_normal(**problem).start
-    assert len(calls) == 1
     assert (problem["A"] @ start + problem["b"] > 0.1).all()
 
 
@@ -166,6 +164,6 @@ def test_a_solver_failure_is_not_called_infeasible(monkeypatch):
     failure = scipy.optimize.OptimizeResult(status=4, message="Numerical trouble.")
     monkeypatch.setattr(scipy.optimize, "linprog", lambda **_: failure)
     with pytest.raises(ValueError, match=r"solver.*Numerical trouble") as caught:
-        le.constrained_normal([0], 1, lower=0)
+        le.constrained_normal([0], 1, lower=0, upper=0)
     assert not isinstance(caught.value, le.InfeasibleError)
     assert prepare(dict(mean=[0], cov=1, lower=0, upper=0), "traced").status == le.Status.FAILED

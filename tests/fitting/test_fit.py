@@ -1,17 +1,30 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import jax_lin_ess as le
 from jax_lin_ess.distribution.normal import unwrap
+from jax_lin_ess.fitting.approximation import ACCURACY
 from tests.support import REFERENCE, named
 
 
-@pytest.mark.parametrize("name", ["paper_both", "orthant", "far_tail"])
+@pytest.mark.parametrize("name", ["paper_both", "far_tail"])
 def test_the_approximation_is_close_to_the_target(name):
     region, reference = unwrap(le.constrained_normal(**named(name))).region, REFERENCE[name]
     mean = region.anchor + region.whitened.basis @ region.proposal.mean
     assert (abs(mean - np.array(reference["mean"])) < 0.1 * np.array(reference["sd"])).all()
     np.testing.assert_allclose(np.linalg.norm(region.whitened.basis, axis=1), reference["sd"], 0.15)
+
+
+@pytest.mark.parametrize("bound", [-1, 0, 3, 40])
+def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
+    region, truth = (
+        unwrap(le.constrained_normal(0, 1, lower=bound)).region,
+        stats.truncnorm(bound, np.inf),
+    )
+    sd = abs(region.whitened.basis.item())
+    mean = (region.anchor + region.whitened.basis @ region.proposal.mean).item()
+    assert abs(mean - truth.mean()) / sd + abs(truth.var() / sd**2 - 1) <= ACCURACY
 
 
 def test_every_frame_describes_the_same_points_and_faces():

@@ -1,0 +1,97 @@
+"""The compiled block: it takes some chains through some steps, and keeps their latest draws.
+
+It is the only large program of a run, and the only one that depends on the kernel. The numbers of
+draws and of warm-up steps, and the thinning, are its arguments, so changing them compiles nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.kernels.base import Kernel, Noise, State
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic, select
+from jax_lin_ess.numerics.loops import scan, switch, while_loop
+from jax_lin_ess.numerics.random import Keys
+
+REFRESH = 64
+"""Steps between two refreshes of what a kernel carries along."""
+
+
+class Chains(NamedTuple):
+    keys: jax.Array  # (lanes, 2)
+    state: State
+    moves: jax.Array  # (lanes,), steps after the warm-up that moved the chain
+    path: jax.Array  # (keep, lanes, r), the draws of the current block
+
+
+class Leg(NamedTuple):
+    """Steps to take. They are numbered from the end of the warm-up, whose steps are negative."""
+
+    begin: Array
+    end: Array
+    first_kept: Array  # the first step toward the draw in `path[0]`
+    thin: Array
+
+
+def _advance(
+    kernel: Kernel, chunk: int, shared: tuple[Region, Leg, jax.Array], chains: Chains
+) -> Chains:
+    # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
+    region, leg, warmup = jax.lax.optimization_barrier(shared)
+    transition = kernel.bind(region)
+
+    def step(chains: Chains, given: tuple[Noise, tuple[jax.Array, ...]]) -> tuple[Chains, None]:
+        noise, (wanted, counted, slot) = given
+        state, moved = transition.move(chains.state, noise)
+        state = select(wanted > 0, state, chains.state)
+        path = jax.lax.dynamic_update_index_in_dim(
+            chains.path, state.a, slot, 0, allow_negative_indices=False
+        )
+        return Chains(chains.keys, state, chains.moves + jnp.where(moved, counted, 0), path), None
+
+    def run_chunk(carry: tuple[jax.Array, Chains]) -> tuple[jax.Array, Chains]:
+        first, chains = carry
+        numbers = first + jnp.arange(chunk, dtype=np.int32)
+        if refresh := transition.refresh:
+            state, due = chains.state, first % REFRESH < chunk
+            chains = chains._replace(state=switch(due, [lambda: state, lambda: refresh(state)]))
+        noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
+        wanted = ((numbers >= -warmup) & (numbers < leg.end)).astype(np.int32)
+        counted = ((numbers >= 0) & (numbers < leg.end)).astype(np.int32)
+        # Each step overwrites its slot, so thinning keeps the last. A slot past the end is clamped.
+        slot = jax.lax.div(jnp.maximum(numbers - leg.first_kept, 0), leg.thin)
+        return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
+
+    return while_loop(lambda carry: carry[0] < leg.end, run_chunk, (leg.begin, chains))[1]
+
+
+def chain_specs(mesh: Mesh) -> Chains:
+    split = jax.P(mesh.axis_names)
+    return Chains(split, split, split, jax.P(None, mesh.axis_names))  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@own_arithmetic
+def advance(
+    kernel: Kernel,
+    chunk: int,
+    mesh: Mesh | None,
+    region: Region,
+    leg: Leg,
+    warmup: Array,
+    chains: Chains,
+) -> Chains:
+    """Take the steps of `leg`, drawing the random numbers of `chunk` of them at a time."""
+    run: Callable[..., Chains] = functools.partial(_advance, kernel, chunk)
+    if mesh is not None:
+        specs = chain_specs(mesh)
+        run = jax.shard_map(
+            run, mesh=mesh, in_specs=(jax.P(), specs), out_specs=specs, check_vma=False
+        )
+    return run((region, leg, warmup), chains)

@@ -1,0 +1,126 @@
+"""Whether the chains mixed."""
+
+import dataclasses
+import functools
+import os
+import traceback
+import warnings
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.chains.plan import Block, Plan
+from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.choice import KERNELS
+from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.tracing import fetched, on_host_if_small, surely
+from jax_lin_ess.problem.errors import MixingWarning
+
+Names: TypeAlias = str | list["Names"]
+
+FEWEST_TO_JUDGE = 20
+"""With fewer draws a chain, R-hat is mostly noise."""
+
+WORST_R_HAT_SQUARED, NOISE = 1.1, 40
+"""R-hat squared exceeds one by the inverse of a half chain's effective size. So the warning is for
+under ten effective draws there, plus `NOISE / num_draws` for the chance of a short run."""
+
+FEWEST_MOVES = 0.01
+"""Between two draws. Chains that all stand still agree with each other perfectly."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class SampleInfo:
+    """How a run went. A pytree, so it can be returned from `jit` and `vmap`.
+
+    Attributes:
+        r_hat: The worst split R-hat over the variables; NaN with fewer than four draws a chain.
+        moved: The share of steps, after warm-up, that moved their chain.
+    """
+
+    r_hat: jax.Array
+    moved: jax.Array
+    _kernel: jax.Array
+
+    @property
+    def method(self) -> Names:
+        """The kernel's name, or a nested list of names for a batch. Read it outside `jit`."""
+        return np.array([kernel.name for kernel in KERNELS])[np.asarray(self._kernel)].tolist()
+
+    def __repr__(self) -> str:
+        method = self.method if surely(fetched(self._kernel) >= 0) else "<traced>"
+        return f"SampleInfo(method={method!r}, r_hat={self.r_hat}, moved={self.moved})"
+
+
+class Halves(NamedTuple):
+    """Sums over the first and the second half of each chain, each `(2, chains, n)`."""
+
+    values: Array
+    squares: Array
+
+    @staticmethod
+    def weights(block: Block, keep: int, num_draws: int) -> Array:
+        """Which of a block's draws belong to each half."""
+        xp, half = namespace(block.first), num_draws // 2
+        index = xp.arange(keep, dtype=np.int32)
+        inside = xp.stack([index < half - block.first, index >= num_draws - half - block.first])
+        return inside & (index < block.size)[None]
+
+    def add(self, offsets: jax.Array, weights: jax.Array) -> "Halves":
+        values, squares = (jnp.tensordot(weights, term, 1) for term in (offsets, offsets**2))
+        return Halves(self.values + values, self.squares + squares)
+
+    def r_hat(self, num_draws: int) -> Array:
+        xp, half = namespace(self.values), num_draws // 2
+        if half < 2:
+            return xp.full((), np.nan, self.values.dtype)
+        means = self.values / half
+        within = xp.maximum((self.squares / half - means**2).mean((0, 1)), 0) * half / (half - 1)
+        between = means.var((0, 1), ddof=1)
+        ratio = xp.where(between > 0, between / xp.where(between > 0, within, 1), 1 / half)
+        return xp.sqrt((half - 1) / half + ratio.max())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _diagnose(
+    kernel: Kernel, plan: Plan, halves: Halves, moves: list[Array], good: Array
+) -> SampleInfo:
+    xp = namespace(halves.values)
+    moved = xp.concatenate(moves)[: plan.num_chains].astype(halves.values.dtype).mean()
+    figures = halves.r_hat(plan.num_draws), moved / float(plan.num_draws * plan.thin)
+    r_hat, moved = (xp.where(good.all(), figure, np.nan) for figure in figures)
+    return SampleInfo(r_hat, moved, xp.asarray(KERNELS.index(kernel), np.int32))
+
+
+def diagnose(
+    kernel: Kernel, plan: Plan, halves: Halves, moves: list[jax.Array], good: jax.Array
+) -> SampleInfo:
+    # Large sums go to the host as well: it is one pass, and compiling would depend on the length.
+    return on_host_if_small(_diagnose, 0, halves, moves, good)(kernel, plan, halves, moves, good)
+
+
+def _levels_to_the_caller() -> int:
+    package, frames = str(Path(__file__).parents[1]) + os.sep, reversed(traceback.extract_stack())
+    return next(i for i, frame in enumerate(frames) if not frame.filename.startswith(package))
+
+
+def warn_unless_mixed(info: SampleInfo, num_draws: int, thin: int, auto: bool) -> None:
+    if num_draws < FEWEST_TO_JUDGE or info.method == "independent":
+        return
+    r_hat, moved = float(info.r_hat), float(info.moved)
+    if r_hat**2 > WORST_R_HAT_SQUARED + NOISE / num_draws or moved * thin < FEWEST_MOVES:
+        other = "" if auto else 'use method="auto", or '
+        narrow = (
+            " float32 may be too coarse: try float64." if info.r_hat.dtype == np.float32 else ""
+        )
+        warnings.warn(
+            f'The chains of method "{info.method}" have not mixed (split R-hat {r_hat:.2f}, '
+            f"{moved:.0%} of steps moved), so the draws may misrepresent the distribution. To mend "
+            f"this, {other}raise `thin` or `num_draws`.{narrow if moved < 0.5 else ''}",
+            MixingWarning,
+            stacklevel=_levels_to_the_caller(),
+        )

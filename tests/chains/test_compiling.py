@@ -1,0 +1,96 @@
+"""What is compiled, and what is kept."""
+
+import gc
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jax_lin_ess as le
+from benchmarks import problems
+
+
+def polytope(seed=0, faces=5):
+    return le.constrained_normal(**problems.random_polytope(3, faces, seed))
+
+
+@pytest.mark.parametrize("method", ["gibbs", "guided"])
+def test_small_changes_reuse_the_block(method, key, compiled):
+    jax.clear_caches()
+    dist, options = polytope(), dict(method=method, warmup=20)
+    assert compiled() == []
+    le.sample(key, dist, 1000, **options)
+    assert compiled().count("advance") == 1
+
+    le.sample(key, dist, 1000, method=method, warmup=7, thin=3)
+    le.sample(key, polytope(seed=1), 1000, **options)
+    le.sample(key, polytope(faces=4), 1000, **options)
+    assert compiled() == []
+
+    le.sample(key, dist, 2500, **options)
+    assert compiled() == ["_store"]
+    le.moments(key, dist, 1000, **options)
+    le.expectation(key, dist, lambda x: x[0] > 0.3, 1000, **options)
+    assert compiled() == ["add", "add"]
+
+    le.sample(key, dist, 1000, num_chains=8, **options)
+    jax.grad(lambda m: le.moments(key, dist.with_mean(m), 99, **options).mean.value[0])(jnp.ones(3))
+    assert "advance" not in compiled()
+
+
+def test_problems_of_one_shape_share_a_trace():
+    traced_once = jax.jit(chex.assert_max_traces(lambda d: d.start, n=1))
+    assert not np.allclose(traced_once(polytope(0)), traced_once(polytope(1)))
+
+
+def test_a_function_is_known_by_what_it_does(key, compiled):
+    dist, setting = le.constrained_normal([0, 0], 1, lower=0), {}
+
+    def above(x):
+        return x[0] > setting["threshold"]
+
+    for threshold, chance in ((0.5, 0.6171), (2.0, 0.0455), (np.array(1.0), 0.3173)):
+        setting["threshold"] = threshold
+        assert le.expectation(key, dist, above, 4000).value == pytest.approx(chance, abs=0.02)
+    compiled()
+    le.expectation(key, dist, lambda y: y[0] > 3.0, 4000)
+    assert compiled() == []
+
+
+def footprint():
+    """Memory mappings, and resident megabytes."""
+    gc.collect()
+    own = Path("/proc/self")
+    pages = int((own / "statm").read_text().split()[1])
+    return np.array([len((own / "maps").read_text().splitlines()), pages / 256])
+
+
+CALLS = {
+    "a new lambda": lambda key, dist, i: le.expectation(key, dist, lambda x: x[0] ** 2, 5),
+    "a new constant": lambda key, dist, i: le.expectation(key, dist, lambda x: x[0] > i / 9, 5),
+    "a new formula": lambda key, dist, i: le.expectation(key, dist, lambda x: x[0] ** (i + 1), 5),
+    "an eager gradient": lambda key, dist, i: jax.grad(
+        lambda m: le.log_mass(key, le.constrained_normal(m, 1, lower=0), 512).value
+    )(np.full(2, i / 1000)),
+    "an eager batch": lambda key, dist, i: jax.vmap(
+        lambda m: le.constrained_normal(m, 1, lower=np.full(2, i / 1000)).start
+    )(np.zeros((2, 2))),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's figures")
+@pytest.mark.parametrize("name", CALLS)
+def test_many_calls_leave_memory_flat(name, key):
+    dist, count = polytope(), 150 if name == "a new formula" else 1000
+    for i in range(50):
+        CALLS[name](key, dist, i)
+    before = footprint()
+    for i in range(50, 50 + count):
+        CALLS[name](key, dist, i)
+    mappings, megabytes = footprint() - before
+    assert mappings < 200
+    assert megabytes < 60
