@@ -39,3 +39,10 @@ def compiled(caplog):
 
     with jax.log_compiles():
         yield names
+
+
+@pytest.fixture
+def usual_promotion():
+    """JAX's default rules, for tests that run NumPyro's inference, which needs them."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

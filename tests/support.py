@@ -73,5 +73,6 @@ def assert_feasible(draws, problem):
             matrix = np.atleast_2d(np.asarray(problem[rows], float))
             level = x @ matrix.T + np.asarray(problem.get(offsets, 0), float)
             assert ((abs(level) if equal else -level) <= abs(matrix) @ size).all()
+    draws = np.asarray(draws)
     assert (draws >= np.asarray(problem.get("lower", -np.inf), draws.dtype)).all()
     assert (draws <= np.asarray(problem.get("upper", np.inf), draws.dtype)).all()

@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )
-def test_examples_run(page, monkeypatch):
+def test_examples_run(page, monkeypatch, usual_promotion):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     with jax.enable_x64(False):

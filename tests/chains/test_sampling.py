@@ -39,7 +39,7 @@ def test_warmup_and_thinning_pick_steps_of_one_chain(dist, key):
 
 def test_init_goes_on_from_the_last_draws(key):
     dist = le.constrained_normal(**named("monotone_gp"))
-    last = le.sample(key, dist, 1, num_chains=8)[:, -1]
+    last = np.asarray(le.sample(key, dist, 1, num_chains=8)[:, -1])
     following = le.sample(key, dist, 1, num_chains=8, method="lin_ess", init=last)[:, 0]
     assert 0 < abs(following - last).mean() < 0.1 * abs(last - last.mean(0)).mean()
 
@@ -48,7 +48,7 @@ def test_without_inequalities_draws_are_independent(key):
     dist = le.constrained_normal(**named("paper_equalities"))
     draws, info = le.sample(key, dist, 500, num_chains=64, method="lin_ess", return_info=True)
     assert info.method == "independent"
-    centred = draws - draws.mean((0, 1))
+    centred = np.asarray(draws - draws.mean((0, 1), keepdims=True))
     assert_mean(centred[:, 1:] ** 2 * (centred[:, :-1] ** 2 - centred.var((0, 1))), 0)
 
 

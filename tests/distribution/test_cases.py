@@ -104,7 +104,7 @@ def test_units_only_rescale_the_answer(scale, shift, route, key, dtype):
     b = np.array([0, 0, -0.5e-9]) - A.sum(1) * shift
     dist = prepare(dict(mean=units * [1, 0] + shift, cov=np.diag(units**2), A=A, b=b), route)
     assert dist.dimension == 1
-    assert_moments((draw(key, dist) - shift) / units.astype(dtype), mean, sd)
+    assert_moments((np.asarray(draw(key, dist)) - shift) / units.astype(dtype), mean, sd)
 
 
 @pytest.mark.parametrize("route", ["concrete", "traced"])

@@ -43,7 +43,7 @@ def test_special_functions_match_scipy(dtype):
     [(0, -FAR, FAR), (0, -1, 0.3), (-7.9, 0, FAR), (8.1, -2, 0), (-1000, 0, FAR), (2, 0, 1e-7)],
 )
 def test_weighted_truncated_draws_have_the_right_mass_and_mean(mode, low, high, dtype):
-    u = (jnp.arange(100_000) + 0.5) / 100_000
+    u = (jnp.arange(100_000.0) + 0.5) / 100_000
     law = truncated(*(jnp.full_like(u, value) for value in (mode, 1, low, high)))
     t = np.asarray(law.quantile(u), float)
     log_weights = t * (mode - t / 2) - np.asarray(law.log_density(law.quantile(u)), float)

@@ -21,7 +21,7 @@ INTERFACES = [json.loads(path.read_text()) for path in HERE.glob("*/interface.js
 @pytest.mark.parametrize(
     "page", sorted(HERE.glob("*/*.txt")), ids=lambda page: f"{page.parent.name}-{page.stem}"
 )
-def test_released_examples_run(page, monkeypatch):
+def test_released_examples_run(page, monkeypatch, usual_promotion):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     with jax.enable_x64(False):
         exec(compile(page.read_text(), page.name, "exec"), {})
