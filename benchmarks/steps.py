@@ -4,14 +4,14 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax_lin_ess.chains.loop import Plan
 
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
+from jax_lin_ess.chains.plan import Plan, lay_out
 from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
 from jax_lin_ess.numerics.arrays import own_arithmetic
-from jax_lin_ess.numerics.random import Keys, chain_keys
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words
 
 THIN = 10
 ROWS = [  # shape of a random polytope, chains, draws
@@ -44,13 +44,14 @@ LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_ma
 @own_arithmetic
 def floor(plan, region):
     """The random numbers and matrix products of a run, in the chunks that the run uses."""
-    keys, noise = chain_keys(jax.random.key(0), plan.num_chains), LIN_ESS.bind(region).noise
+    keys = chain_keys(key_words(jax.random.key(0)), plan.num_chains, Stream.STEPS)
+    noise, steps = LIN_ESS.bind(region).noise, lay_out(plan, LIN_ESS, region).chunk
 
     def chunk(i, _):
-        return noise(Keys(keys, (i * plan.steps + jnp.arange(plan.steps)).astype(jnp.uint32)))
+        return noise(Keys(keys, (i * steps + jnp.arange(steps)).astype(jnp.uint32)))
 
     start = chunk(0, None)
-    return jax.lax.fori_loop(1, plan.num_draws * THIN // plan.steps, chunk, start)
+    return jax.lax.fori_loop(1, plan.num_draws * THIN // steps, chunk, start)
 
 
 def time_row(shape, chains, draws, dtype):
@@ -61,7 +62,7 @@ def time_row(shape, chains, draws, dtype):
     ours = functools.partial(
         jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist
     )
-    plan = Plan(chains, draws, THIN, sum(unwrap(dist).region.standard.faces.shape))
+    plan = Plan(chains, draws, THIN, warmup=0, kernel=LIN_ESS, best=None, mesh=None)
     least = functools.partial(floor, plan, unwrap(dist).region)
     peer = peers.botorch(common.standardised(dist)[0], chains=chains, thin=THIN, dtype=dtype)
     peer_draws = max(draws // (50 if chains == 1 else 3), 20 if chains == 1 else 1)

@@ -14,6 +14,8 @@ from benchmarks.exact import accept_reject
 from jax_lin_ess.numpyro import ConstrainedNormal
 from tests.support import assert_feasible, assert_mean, assert_within, named
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 
 def posterior(kernel, key, draws=3000):
     mcmc = MCMC(kernel, num_warmup=400, num_samples=draws, progress_bar=False)

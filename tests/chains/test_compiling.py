@@ -85,11 +85,12 @@ CALLS = {
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's figures")
 @pytest.mark.parametrize("name", CALLS)
 def test_many_calls_leave_memory_flat(name, key):
+    # The allocator needs about a hundred compilations to reach its high-water mark.
     dist, count = polytope(), 150 if name == "a new formula" else 1000
-    for i in range(50):
+    for i in range(150):
         CALLS[name](key, dist, i)
     before = footprint()
-    for i in range(50, 50 + count):
+    for i in range(150, 150 + count):
         CALLS[name](key, dist, i)
     mappings, megabytes = footprint() - before
     assert mappings < 200

@@ -1,0 +1,42 @@
+"""Run a benchmark's function in a fresh process, on this checkout or on the last release."""
+
+import contextlib
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+from benchmarks import common
+
+RELEASE = "2e27a40"
+ROOT = Path(__file__).parents[1]
+
+CALL = """
+import importlib, json, sys
+tree, root, module, name, arguments = sys.argv[1:]
+sys.path[:0] = tree, root
+import jax_lin_ess
+assert jax_lin_ess.__file__.startswith(tree)
+print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))))
+"""
+
+
+@contextlib.contextmanager
+def trees():
+    """The folders that hold the package: this checkout's, and the release's."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = "git", "archive", RELEASE, "jax_lin_ess"
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(("tar", "-x"), input=archive, cwd=folder, check=True)
+        yield ROOT, Path(folder)
+
+
+def call(tree, module, name, *arguments, cache=None, **environment):
+    """JAX's persistent cache is off, unless `cache` is a folder for it."""
+    environment |= {
+        "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
+        "JAX_COMPILATION_CACHE_DIR": cache or "",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    given = tree, ROOT, module, name, json.dumps(arguments)
+    return json.loads(common.run_python("-c", CALL, *given, **environment)[1].splitlines()[-1])
