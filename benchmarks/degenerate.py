@@ -80,3 +80,17 @@ def worst_violation(problem, x):
             excess = (abs(level) if rows == "C" else -level) / (abs(problem[rows]) @ size + 1e-100)
             worst = np.max(excess, initial=worst)
     return worst
+
+
+def with_other_prior(problem, rng):
+    """The same constraints and support, under variances from 1e-24 to 1e24 and a mean far off."""
+    n, cov, mean = len(problem["mean"]), problem["cov"], problem["mean"]
+    sd = np.sqrt(np.diag(cov))
+    regular = np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] > 1e-9
+    apart = regular and rng.random() < 0.7  # to rescale a singular support would tilt it
+    factors = 10 ** rng.uniform(-12, 12, n if apart else 1) * np.ones(n)
+    if regular and rng.random() < 0.5:
+        mean = mean + sd * rng.standard_normal(n) * 10 ** rng.uniform(0, 6)
+    if regular and rng.random() < 0.5:
+        cov = np.diag(sd**2)
+    return problem | dict(mean=mean, cov=cov * np.outer(factors, factors))

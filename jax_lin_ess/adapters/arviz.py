@@ -31,6 +31,10 @@ def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> "Inferen
                 f"`var_names` has {len(names)} names, {len(set(names))} of them distinct, but "
                 f"`draws` has shape {draws.shape}. Pass {draws.shape[-1]} distinct names."
             )
+        if taken := sorted({"chain", "draw"} & set(names)):
+            raise ValueError(
+                f"`var_names` has {taken[0]!r}, which ArviZ keeps for an axis. Rename it."
+            )
         posterior = dict(zip(names, np.moveaxis(draws, -1, 0), strict=True))
     # Version 0.23 accepts the newer call too, and silently misreads it.
     if arviz.__version__.startswith("0."):

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax_lin_ess.adapters.optional import require
 from jax_lin_ess.adapters.radial import RadialMap, radial_map
 from jax_lin_ess.distribution import normal
-from jax_lin_ess.distribution.membership import ROUNDINGS, contains
+from jax_lin_ess.distribution.membership import contains, point_error
+from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.estimates import density, mass, sampling
-from jax_lin_ess.numerics.arrays import epsilon
+from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.tracing import is_concrete
 from jax_lin_ess.problem.reading import Numbers, as_array
 
 T = TypeVar("T")
+_Normalised: TypeAlias = tuple[Prepared, jax.Array]
 _Flattened: TypeAlias = tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]
 
 _numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
@@ -68,7 +70,7 @@ class _Region(_numpyro.constraints.greater_than):  # type: ignore[name-defined]
 
     def __call__(self, x: jax.Array) -> jax.Array:
         def inside(dist: normal.ConstrainedNormal, point: jax.Array) -> jax.Array:
-            return contains(normal.unwrap(dist), point, ROUNDINGS * epsilon(point))
+            return contains(normal.unwrap(dist), point, point_error(point, dist.start.dtype))
 
         return _at_points(inside, self.dist, self.dist.status.shape, x)
 
@@ -175,13 +177,16 @@ class ConstrainedNormal(_numpyro.Distribution):  # type: ignore[name-defined]
         return draws.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: jax.Array) -> jax.Array:
-        def normaliser(dist: normal.ConstrainedNormal, key: jax.Array) -> jax.Array:
-            return mass.log_mass(key, dist, self.num_draws, given_hidden=True).value
+        def normaliser(dist: normal.ConstrainedNormal, key: jax.Array) -> _Normalised:
+            prepared, found = density.normalised(key, normal.unwrap(dist), self.num_draws)
+            return prepared, found.value
 
-        def at(given: tuple[normal.ConstrainedNormal, jax.Array], point: jax.Array) -> jax.Array:
-            return density.log_prob(given[0], point, log_mass=given[1])
+        def at(given: _Normalised, point: jax.Array) -> jax.Array:
+            dist, found = given[0], density.Normaliser(given[1], relative=True)
+            error = point_error(point, dist.dtype, density.ROUNDINGS)
+            return density.density_at(dist, point.astype(dist.dtype), found, error)
 
         batch_shape = self.dist.status.shape
         keys = jnp.broadcast_to(self.key, batch_shape + self.key.shape) if batch_shape else self.key
-        log_mass = _mapped(normaliser, batch_shape, self.dist, keys)
-        return _at_points(at, (self.dist, log_mass), batch_shape, value)
+        normalised = _mapped(public(normaliser), batch_shape, self.dist, keys)
+        return _at_points(public(at), normalised, batch_shape, value)

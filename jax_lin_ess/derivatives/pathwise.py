@@ -11,8 +11,10 @@ import jax.numpy as jnp
 
 from jax_lin_ess.derivatives.variation import Tangent, effect_at, linearise
 from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels import hmc
 from jax_lin_ess.numerics.arrays import own_arithmetic
+from jax_lin_ess.numerics.linalg import largest_singular_value, norm
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, normal, uniform
 
@@ -23,13 +25,41 @@ WIDTHS = 3.0
 FEWEST_TO_CORRECT = 512
 """With fewer draws, the covariance that corrects the average tangent is the noisier of the two."""
 
+NARROWEST = 0.07
+"""A width in `z`, of all magnified coordinates together. A tangent is biased by its square."""
+
 GROUP = 128
 """Draws flown together. Each group waits for its slowest trajectory."""
 
 
+def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
+    """The region with its narrowest coordinates magnified, and by how much.
+
+    A flat direction is a millionth as wide in `z` as the others, and a trajectory that crossed
+    those would never stop bouncing. Magnified, it gains a curvature too slight to matter.
+    """
+    region, directions = dist.region, dist.region.whitened.directions
+    gain = jnp.maximum(NARROWEST / len(directions) ** 0.5 / norm(directions), 1)
+    faces = region.standard.faces / gain
+    length = jnp.where(dist.support.scale > 0, norm(faces), 1)
+    forecast = region.forecast._replace(
+        densities=region.forecast.densities * length,
+        width=largest_singular_value(directions * (gain * dist.support.live)[:, None]),
+    )
+    widened = region._replace(
+        centre=region.centre / gain,
+        slack=region.slack / length,
+        standard=region.standard._replace(faces=faces / length[:, None]),
+        forecast=forecast,
+    )
+    return widened, gain
+
+
 def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`tau u` for each draw, and the ends of its segments from `u` and from `-u`."""
-    region, dtype = dist.region, y.dtype
+    region, dtype, gain = dist.region, y.dtype, jnp.ones(y.shape[1], y.dtype)
+    if dist.problem.form == "precision":
+        region, gain = _widened(dist)
     fly, (tau, share) = hmc.dynamics(region), hmc.duration(region, WIDTHS)
 
     def from_draws(given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -53,10 +83,10 @@ def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Arr
         return reach, jnp.moveaxis(ends.reshape(TERMS, 2, *y.shape), 2, 0)
 
     count, size = len(y), min(len(y), GROUP)
-    given = y, chain_keys(key_words(key), count, Stream.TRAJECTORIES)
+    given = y * gain, chain_keys(key_words(key), count, Stream.TRAJECTORIES)
     groups = [jnp.pad(a, [(0, -count % size), (0, 0)]).reshape(-1, size, a.shape[1]) for a in given]
     reach, ends = (a.reshape(-1, *a.shape[2:])[:count] for a in jax.lax.map(from_draws, groups))
-    return reach, ends
+    return reach / gain, ends / gain
 
 
 def _with_exact_average(tangent: jax.Array, y: jax.Array, score: jax.Array) -> jax.Array:
@@ -89,7 +119,7 @@ def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.A
         if len(y) >= FEWEST_TO_CORRECT:
             moves = _with_exact_average(moves, y, effect.score)
     else:  # x = g + W z is then an exact reparameterisation
-        moves = variation.shift + (region.centre + y) @ variation.stretch
+        moves = variation.at_anchor(region.centre) + y @ variation.stretch
     velocity = effect.velocity(offsets)
     total = moves @ W.T if velocity is None else moves @ W.T + velocity
     return total.reshape(draws.shape) * jnp.where(jnp.isnan(draws), jnp.nan, 1).astype(W.dtype)

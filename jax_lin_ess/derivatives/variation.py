@@ -64,12 +64,16 @@ def read_tangent(dist: Prepared, tangent: Prepared) -> Tangent:
 class Variation(NamedTuple):
     """Affine maps of a point, all linear in the tangent. `offset` is `x - anchor`."""
 
-    shift: jax.Array  # at a fixed x, z moves by -(shift + stretch @ z)
-    stretch: jax.Array
+    slope: jax.Array  # the log density changes by a constant + slope @ y + y @ stretch @ y,
+    stretch: jax.Array  # where y = z - centre
     drift: jax.Array | None  # the support carries x by drift + tilt @ offset
     tilt: jax.Array | None
     push: jax.Array | None  # there the slacks change by push + turn @ offset
     turn: jax.Array | None
+
+    def at_anchor(self, centre: jax.Array) -> jax.Array:
+        """At a fixed `x`, `z` moves by `-(this + stretch @ y)`."""
+        return self.slope - self.stretch @ centre
 
 
 def linearise(dist: Prepared, tangent: Tangent) -> Variation:
@@ -80,7 +84,10 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
 
     # With the multipliers of the equalities, g = mean - cov @ rows.T @ multipliers.
     correction = E @ jnp.where(support.is_equality, rows @ problem.mean + offsets, 0)
-    force = support.whitener.T @ (support.whitener @ correction)
+    if problem.form == "precision":
+        force = problem.spread @ correction
+    else:
+        force = support.whitener.T @ (support.whitener @ correction)
     multipliers = E.T @ force
 
     def d_cov_times(matrix: jax.Array) -> jax.Array:
@@ -92,11 +99,13 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
 
     if problem.form == "precision":
         stretch = -W.T @ d_cov_times(W) / 2
-        shift = V @ d.mean + W.T @ d_cov_times(correction[:, None])[:, 0]
+        residual = d_cov_times((region.anchor - problem.mean)[:, None])[:, 0]
+        slope = V @ d.mean - W.T @ residual
     else:
         spread, pull = d_cov_times(V.T), d.mean - d_cov_times(force[:, None])[:, 0]
-        stretch, shift = V @ spread / 2, V @ pull
-    shift = shift - W.T @ (multipliers @ d_rows)
+        stretch = V @ spread / 2
+        slope = V @ pull + 2 * stretch @ region.centre
+    slope = slope - W.T @ (multipliers @ d_rows)
 
     drift = tilt = push = turn = None
     d_level = d_rows @ region.anchor + d_offsets
@@ -112,7 +121,7 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
         if drift is not None and tilt is not None:
             push, turn = push + rows[support.rows] @ drift, turn + rows[support.rows] @ tilt
         push, turn = support.scale * push, support.scale[:, None] * turn
-    return Variation(shift=shift, stretch=stretch, drift=drift, tilt=tilt, push=push, turn=turn)
+    return Variation(slope=slope, stretch=stretch, drift=drift, tilt=tilt, push=push, turn=turn)
 
 
 @jax.custom_jvp
@@ -126,7 +135,7 @@ def _affine_map_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tupl
     (dist,) = first_order_only(primals)
     (point, W), variation = affine_map(dist), linearise(dist, read_tangent(dist, tangents[0]))
     d_point, d_W = (
-        W @ (variation.shift + variation.stretch @ dist.region.centre),
+        W @ variation.at_anchor(dist.region.centre),
         W @ variation.stretch,
     )
     if variation.drift is not None and variation.tilt is not None:
@@ -140,7 +149,7 @@ affine_map.defjvp(_affine_map_jvp, symbolic_zeros=True)
 class Effect(NamedTuple):
     """What the variation does to each of some points."""
 
-    score: jax.Array  # (points,)
+    score: jax.Array  # (points,), less its value at the anchor, which may dwarf the rest
     carried: jax.Array | None  # (points, n), the velocity of the support
     slide: jax.Array | None  # (points,), the relative speed along the ray
 
@@ -148,6 +157,11 @@ class Effect(NamedTuple):
         along = None if self.slide is None else self.slide[:, None] * offsets
         parts = [part for part in (self.carried, along) if part is not None]
         return sum(parts[1:], parts[0]) if parts else None
+
+
+def score_at_anchor(dist: Prepared, variation: Variation) -> jax.Array:
+    centre = dist.region.centre * dist.support.live
+    return centre @ variation.at_anchor(centre) - jnp.trace(variation.stretch)
 
 
 def gauges(dist: Prepared, offsets: jax.Array) -> jax.Array:
@@ -159,9 +173,7 @@ def effect_at(dist: Prepared, variation: Variation, offsets: jax.Array) -> Effec
     region = dist.region
     y, centre = offsets @ region.standard.inverse.T, region.centre * dist.support.live
     z = centre + y
-    score = (
-        z @ variation.shift + ((z @ variation.stretch) * z).sum(-1) - jnp.trace(variation.stretch)
-    )
+    score = y @ variation.slope + ((y @ variation.stretch) * y).sum(-1)
     carried = slide = None
     if variation.drift is not None and variation.tilt is not None:
         carried = variation.drift + offsets @ variation.tilt.T

@@ -9,14 +9,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess.distribution.geometry import Geometry, is_sound
-from jax_lin_ess.distribution.host import padded, solve_classified
+from jax_lin_ess.distribution.host import fit_located, locate
 from jax_lin_ess.distribution.padded import piloted, prepare_padded
-from jax_lin_ess.feasibility.classify import Conflict, classify
+from jax_lin_ess.feasibility.classify import Conflict
 from jax_lin_ess.kernels.choice import SMALL
 from jax_lin_ess.numerics.arrays import Array, put, shared, take
 from jax_lin_ess.numerics.loops import varying_like
 from jax_lin_ess.problem.arguments import Problem, Rounding
-from jax_lin_ess.problem.errors import SolverError, Status
+from jax_lin_ess.problem.errors import ImproperError, SolverError, Status
 from jax_lin_ess.reduction.factor import Factor
 
 
@@ -24,11 +24,17 @@ def _prepare_one(
     problem: Problem, rounding: Rounding, geometry: Geometry, factor: Factor
 ) -> Geometry:
     """Settle by linear programs a problem that Newton's method left `FAILED`."""
+
+    def with_status(status: Status) -> Geometry:
+        return geometry._replace(status=shared(np.array(status, np.int32)))
+
     try:
-        found = classify(problem, factor, rounding)
+        found = locate(problem, factor, rounding)
         if isinstance(found, Conflict):
-            return geometry._replace(status=shared(np.array(Status.INFEASIBLE, np.int32)))
-        return solve_classified(padded(found, *geometry.region.standard.faces.shape), factor)
+            return with_status(Status.INFEASIBLE)
+        return fit_located(found, factor, *geometry.region.standard.faces.shape)
+    except ImproperError:
+        return with_status(Status.INVALID)
     except (SolverError, np.linalg.LinAlgError):
         return geometry
 

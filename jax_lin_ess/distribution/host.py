@@ -5,14 +5,17 @@ from typing import NoReturn
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_lin_ess.distribution.geometry import Geometry, assemble, fit_from, is_sound
-from jax_lin_ess.feasibility.classify import Classified, Conflict, classify
+from jax_lin_ess.distribution.geometry import Geometry, assemble, is_sound
+from jax_lin_ess.feasibility.classify import Classified, Conflict
 from jax_lin_ess.feasibility.conflict import irreducible
-from jax_lin_ess.fitting.fit import with_pilot
-from jax_lin_ess.numerics.arrays import Array, on_host, shared
+from jax_lin_ess.feasibility.decide import closes, decide
+from jax_lin_ess.fitting.fit import fit_region, open_region, with_pilot
+from jax_lin_ess.fitting.located import Located, in_standard_coordinates
+from jax_lin_ess.fitting.path import by_central_path
+from jax_lin_ess.numerics.arrays import on_host, shared
 from jax_lin_ess.problem.arguments import Problem, Rounding, describe, spread_name
-from jax_lin_ess.problem.errors import InfeasibleError, SolverError
-from jax_lin_ess.reduction.factor import Factor, factorise
+from jax_lin_ess.problem.errors import ImproperError, InfeasibleError, SolverError
+from jax_lin_ess.reduction.factor import Factor, factorise, flat_directions
 
 SMALL_COUNTS = (0, 2, 6, 12, 16)
 """Faces are padded to one of these numbers, or else to a multiple of eight or more, so that a
@@ -24,59 +27,48 @@ def _rounded_up(count: int) -> int:
     return next((small for small in SMALL_COUNTS if small >= count), count + -count % step)
 
 
-def padded(found: Classified, m: int, r: int) -> Classified:
-    """`found` with `m` faces and `r` dimensions, of which the new ones are unused."""
+def locate(problem: Problem, factor: Factor, rounding: Rounding) -> Located | Conflict:
+    flat = flat_directions(problem.spread, rounding) if factor.flat else None
 
-    def grow(array: Array, *shape: int, fill: float = 0) -> Array:
-        grown = np.full(shape, fill, array.dtype)
-        grown[tuple(map(slice, array.shape))] = array
-        return shared(grown)
+    def finish(found: Classified) -> Located:
+        if found.factor is factor:
+            return in_standard_coordinates(problem, found)
+        if flat is not None and not closes(problem, flat, rounding):
+            raise ImproperError(
+                "`precision` is singular, to the rounding of its type, and the constraints leave a "
+                "direction open in which it is flat, so the density is improper. Bound that "
+                "direction, fix it with `C` and `d`, or add to the diagonal of `precision`."
+            )
+        return by_central_path(problem, factor, rounding, found, flat)
 
-    plane, faces, centre, n = found.plane, found.faces, found.centre, len(found.plane.g)
-    if centre is not None:
-        centre = centre._replace(faces=grow(centre.faces, m, r)) if r == len(found.z) else None
-    return found._replace(
-        plane=plane._replace(
-            W=grow(plane.W, n, r), V=grow(plane.V, r, n), live=grow(plane.live, r)
-        ),
-        faces=faces._replace(
-            G=grow(faces.G, m, r), k=grow(faces.k, m, fill=1), scale=grow(faces.scale, m)
-        ),
-        z=grow(found.z, r),
-        rows=grow(found.rows, m),
-        centre=centre,
-    )
+    return decide(problem, factor, rounding, finish)
 
 
-def solve_classified(found: Classified, factor: Factor) -> Geometry:
-    plane, faces, origin = found.plane, found.faces, 0 * found.z
-    # A linear program's point may lie too far out to return from.
-    for z in (origin,) if found.centre else (found.z, origin):
-        region, arrived = fit_from(plane, faces.G, faces.k, z, found.centre)
-        if arrived:
-            break
+def fit_located(found: Located, factor: Factor, m: int, r: int) -> Geometry:
+    """The geometry, padded to `m` faces and `r` dimensions."""
+    live, found = np.arange(r) < found.centre.z.size, found.padded(m, r)
+    if m:
+        region = fit_region(found.standard, found.frame, found.point, found.slack, found.centre)
     else:
-        raise SolverError(
-            "The region has an interior, but Newton's method could not reach its centre. Remove "
-            "nearly parallel rows, or write very thin slabs as equalities in `C` and `d`."
-        )
-    gain = np.zeros((len(plane.g), len(found.is_equality)))
-    gain[:, found.is_equality] = plane.gain
-    rows = found.rows.astype(np.int32)
+        region = open_region(found.standard, found.point)
+    gain = np.zeros((len(found.point), len(found.is_equality)))
+    gain[:, found.is_equality] = found.gain
     return assemble(
-        plane,
+        shared(live),
         factor,
         region,
-        rows=rows,
-        scale=faces.scale,
-        is_equality=found.is_equality,
+        rows=shared(found.rows.astype(np.int32)),
+        scale=found.scale,
+        is_equality=shared(found.is_equality),
         gain=shared(gain),
     )
 
 
-def _raise_conflict(problem: Problem, factor: Factor, rounding: Rounding, rows: Array) -> NoReturn:
+def _raise_conflict(
+    problem: Problem, factor: Factor, rounding: Rounding, found: Conflict
+) -> NoReturn:
     labels = problem.labels()
-    conflict = [labels[row] for row in irreducible(problem, factor, rounding, rows)]
+    conflict = [labels[row] for row in irreducible(problem, factor, rounding, found)]
     names = map(describe, conflict)
     where = " on the support of the singular covariance" if factor.singular else ""
     raise InfeasibleError(
@@ -86,24 +78,31 @@ def _raise_conflict(problem: Problem, factor: Factor, rounding: Rounding, rows: 
     )
 
 
+def _check_spread(factor: Factor, name: str) -> None:
+    if factor.asymmetry:
+        raise ValueError(
+            f"`{name}` is not symmetric: opposite entries differ by {float(factor.asymmetry):.2g} "
+            "of the diagonal's size, more than rounding explains. If it is a Cholesky factor, pass "
+            "it as `cov_factor`. If it was computed with `inv`, use `solve`, or float64."
+        )
+    if factor.negativity:
+        raise ValueError(
+            f"`{name}` is not positive semi-definite: its least eigenvalue is "
+            f"{float(factor.negativity):.2g} times the greatest in size, more than rounding "
+            "explains. Check its entries, compute it in float64, add to its diagonal, or pass a "
+            "square root of the covariance as `cov_factor`."
+        )
+
+
 @np.errstate(all="ignore")
 def prepare_on_host(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Geometry:
     problem = on_host(problem)
-    factor, name = factorise(problem, rounding.spread), spread_name(problem.form)
-    if not factor.symmetric:
-        raise ValueError(
-            f"`{name}` is not symmetric. If it is a Cholesky factor, pass it as `cov_factor`."
-        )
-    if not factor.definite:
-        needed = "definite" if name == "precision" else "semi-definite"
-        raise ValueError(
-            f"`{name}` is not positive {needed}, by more than rounding explains. Check its "
-            "entries, add to its diagonal, or pass a square root of the covariance as `cov_factor`."
-        )
-    found = classify(problem, factor, rounding)
+    factor = factorise(problem, rounding)
+    _check_spread(factor, spread_name(problem.form))
+    found = locate(problem, factor, rounding)
     if isinstance(found, Conflict):
-        _raise_conflict(problem, factor, rounding, found.rows)
-    geometry = solve_classified(padded(found, _rounded_up(len(found.rows)), len(found.z)), factor)
+        _raise_conflict(problem, factor, rounding, found)
+    geometry = fit_located(found, factor, _rounded_up(len(found.rows)), found.centre.z.size)
     if not is_sound(geometry.region, dtype):
         raise SolverError(
             f"{np.dtype(dtype).name} cannot resolve this problem: the region is too thin, or its "

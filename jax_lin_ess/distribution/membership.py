@@ -15,6 +15,7 @@ from jax_lin_ess.numerics.tracing import (
     surely,
     without_tangents,
 )
+from jax_lin_ess.problem.arguments import FLOAT32_ROUNDING
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point
 
@@ -23,6 +24,15 @@ ROUNDINGS = 64
 
 SOLVER_ERROR = 1e-9
 """The same in float64, where the point may have come from an optimiser."""
+
+
+def point_error(points: Array, dtype: np.dtype, roundings: int = ROUNDINGS) -> float:
+    """The relative error to allow `points`, in their own type or `dtype`, whichever is coarser.
+
+    Half precision has no digits to be generous with, and gets one rounding.
+    """
+    eps = max(epsilon(points), float(np.finfo(dtype).eps))
+    return max(roundings * min(eps, FLOAT32_ROUNDING / 2), eps)
 
 
 def with_start(dist: Prepared, start: Numbers | None) -> Prepared:
@@ -34,7 +44,7 @@ def with_start(dist: Prepared, start: Numbers | None) -> Prepared:
 
 def checked_points(dist: Prepared, name: str, points: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`points` in the distribution's float type, and which are inside. Raises if it can tell."""
-    error = max(ROUNDINGS * epsilon(points), ROUNDINGS * epsilon(dist.start), SOLVER_ERROR)
+    error = max(point_error(points, dist.dtype), SOLVER_ERROR)
     points = cast(points, dist.dtype)
     strict, (dist, points) = is_concrete(dist, points), without_tangents((dist, points))
     if not is_concrete(dist, points):

@@ -21,6 +21,7 @@ from jax_lin_ess.numerics.arrays import (
 from jax_lin_ess.numerics.loops import while_loop
 from jax_lin_ess.numerics.tracing import cast, on_host_if_small, without_tangents
 from jax_lin_ess.problem.errors import Status
+from jax_lin_ess.reduction.standardise import UNREACHABLE
 
 MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
 """The anchor is brought back inside until each face has `ENOUGH` of its old slack. That goal is
@@ -90,6 +91,10 @@ def _move(dist: Prepared, mean: Array) -> _Moved:
         region, followed = _follow(dist, delta, slide)
         followed = followed & satisfies(dist, region.anchor, ROUNDINGS * epsilon(mean))
         status = dist.unless(followed, Status.FAILED).status
+    # Faces out of reach of the old mean were dropped.
+    if len(dist.support.is_equality) > len(dist.problem.d):
+        lost = (status <= int(Status.POINT)) & (abs(slide) > UNREACHABLE / 2).any()
+        status = xp.where(lost, np.int32(Status.FAILED), status)
     status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
     return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
 

@@ -6,40 +6,66 @@ import functools
 import jax
 import numpy as np
 
-from jax_lin_ess.distribution.geometry import Geometry, assemble, fit_from, is_sound, per_problem
+from jax_lin_ess.distribution.geometry import Geometry, assemble, is_sound, per_problem
+from jax_lin_ess.feasibility.centre import find_centre
 from jax_lin_ess.feasibility.classify import CLEARANCE
-from jax_lin_ess.fitting.fit import with_pilot
+from jax_lin_ess.fitting.fit import fit_region, open_region, with_pilot
+from jax_lin_ess.fitting.frame import standard_frame
+from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.choice import SMALL
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, select
-from jax_lin_ess.numerics.linalg import matvec
+from jax_lin_ess.numerics.linalg import matvec, norm
 from jax_lin_ess.problem.arguments import Problem, Rounding, bad_entries
 from jax_lin_ess.problem.errors import Status
+from jax_lin_ess.reduction.doubt import doubtful_rows, offset_errors, resolved
 from jax_lin_ess.reduction.factor import Factor, factorise
-from jax_lin_ess.reduction.standardise import condition, restrict
+from jax_lin_ess.reduction.standardise import Plane, condition, restrict
+
+
+def _fit_from(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Array]:
+    """The region, searched for from `z`, and whether its interior was found."""
+    xp, frame = namespace(k), standard_frame(plane.W, plane.V, G)
+    if k.shape[-1] == 0:
+        return open_region(frame, plane.g), frame.log_det == 0
+    slack, eye = matvec(G, z) + k, frame.directions
+    centre = find_centre(eye, z, G, slack)
+    found = (centre.error < 1) & (slack + matvec(G, centre.step) > 0).all(-1)
+    # A search that diverged is swapped for an empty one, so that no NaN reaches LAPACK.
+    empty = centre._replace(z=0 * z, step=0 * z, change=eye, directions=eye, faces=0 * G)
+    centre, slack = select(found, (centre, slack), (empty, xp.ones_like(k)))
+    return fit_region(frame, frame, plane.g + matvec(plane.W, z), slack, centre), found
 
 
 def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[Geometry, Factor]:
-    """Prepare without a linear program. `FAILED` means that no interior was found."""
+    """Prepare without a linear program. `FAILED` means that this was not enough to be sure."""
     xp, batch = namespace(problem.mean), problem.mean.shape[:-1]
     valid = per_problem(bad_entries(problem.arguments()), len(batch), lambda bad: ~bad)
     problem = select(valid, problem, jax.tree.map(xp.ones_like, problem))
-    factor = factorise(problem, rounding.spread)
-    valid = valid & factor.symmetric & factor.definite
+    factor, mean = factorise(problem, rounding), problem.mean
+    valid = valid & factor.valid
 
     equalities, (A, b) = (problem.C, problem.d), problem.inequalities()
-    plane = condition(problem.mean, factor, *equalities, rounding)
-    faces = restrict(problem.mean, factor, plane, equalities, (A, b), rounding)
-    feasible = ~(plane.violated.any(-1) | faces.violated.any(-1))
-    G, k = select(valid & feasible, (faces.G, faces.k), (0 * faces.G, xp.ones_like(faces.k)))
+    plane = condition(mean, factor, *equalities, rounding)
+    faces = restrict(mean, factor, plane, equalities, (A, b), rounding)
+    errors = offset_errors(problem, factor, rounding)
+    belied, false = doubtful_rows(mean, factor, plane, equalities, (A, b), faces, errors, rounding)
+    sure = ~belied.any(-1) & ~factor.flat
+    # The host has linear programs and certificates for doubtful cases, and leaves more to them.
+    on_device, impossible = xp is not np, (b == -np.inf).any(-1)
+    feasible = ~(impossible | (on_device & sure & false.any(-1)))
+    sure = sure & ~false.any(-1)
+    G, k = select(valid & feasible & sure, (faces.G, faces.k), (0 * faces.G, xp.ones_like(faces.k)))
     z = xp.nan_to_num(matvec(plane.V, start - plane.g))
-    region, arrived = fit_from(plane, G, k, z)
-    margin = CLEARANCE if xp is np else 1  # only the host has a linear program for doubtful cases
-    inside = (region.slack > margin * faces.tolerance(plane, region.centre)).all(-1)
-    inside = inside & is_sound(region, z.dtype) & arrived
+    region, arrived = _fit_from(plane, G, k, z)
+    tolerance = (1 if on_device else CLEARANCE) * faces.tolerance(plane, region.centre)
+    slack = xp.where(faces.scale > 0, region.slack, np.inf)
+    inside = (slack > tolerance).all(-1)
+    inside = inside & resolved(problem, factor, plane, problem.C, slack, norm(region.centre))
+    inside = inside & is_sound(region, z.dtype) & arrived & sure
 
     p, m = problem.d.shape[-1], k.shape[-1]
     geometry = assemble(
-        plane,
+        plane.live,
         factor,
         region,
         rows=xp.broadcast_to(xp.arange(p, p + m, dtype=np.int32), k.shape),

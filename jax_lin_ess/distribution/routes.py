@@ -36,6 +36,7 @@ from jax_lin_ess.numerics.tracing import (
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import check_entries
+from jax_lin_ess.reduction.factor import factorise
 
 
 def _assembled(
@@ -74,6 +75,16 @@ def _moved_from_host(
     return move_mean(dist, problem.mean.astype(dtype))
 
 
+@np.errstate(all="ignore")
+def _is_flat(problem: Problem, rounding: Rounding) -> bool:
+    """Whether the precision is known to leave flat directions, which only the host can prepare."""
+    if problem.form != "precision" or not is_concrete(problem.spread):
+        return False
+    C = problem.C if is_concrete(problem.C) else shared(np.zeros((0, len(problem.mean))))
+    known = dataclasses.replace(problem, C=on_host(C), spread=on_host(problem.spread))
+    return bool(factorise(known, rounding).flat)
+
+
 def prepare(
     problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array | None = None
 ) -> Prepared:
@@ -91,7 +102,7 @@ def prepare(
             and (dist := _moved_from_host(problem, fetched(nearby), rounding, dtype))
         ):
             return dist
-    if start is None:
+    if start is None or _is_flat(values, rounding):
         geometry = prepare_by_callback(values, rounding, dtype)
     else:
         rounding = rounding.after_cast(dtype)

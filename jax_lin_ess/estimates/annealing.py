@@ -39,7 +39,7 @@ class _Annealed(NamedTuple):
 def anneal(
     region: Region, key: jax.Array, wanted: jax.Array, num_draws: int, rounds: int
 ) -> Integral:
-    """The log mass, its standard error, and weighted offsets from `rounds` further sweeps.
+    """The log integral, its standard error, and weighted offsets from `rounds` further sweeps.
 
     Unless `wanted`, no sweep is run. (Under `vmap`, a `cond` would run them regardless.)
     """
@@ -75,7 +75,7 @@ def anneal(
     )
     _, log_weights, kept = fori_loop(0, jnp.where(wanted, stages + rounds, 0), one_stage, first)
 
-    constant = frame.log_det - (region.centre**2).sum() / 2 - r / 2 * jnp.log(tightest)
+    constant = frame.log_det - r / 2 * jnp.log(tightest)
     value = constant + jax.nn.logsumexp(log_weights) - math.log(CHAINS)
     # The weights are close to log-normal, and their spread shows a tail that they may not reach.
     weights, variance = jax.nn.softmax(log_weights), log_weights.var(where=inside)

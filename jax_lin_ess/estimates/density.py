@@ -1,6 +1,6 @@
 """`log_prob`: the density on the support, with respect to its Euclidean volume."""
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,26 +8,46 @@ import numpy as np
 
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import linearise, read_tangent
-from jax_lin_ess.distribution.membership import contains
+from jax_lin_ess.distribution.membership import contains, point_error
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.routes import fitted
 from jax_lin_ess.estimates.estimate import Estimate
-from jax_lin_ess.estimates.mass import DEFAULT_DRAWS, estimate_log_mass
-from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
+from jax_lin_ess.estimates.mass import DEFAULT_DRAWS, log_integral
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal
 from jax_lin_ess.numerics.devices import public
+from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess.numerics.tracing import surely
+from jax_lin_ess.numerics.tracing import fetched, surely, without_tangents
 from jax_lin_ess.problem.reading import Numbers, as_array
 from jax_lin_ess.reduction.standardise import orthonormal_basis
 
-_Coordinates: TypeAlias = tuple[jax.Array, jax.Array, jax.Array]
+ROUNDINGS = 8
+"""By how many roundings a point may break a constraint, and still have a density."""
+
+COARSE = 0.02
+"""The error that the rounding of a given `log_mass` may put into a log density."""
+
+
+class _Coordinates(NamedTuple):
+    """`z = centre + inverse @ (x - anchor)` at a fixed anchor."""
+
+    centre: jax.Array
+    inverse: jax.Array
+    log_volume: jax.Array  # of x in z. Its derivative has only what comes of a tilting support,
+    stretch: jax.Array  # and this zero has the rest
+
+
+class Normaliser(NamedTuple):
+    value: jax.Array
+    relative: bool  # whether it is a `log_integral`, and not a log mass
 
 
 @jax.custom_jvp
 def _coordinates(dist: Prepared) -> _Coordinates:
-    """`z = centre + inverse @ (x - anchor)` at a fixed anchor, and the log volume of `x` in `z`."""
-    region = dist.region
-    return region.centre * dist.support.live, region.standard.inverse, dist.support.log_volume
+    region, volume = dist.region, dist.support.log_volume
+    centre = region.centre * dist.support.live
+    return _Coordinates(centre, region.standard.inverse, volume, jnp.zeros_like(volume))
 
 
 @own_arithmetic
@@ -35,31 +55,85 @@ def _coordinates_jvp(
     primals: tuple[Prepared], tangents: tuple[Prepared]
 ) -> tuple[_Coordinates, _Coordinates]:
     (dist,) = first_order_only(primals)
-    centre, inverse, log_volume = _coordinates(dist)
-    variation = linearise(dist, read_tangent(dist, tangents[0]))
-    d_volume = jnp.trace(variation.stretch)
+    found, variation = _coordinates(dist), linearise(dist, read_tangent(dist, tangents[0]))
+    d_volume = jnp.zeros_like(found.log_volume)
     if variation.tilt is not None:
         # A support that tilts is stretched by the part of its variation that lies along it.
         along, _ = orthonormal_basis(dist.region.standard.basis, dist.support.live)
-        d_volume = d_volume + (along * (variation.tilt @ along)).sum()
-    changes = -variation.shift - variation.stretch @ centre, -variation.stretch @ inverse, d_volume
-    return (centre, inverse, log_volume), changes
+        d_volume = (along * (variation.tilt @ along)).sum()
+    return found, _Coordinates(
+        centre=-variation.at_anchor(found.centre),
+        inverse=-variation.stretch @ found.inverse,
+        log_volume=d_volume,
+        stretch=jnp.trace(variation.stretch),
+    )
 
 
 _coordinates.defjvp(_coordinates_jvp, symbolic_zeros=True)
 
 
+def _anchor_error(dist: Prepared) -> jax.Array:
+    """From the true anchor to its rounded value, as far as the faces that press on it can tell.
+
+    In a far tail the whole distribution may lie within that rounding.
+    """
+    region, support, (rows, offsets) = dist.region, dist.support, dist.problem.constraints()
+    frame, used = region.whitened, support.scale > 0
+    level = jnp.where(used, (rows @ region.anchor + offsets)[support.rows], 0)
+    gap = jnp.where(used & ~dist.needs_refit, support.scale * level - region.slack, 0)
+    pull = region.proposal.curvature * gap * reciprocal(norm(frame.faces))
+    return frame.basis @ (pull @ region.proposal.normals)
+
+
 @jax.jit
 @own_arithmetic
-def _log_density(dist: Prepared, x: jax.Array, log_mass: jax.Array) -> jax.Array:
-    centre, inverse, log_volume = _coordinates(dist)
-    fixed, point = jax.lax.stop_gradient((dist, x))
-    inside = contains(fixed, point, 8 * epsilon(x))
-    z = centre + jnp.where(inside[..., None], x - fixed.region.anchor, 0) @ inverse.T
-    log_mass = jnp.where(log_mass == -np.inf, np.nan, log_mass)
-    constant = fixed.dimension.astype(x.dtype) * LOG_ROOT_TWO_PI + log_volume + log_mass
-    value = jnp.where(inside, -(z * z).sum(-1) / 2 - constant, -jnp.inf)
+def density_at(dist: Prepared, x: jax.Array, normaliser: Normaliser, error: float) -> jax.Array:
+    """`x` may break a constraint by a relative `error`."""
+    found, (fixed, point) = _coordinates(dist), jax.lax.stop_gradient((dist, x))
+    inside, has_faces = contains(fixed, point, error), (fixed.support.scale > 0).any()
+    offset = jnp.where(inside[..., None], x - fixed.region.anchor, 0)
+    y = (offset + _anchor_error(fixed) if fixed.region.num_faces else offset) @ found.inverse.T
+    constant = fixed.dimension.astype(x.dtype) * LOG_ROOT_TWO_PI + found.log_volume
+
+    mass = jnp.where(normaliser.relative, 0, normaliser.value)
+    plain = -((found.centre + y) ** 2).sum(-1) / 2 - constant - found.stretch - mass
+    if dist.problem.form == "precision":
+        residual = offset + fixed.region.anchor - dist.problem.mean
+        energy = (residual @ dist.problem.spread * residual).sum(-1) / 2
+        plain = jnp.where(fixed.support.intrinsic & has_faces, -energy - mass, plain)
+    lost = epsilon(x) * abs(mass) > COARSE * jnp.maximum(abs(plain), 1)
+    relative = -(y * (found.centre + y / 2)).sum(-1) - constant - normaliser.value
+    value = jnp.where(normaliser.relative & has_faces, relative, plain)
+    value = jnp.where(lost | (normaliser.value == -np.inf), np.nan, value)
+    value = jnp.where(inside, value, -jnp.inf)
     return jnp.where(fixed.ok & ~jnp.isnan(point).any(-1), value, jnp.nan)
+
+
+def normalised(key: jax.Array, dist: Prepared, num_draws: int) -> tuple[Prepared, Normaliser]:
+    """The normaliser is measured from the anchor, so it comes with the `dist` that has that one."""
+    dist = fitted(dist)
+    return dist, Normaliser(log_integral(key, dist, num_draws)[0], relative=True)
+
+
+def _read_mass(log_mass: Numbers | Estimate[jax.Array], dtype: np.dtype) -> jax.Array:
+    value = log_mass.value if isinstance(log_mass, Estimate) else log_mass
+    value = as_array("log_mass", value).astype(dtype)
+    if value.ndim:
+        raise ValueError(f"`log_mass` has shape {value.shape}. Pass a scalar or an `Estimate`.")
+    if surely(value == -np.inf):
+        raise ValueError(
+            "`log_mass` is -inf, as it is where inequalities hide an equality. Estimate it with "
+            "`given_hidden=True`."
+        )
+    return value
+
+
+def _is_own_mass_rounded(dist: Prepared, mass: jax.Array) -> bool:
+    """Whether `mass` is plainly that of a tail so far out that its rounding swamps the density."""
+    mass, centre = fetched(without_tangents((mass, dist.region.centre)))
+    return surely(epsilon(mass) * abs(mass) > COARSE / 4) and surely(
+        abs(mass + (centre**2).sum() / 2) < abs(mass) / 10
+    )
 
 
 @public
@@ -75,33 +149,20 @@ def log_prob(
     It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
     else by one estimated with `key`. A problem without inequalities needs neither.
     """
-    return log_density(unwrap(dist), x, key, log_mass)
-
-
-def log_density(
-    dist: Prepared,
-    x: Numbers,
-    key: jax.Array | None,
-    log_mass: Numbers | Estimate[jax.Array] | None,
-) -> jax.Array:
-    n, dtype, x = dist.num_variables, dist.dtype, as_array("x", x)
+    prepared, x = unwrap(dist), as_array("x", x)
+    n, dtype = prepared.num_variables, prepared.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):
         raise ValueError(f"`x` has shape {x.shape}, but there are {n} variables. Pass (..., {n}).")
-    if log_mass is None and key is not None:
-        log_mass = estimate_log_mass(key, dist, DEFAULT_DRAWS, given_hidden=True)
-    elif log_mass is None and dist.region.num_faces:
+    if log_mass is None and key is None and prepared.region.num_faces:
         raise ValueError(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
             "estimated, or `log_mass` (0 for an unnormalised density)."
         )
-    value = log_mass.value if isinstance(log_mass, Estimate) else log_mass
-    value = as_array("log_mass", 0 if value is None else value).astype(dtype)
-    if value.ndim:
-        raise ValueError(f"`log_mass` has shape {value.shape}. Pass a scalar or an `Estimate`.")
-    if surely(value == -np.inf):
-        raise ValueError(
-            "`log_mass` is -inf, as it is where inequalities hide an equality. Estimate it with "
-            "`given_hidden=True`."
-        )
-    return _log_density(dist, x.astype(dtype), value)
+    normaliser = Normaliser(_read_mass(0 if log_mass is None else log_mass, dtype), relative=False)
+    if log_mass is None and key is not None:
+        prepared, normaliser = normalised(key, prepared, DEFAULT_DRAWS)
+    elif _is_own_mass_rounded(prepared, normaliser.value):
+        key = jax.random.key(0) if key is None else key
+        prepared, normaliser = normalised(key, prepared, DEFAULT_DRAWS)
+    return density_at(prepared, x.astype(dtype), normaliser, point_error(x, dtype, ROUNDINGS))

@@ -20,7 +20,10 @@ class Weighted(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """A log mass, and the points behind it if a derivative needs them."""
+    """A log mass plus `|centre|^2 / 2`, and the points behind it if a derivative needs them.
+
+    In a far tail the two terms nearly cancel, and the density needs what is left.
+    """
 
     value: jax.Array
     error: jax.Array

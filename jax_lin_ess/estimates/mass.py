@@ -14,6 +14,7 @@ from jax_lin_ess.derivatives.variation import (
     linearise,
     no_tangent,
     read_tangent,
+    score_at_anchor,
 )
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
@@ -24,7 +25,13 @@ from jax_lin_ess.estimates.lattice import integrate
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, select, shared
 from jax_lin_ess.numerics.devices import public
-from jax_lin_ess.numerics.tracing import fetched, on_host_if_small, possibly, surely
+from jax_lin_ess.numerics.tracing import (
+    fetched,
+    on_host_if_small,
+    possibly,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.problem.reading import as_array, as_count, check_key
 
 DEFAULT_DRAWS = 20_000
@@ -57,30 +64,50 @@ def _estimate(num_draws: int, dist: Prepared, key: jax.Array, keep: bool) -> Int
     return _rescue(dist.region, key, integral, collapsed & dist.ok, num_draws)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_mass(num_draws: int, dist: Prepared, key: jax.Array) -> _Mass:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_integral(num_draws: int, as_mass: bool, dist: Prepared, key: jax.Array) -> _Mass:
+    """An `Integral`. Its derivative is the log mass's, or else lacks the score at the anchor."""
     return _estimate(num_draws, dist, key, keep=False)[:2]
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 @own_arithmetic
-def _mean_score(dist: Prepared, tangent: Tangent, points: Weighted) -> jax.Array:
+def _mean_score(as_mass: bool, dist: Prepared, tangent: Tangent, points: Weighted) -> jax.Array:
     offsets = jnp.where(points.weights[:, None] > 0, points.offsets, 0)
     weights = jnp.where(dist.ok, points.weights / points.weights.sum(), jnp.nan)
-    return weights @ effect_at(dist, linearise(dist, tangent), offsets).score
+    variation = linearise(dist, tangent)
+    mean = weights @ effect_at(dist, variation, offsets).score
+    if not as_mass:
+        return mean
+    return (mean + score_at_anchor(dist, variation)) * jnp.where(dist.support.intrinsic, jnp.nan, 1)
 
 
 @own_arithmetic
-def _log_mass_jvp(
-    num_draws: int, primals: tuple[Prepared, jax.Array], tangents: tuple[Prepared, jax.Array]
+def _log_integral_jvp(
+    num_draws: int,
+    as_mass: bool,
+    primals: tuple[Prepared, jax.Array],
+    tangents: tuple[Prepared, jax.Array],
 ) -> tuple[_Mass, _Mass]:
     dist, key = first_order_only(primals)
     value, error, points = _estimate(num_draws, dist, key, keep=True)
-    change = _mean_score(dist, read_tangent(dist, tangents[0]), points)
+    change = _mean_score(as_mass, dist, read_tangent(dist, tangents[0]), points)
     return (value, error), (change, no_tangent(error))
 
 
-_log_mass.defjvp(_log_mass_jvp, symbolic_zeros=True)
+_log_integral.defjvp(_log_integral_jvp, symbolic_zeros=True)
+
+
+def log_integral(key: jax.Array, dist: Prepared, num_draws: int, as_mass: bool = False) -> _Mass:
+    """Of a `dist` that is `fitted`. Without faces it is not needed, and is left zero."""
+    check_key(key)
+    num_draws = as_count("num_draws", num_draws, 1)
+    if num_draws > MOST_DRAWS:
+        raise ValueError(
+            f"`num_draws`={num_draws:,} is past the limit, {MOST_DRAWS:,}. Average over keys."
+        )
+    zero = shared(np.zeros((), dist.dtype))
+    return _log_integral(num_draws, as_mass, dist, key) if dist.region.num_faces else (zero, zero)
 
 
 @public
@@ -99,34 +126,28 @@ def log_mass(
         given_hidden: Inequalities that hide an equality have no mass, and give `-inf`. With this
             set, the probability is conditioned on those equalities too.
     """
-    return estimate_log_mass(key, unwrap(dist), num_draws, given_hidden)
-
-
-def estimate_log_mass(
-    key: jax.Array, dist: Prepared, num_draws: int, given_hidden: bool
-) -> Estimate[jax.Array]:
-    check_key(key)
-    num_draws = as_count("num_draws", num_draws, 1)
-    if num_draws > MOST_DRAWS:
+    prepared = fitted(unwrap(dist))
+    support, centre = without_tangents((prepared.support, prepared.region.centre))
+    if surely(support.intrinsic):
         raise ValueError(
-            f"`num_draws`={num_draws:,} is past the limit, {MOST_DRAWS:,}. Average over keys."
+            "`log_mass` has no meaning under a singular `precision`: there is no normal whose mass "
+            "the region could be. `log_prob` with a `key` still gives the normalised density."
         )
-    dist = fitted(dist)
-    zero = shared(np.zeros((), dist.dtype))
-    mass = _log_mass(num_draws, dist, key) if dist.region.num_faces else (zero, zero)
-    hidden = fetched(dist.support.is_equality)[dist.problem.d.size :].any()
+    mass = log_integral(key, prepared, num_draws, as_mass=True)
+    hidden = fetched(support.is_equality)[prepared.problem.d.size :].any()
     facts = (
-        dist.ok,
+        prepared.ok & ~fetched(support.intrinsic),
         hidden & ~fetched(as_array("given_hidden", given_hidden)).astype(bool),
-        fetched(dist.support.scale),
+        fetched(support.scale),
+        fetched(centre),
     )
     return jax.device_put(on_host_if_small(_settled, 1, mass, facts)(*mass, *facts))
 
 
 @jax.jit
 def _settled(
-    value: Array, error: Array, ok: Array, no_mass: Array, scale: Array
+    value: Array, error: Array, ok: Array, no_mass: Array, scale: Array, centre: Array
 ) -> Estimate[Array]:
     xp, exact = namespace(value), no_mass | ~(scale > 0).any()
-    value = xp.where(no_mass, -np.inf, xp.where(exact, 0, value))
+    value = xp.where(no_mass, -np.inf, xp.where(exact, 0, value - (centre**2).sum() / 2))
     return Estimate(xp.where(ok, value, np.nan), xp.where(ok, xp.where(exact, 0, error), np.nan))

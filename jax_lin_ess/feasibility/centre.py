@@ -77,7 +77,7 @@ def find_centre(directions: Array, z: Array, faces: Array, slack: Array) -> Cent
     never = xp.full(z.shape[:-1], np.inf, z.dtype)
     state = Centre(
         z=z,
-        step=0 * z,
+        step=xp.zeros_like(faces[..., 0, :]),
         change=identity(faces),
         directions=directions,
         faces=faces,
@@ -92,3 +92,13 @@ def find_centre(directions: Array, z: Array, faces: Array, slack: Array) -> Cent
         return (state.error > accuracy) & (state.slack.min(-1) > epsilon(z) ** 1.5)
 
     return iterate(unfinished, _newton_step, state, MOST_STEPS)
+
+
+def find_centre_from_inside(directions: Array, z: Array, faces: Array, slack: Array) -> Centre:
+    """The same where every `slack` is positive, however small."""
+    xp = namespace(z)
+    unit = xp.ldexp(xp.ones_like(slack), xp.frexp(slack)[1])  # a power of two rounds nothing
+    centre = find_centre(directions, z, faces / unit[..., None], slack / unit)
+    return centre._replace(
+        faces=centre.faces * unit[..., None], slack=centre.slack * unit, dual=centre.dual / unit
+    )

@@ -1,16 +1,20 @@
-"""Classify one concrete problem: a region, a point, or impossible, and then why."""
+"""Classify one concrete problem, in the standard coordinates of some normal on its support."""
 
+import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_lin_ess.feasibility.centre import Centre, find_centre
+from jax_lin_ess.feasibility.certificate import Certificate, Statement, Uncertain
 from jax_lin_ess.feasibility.programs import always_tight, sparse_form, widest_margin
-from jax_lin_ess.numerics.arrays import Array, take
+from jax_lin_ess.numerics.arrays import Array, EitherArray, shared, take
 from jax_lin_ess.numerics.linalg import identity, norm
 from jax_lin_ess.problem.arguments import Problem, Rounding
+from jax_lin_ess.reduction.doubt import doubtful_rows
 from jax_lin_ess.reduction.factor import Factor
-from jax_lin_ess.reduction.standardise import Faces, Plane, condition, multipliers, restrict
+from jax_lin_ess.reduction.standardise import Faces, Plane, condition, restrict
 
 LARGE = 40_000
 """Past this many entries in `G` a dense program is slow: prefer a sparse one."""
@@ -19,7 +23,18 @@ CLEARANCE = 8
 """A centre with this many times the slack that rounding could explain needs no linear program."""
 
 NEGLIGIBLE_SHARE = 1e-11
-"""An equality whose multiplier is below this share of the largest has no part in a conflict."""
+"""An equality whose multiplier is below this share of the largest has no part in a certificate."""
+
+FARTHEST = 1e8
+"""A linear program cannot place a point to its tolerance this many standard deviations away."""
+
+
+class Coordinates(NamedTuple):
+    """The normal that sets the scale: the user's, or a stand-in."""
+
+    mean: Array
+    factor: Factor
+    unreachable: float  # faces this many of its standard deviations away are dropped
 
 
 class Classified(NamedTuple):
@@ -28,16 +43,18 @@ class Classified(NamedTuple):
     plane: Plane
     faces: Faces
     z: Array  # a point inside
-    rows: Array  # for each face, its row in `Problem.constraints`
-    is_equality: Array  # for each constraint, whether it is one of the plane's equalities
+    rows: np.ndarray  # for each face, its row in `Problem.constraints`
+    is_equality: np.ndarray  # for each constraint, whether it is one of the plane's equalities
+    factor: Factor  # of the coordinates
     centre: Centre | None = None  # as found from the origin, if that search arrived
 
 
 class Conflict(NamedTuple):
-    rows: Array  # constraints that cannot hold together; perhaps more than are needed
+    rows: np.ndarray  # constraints that cannot hold together; perhaps more than are needed
+    factor: Factor  # of the coordinates
 
 
-def _tightest_of_parallel(faces: Faces) -> Array:
+def _tightest_of_parallel(faces: Faces) -> np.ndarray:
     """Indices of the used faces, less repeats, which would make the approximation too narrow."""
     used = np.flatnonzero(faces.scale)
     used = used[np.argsort(faces.k[used], kind="stable")]
@@ -48,36 +65,61 @@ def _tightest_of_parallel(faces: Faces) -> Array:
 
 
 def classify(
-    problem: Problem, factor: Factor, rounding: Rounding, among: Array | None = None
+    problem: Problem,
+    coordinates: Coordinates,
+    statement: Callable[[], Statement],
+    rounding: Rounding,
+    among: np.ndarray,
 ) -> Classified | Conflict:
     """Condition on hidden equalities until what is left has an interior, or cannot hold.
 
-    `among` masks the constraints that take part.
+    `among` masks the constraints that take part. Raises `Uncertain` unless the `statement` bears
+    out each step; most problems take no such step, and never need it.
     """
-    rows, offsets = problem.constraints()
-    among = np.ones(len(rows), bool) if among is None else among
+    (rows, offsets), (mean, factor, unreachable) = problem.constraints(), coordinates
+    if (impossible := among & (offsets == -np.inf)).any():
+        return Conflict(np.flatnonzero(impossible)[:1], factor)
     given = among & (np.arange(len(rows)) < len(problem.C))
-    is_equality, mean = given.copy(), problem.mean
-    for attempt in range(len(rows) + 1):
-        equalities, free = (
-            (rows[is_equality], offsets[is_equality]),
-            np.flatnonzero(among & ~is_equality),
-        )
+    is_equality, proofs = given.copy(), np.zeros(0, int)
+
+    def certify(indices: np.ndarray, values: EitherArray) -> Certificate:
+        """From weights on some rows, joined by those on the equalities that cancel them."""
+        weights = np.zeros(len(rows))
+        weights[indices] = values
+        weights[is_equality] -= weights @ rows @ plane.gain
+        size = norm(rows * norm(factor.root))
+        share = abs(weights) * size
+        weights = np.where((share > NEGLIGIBLE_SHARE * share.max()) | (size == 0), weights, 0)
+        return statement().certify(weights, is_equality)
+
+    while True:
+        equal, free = np.flatnonzero(is_equality), np.flatnonzero(among & ~is_equality)
+        equalities, inequalities = (rows[equal], offsets[equal]), (rows[free], offsets[free])
         plane = condition(mean, factor, *equalities, rounding)
-        if plane.violated.any():
-            return Conflict(np.flatnonzero(is_equality))
         live = plane.live
         plane = plane._replace(W=plane.W[:, live], V=plane.V[live], live=live[live])
-        faces = restrict(mean, factor, plane, equalities, (rows[free], offsets[free]), rounding)
-        z = np.zeros(live.sum())
-        if faces.violated.any():
-            blamed, weights = free[faces.violated][:1], np.ones(1)
-            break
+        faces = restrict(mean, factor, plane, equalities, inequalities, rounding, unreachable)
+        if len(equal) or faces.constant.any():
+            both = np.r_[equal, free]
+            errors = shared(statement().offset_errors[both])
+            belied, false = doubtful_rows(
+                mean, factor, plane, equalities, inequalities, faces, errors, rounding
+            )
+            if belied.any():
+                raise Uncertain(both[belied])
+            if false.any():
+                proof = certify(both[false][:1], np.ones(1))
+                if not proof.conflict:
+                    raise Uncertain(proof.rows)
+                return Conflict(np.union1d(proof.rows, proofs), factor)
+
         # Faces parallel on a singular support part ways when `with_mean` moves it.
         kept = np.flatnonzero(faces.scale) if factor.singular else _tightest_of_parallel(faces)
-        faces, free = take(faces, kept), free[kept]
+        faces, free, z = take(faces, kept), free[kept], shared(np.zeros(live.sum()))
         if not len(kept):
-            return Classified(plane, faces, z, free, is_equality)
+            return Classified(plane, faces, z, free, is_equality, factor)
+        if (far := ~(faces.k > -FARTHEST)).any():
+            raise Uncertain(free[far])
         large, sparse = faces.G.size > LARGE, None
         if large and not factor.singular:
             sparse = sparse_form(plane, faces, rows[free], equalities[0], norm(factor.root))
@@ -86,21 +128,17 @@ def classify(
             centre = find_centre(identity(faces.G), z, faces.G, faces.k)
             clear = faces.G @ centre.z + faces.k > CLEARANCE * faces.tolerance(plane, centre.z)
             if centre.error < 1 and clear.all():
-                return Classified(plane, faces, centre.z, free, is_equality, centre)
+                return Classified(plane, faces, centre.z, free, is_equality, factor, centre)
         margin = widest_margin(plane, faces, sparse, rounding.constraints)
         if margin.sign > 0:
-            return Classified(plane, faces, margin.z, free, is_equality)
-        limiting = margin.weights > 0
-        if margin.sign < 0:
-            blamed, weights = free[limiting], (margin.weights * faces.scale)[limiting]
-            break
-        if attempt or large:  # the duals name one group at a time, and a flux model has hundreds
-            limiting |= always_tight(plane, faces, sparse, margin.z, rounding.constraints)
-        is_equality[free[limiting]] = True
-
-    if (is_equality == given).all():
-        share = abs(multipliers(plane, rows[blamed], weights)) * norm(
-            rows[is_equality] @ factor.root
-        )
-        is_equality[is_equality] = share > NEGLIGIBLE_SHARE * share.max(initial=0)
-    return Conflict(np.union1d(np.flatnonzero(is_equality), blamed))
+            return Classified(plane, faces, margin.z, free, is_equality, factor)
+        proof = certify(free, margin.weights * faces.scale)
+        if proof.conflict:
+            return Conflict(np.union1d(proof.rows, proofs), factor)
+        hidden = proof.rows
+        if len(proofs) or large:  # the duals name one group at a time; a flux model has hundreds
+            duals = always_tight(plane, faces, sparse, margin.z, rounding.constraints)
+            with contextlib.suppress(Uncertain):
+                more = certify(free, duals * faces.scale)
+                hidden = hidden if more.conflict else np.union1d(hidden, more.rows)
+        is_equality[hidden], proofs = True, np.union1d(proofs, hidden)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from jax_lin_ess.numerics.arrays import Array, reciprocal
+from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.problem.errors import SolverError
 from jax_lin_ess.reduction.standardise import Faces, Plane
@@ -21,6 +21,10 @@ RESOLUTION = 1e-6
 
 ZOOM = 1e-5
 """A margin below the resolution is magnified until that resolution is a tenth."""
+
+ITERATIONS, SECONDS = (1000, 50), (5.0, 1e-6)
+"""A solver's limits: a constant, and so much for each row and column, or for each operation of a
+dense factorisation. A sound program takes a few iterations a row, and a hundredth of that time."""
 
 SPARSE = 10
 """A program is posed in the user's variables if it has this many times fewer entries there."""
@@ -51,7 +55,7 @@ def sparse_form(plane: Plane, faces: Faces, A: Array, C: Array, sd: Array) -> Sp
 
 
 def _maximise(
-    G: Array | Sparse, k: Array, slacks: "Matrix", least: float | None, drag: float
+    G: Array | Sparse, k: np.ndarray, slacks: "Matrix", least: float | None, drag: float
 ) -> tuple[Array, Array, Array]:
     """Maximise `sum(t) - drag |z|_1` subject to `G z + k >= slacks @ t` and `least <= t <= 1`.
 
@@ -75,15 +79,24 @@ def _maximise(
         "bounds": [(0 if split else None, None)] * width + [(least, 1)] * count,
     }
     strict = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE}
-    attempts: list[dict[str, object]] = [{"options": strict}, {"method": "highs-ipm"}]
-    for attempt in attempts:
-        result = scipy.optimize.linprog(**program, **attempt)
+    attempts, lines, columns = (("highs", strict), ("highs-ipm", {})), len(k) + p, width + count
+    limits = {
+        "maxiter": ITERATIONS[0] + ITERATIONS[1] * (lines + columns),
+        "time_limit": SECONDS[0] + SECONDS[1] * lines * columns * min(lines, columns),
+    }
+    for method, options in attempts:
+        try:
+            result = scipy.optimize.linprog(**program, method=method, options=options | limits)
+        except ValueError as error:  # a number that overflowed
+            reason = f"{error}."
+            break
         if result.status == 0:
             z = result.x[:r] - result.x[r:width] if split else result.x[:r]
             z = z if to_z is None else to_z @ z
             return z, result.x[width:], np.maximum(-result.ineqlin.marginals, 0)
+        reason = result.message
     raise SolverError(
-        f"The linear program solver (scipy.optimize.linprog) failed: {result.message} The "
+        f"The linear program solver (scipy.optimize.linprog) failed: {reason} The "
         "constraints may still be satisfiable. Remove nearly parallel rows, or write equalities "
         "in `C` and `d`."
     )
@@ -95,15 +108,15 @@ def widest_margin(plane: Plane, faces: Faces, sparse: Sparse | None, drag: float
     The paper's program decides feasibility as well, but ends on a vertex, where no chain can move.
     """
     G, k = faces.G, faces.k
-    z, zoom = np.zeros(G.shape[1]), 1.0
+    z, zoom = shared(np.zeros(G.shape[1])), 1.0
     while True:
-        offsets = np.minimum((G @ z + k) / zoom, 1e9 + max(0, -k.min()))
+        offsets = np.minimum((G @ z + k) / zoom, 1e9 + max(0, -float(k.min())))
         step, _, weights = _maximise(sparse or G, offsets, np.ones((len(k), 1)), None, drag)
         z = z + zoom * step
         slack, tolerance = G @ z + k, faces.tolerance(plane, z)
         # A faint weight only cancels the rounding of the other rows.
-        weights = np.where(weights > max(TOLERANCE, 100 * drag) * weights.max(), weights, 0)
-        margin, rounding = weights @ slack, weights @ tolerance
+        weights = weights * (weights > max(TOLERANCE, 100 * drag) * weights.max())
+        margin, rounding = float(weights @ slack), float(weights @ tolerance)
         if (slack > tolerance).all() or (slack.min() > 0 and margin > rounding):
             return Margin(1, z, weights)
         if margin < -max(2 * rounding, RESOLUTION * zoom):
@@ -120,12 +133,14 @@ def widest_margin(plane: Plane, faces: Faces, sparse: Sparse | None, drag: float
     return Margin(0, z, weights)
 
 
-def always_tight(plane: Plane, faces: Faces, sparse: Sparse | None, z: Array, drag: float) -> Array:
-    """All faces through the feasible point `z` that no direction of the region leaves."""
-    tight = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z)
+def always_tight(
+    plane: Plane, faces: Faces, sparse: Sparse | None, z: Array, drag: float
+) -> np.ndarray:
+    """Weights on all faces through the feasible `z` that no direction of the region leaves."""
+    tight, weights = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z), np.zeros(len(faces.k))
     count = int(tight.sum())
     if count:
         rows = sparse._replace(faces=sparse.faces[tight]) if sparse else faces.G[tight]
-        _, slack, _ = _maximise(rows, np.zeros(count), scipy.sparse.eye(count), 0, drag)
-        tight[tight] = slack < RESOLUTION
-    return tight
+        _, slack, duals = _maximise(rows, np.zeros(count), scipy.sparse.eye(count), 0, drag)
+        weights[tight] = np.where(slack < RESOLUTION, duals, 0)
+    return weights

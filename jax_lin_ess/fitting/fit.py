@@ -1,15 +1,20 @@
 """Fit a standardised problem: an anchor inside it, and the coordinates each kernel works in."""
 
-import numpy as np
-
-from jax_lin_ess.feasibility.centre import Centre, find_centre
+from jax_lin_ess.feasibility.centre import Centre, find_centre_from_inside
 from jax_lin_ess.fitting.approximation import Approximation, approximate
 from jax_lin_ess.fitting.forecast import Forecast, gibbs_sweeps, guided_steps
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import build_proposal
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal, select
-from jax_lin_ess.numerics.linalg import identity, matvec, norm, pivot_order, solve_upper
+from jax_lin_ess.numerics.linalg import (
+    identity,
+    largest_singular_value,
+    matvec,
+    norm,
+    pivot_order,
+    solve_upper,
+)
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
 KEPT_SLACK = 0.3
@@ -34,11 +39,6 @@ def _gibbs_axes(pivots: Array, frame: Frame, fit: Approximation) -> tuple[Array,
         )
     )
     return select(second[2] < first[2], second, first)
-
-
-def _largest_singular_value(matrix: Array) -> Array:
-    xp = namespace(matrix)
-    return xp.sqrt(xp.linalg.eigvalsh(matrix.mT @ matrix)[..., -1])
 
 
 def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre: Centre) -> Region:
@@ -72,12 +72,12 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     )
     pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
     rotation = xp.linalg.qr(pivots.mT)[0]
-    peak = z + matvec(frame.directions, fit.mean)
-    log_peak = frame.log_det - (peak**2 / 2 + LOG_ROOT_TWO_PI).sum(-1)
+    peak = matvec(frame.directions, fit.mean)
+    log_peak = frame.log_det - (peak * (z + peak / 2) + LOG_ROOT_TWO_PI).sum(-1)
 
     change, inverse, sweeps = _gibbs_axes(pivots, frame, fit)
     axes = frame.times(change, inverse, xp.linalg.slogdet(change)[1])
-    bounce_rate = (fit.density * reciprocal(norm(frame.faces))).sum(-1) / (2 * np.pi) ** 0.5
+    densities = fit.density * reciprocal(norm(frame.faces))
     live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
         anchor=anchor,
@@ -88,7 +88,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
         axes=axes,
         precision=axes.directions.mT @ axes.directions,
         proposal=build_proposal(fit, rotation, log_peak),
-        forecast=Forecast(sweeps, bounce_rate, _largest_singular_value(live), None),
+        forecast=Forecast(sweeps, densities, largest_singular_value(live), None),
     )
 
 
@@ -106,7 +106,7 @@ def open_region(standard: Frame, mean: Array) -> Region:
         density=slack,
     )
     proposal = build_proposal(fit, standard.directions, zero)
-    forecast = Forecast(sweeps=zero + 1, bounce_rate=zero, width=zero + 1, proposals=None)
+    forecast = Forecast(sweeps=zero + 1, densities=slack, width=zero + 1, proposals=None)
     return Region(
         anchor=mean,
         centre=centre,
@@ -128,6 +128,6 @@ def with_pilot(region: Region) -> Region:
 def refit(region: Region) -> Region:
     """Fit again after the mean has moved, starting from the old fit."""
     frame = region.whitened
-    centre = find_centre(frame.directions, region.centre, frame.faces, region.slack)
+    centre = find_centre_from_inside(frame.directions, region.centre, frame.faces, region.slack)
     fitted = fit_region(region.standard, frame, region.anchor, region.slack, centre)
     return fitted if region.forecast.proposals is None else with_pilot(fitted)

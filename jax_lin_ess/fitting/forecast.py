@@ -29,9 +29,14 @@ class Forecast(NamedTuple):
     """What the approximation predicts of the kernels."""
 
     sweeps: Array  # Gibbs sweeps for each independent draw
-    bounce_rate: Array  # HMC bounces in unit time
+    densities: Array  # (m,), of the target on each face, per unit of slack
     width: Array  # largest standard deviation in z
     proposals: Array | None  # guided ones for each independent draw; None without a pilot
+
+    @property
+    def bounce_rate(self) -> Array:
+        """HMC bounces in unit time."""
+        return self.densities.sum(-1) / (2 * np.pi) ** 0.5
 
 
 def guided_steps(proposal: Proposal) -> Array:

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jax_lin_ess.numerics.arrays import Array
+from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.linalg import identity
 
 
 class Frame(NamedTuple):
@@ -22,3 +23,8 @@ class Frame(NamedTuple):
             directions=self.directions @ change,
             log_det=self.log_det + log_det,
         )
+
+
+def standard_frame(W: Array, V: Array, G: Array) -> Frame:
+    zero = namespace(W).zeros(W.shape[:-2], W.dtype)
+    return Frame(basis=W, inverse=V, faces=G, directions=identity(G), log_det=zero)

@@ -29,7 +29,7 @@ class Proposal(NamedTuple):
     closing: Array  # (r, slots), faces that close at each coordinate
     within: Array  # (r, slots, size), their normals within the coordinate's block
     table: Array  # (r, 7, slots), a `_Rule` for each coordinate
-    log_peak: Array  # log density of the normal at e = 0, per volume of e
+    log_peak: Array  # log density of the normal at e = 0, per volume of e, plus |centre|^2 / 2
 
     def unnormalised(self) -> "Proposal":
         """Without the weights' constant, which would cost float32 its digits in a far tail."""
@@ -109,7 +109,8 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
 def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Array, Array]:
     """Draws `e` and their log weights from uniforms `values`, both of shape `(r, draws)`.
 
-    With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region.
+    With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region,
+    times `exp(|centre|^2 / 2)`.
     """
     xp, (r, count) = namespace(values), values.shape
     (blocks, size), slots = _blocks(r), proposal.closing.shape[-1]

@@ -11,7 +11,7 @@ from jax.extend.sharding import GSPMDSharding
 from jax.sharding import AbstractMesh, AxisType, Mesh
 from jaxlib.xla_client import HloSharding
 
-from jax_lin_ess.numerics.arrays import own_arithmetic
+from jax_lin_ess.numerics.arrays import own_arithmetic, shared
 from jax_lin_ess.numerics.random import key_words
 from jax_lin_ess.numerics.tracing import is_concrete
 
@@ -36,7 +36,9 @@ def _uncommitted(leaf: jax.Array) -> jax.Array:
     if not committed_sharding(leaf):
         return leaf
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(np.asarray(key_words(leaf)), impl=jax.random.key_impl(leaf))
+        return jax.random.wrap_key_data(
+            shared(np.asarray(key_words(leaf))), impl=jax.random.key_impl(leaf)
+        )
     return jax.device_put(np.asarray(leaf))
 
 

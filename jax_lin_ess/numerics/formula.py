@@ -13,7 +13,6 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jax.sharding import AbstractMesh
 
-from jax_lin_ess.numerics.arrays import is_floating
 from jax_lin_ess.numerics.devices import explicit_mesh
 from jax_lin_ess.numerics.loops import varying_like
 from jax_lin_ess.numerics.tracing import without_tangents
@@ -110,10 +109,11 @@ def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[jax.Array]]:
     numbers: dict[Var, jax.Array] = {}
 
     def lifted(atom: Var | Literal) -> Var | Literal:
-        if not isinstance(atom, Literal) or not is_floating(atom.aval):
+        dtype = typing.cast(ShapedArray, atom.aval).dtype if isinstance(atom, Literal) else bool
+        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(dtype, np.floating):
             return atom
         variable = Var(atom.aval)
-        numbers[variable] = jax.device_put(np.array(atom.val, atom.aval.dtype))
+        numbers[variable] = jax.device_put(np.array(atom.val, dtype))
         return variable
 
     eqns = [e.replace(invars=[*map(lifted, e.invars)]) for e in jaxpr.eqns]

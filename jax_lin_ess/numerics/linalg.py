@@ -11,6 +11,9 @@ from jax_lin_ess.numerics.loops import loop
 SMALLEST_BLOCK = 32
 """Below this size, splitting a triangular matrix costs more in Python than it saves."""
 
+MOST_WHITENINGS = 8
+"""Each takes a factor of 1e7 off the condition number."""
+
 
 def matvec(matrix: Array, vector: Array) -> Array:
     return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
@@ -85,3 +88,23 @@ def pivot_order(rows: Array) -> Array:
 
     order = xp.zeros((size, *rows.shape[:-2]), np.int32)
     return xp.moveaxis(loop(xp, size, deflate, (rows, order))[1], 0, -1)
+
+
+def whitening(matrix: Array) -> Array:
+    """An upper triangle that makes the columns of `matrix` orthonormal. On the host.
+
+    Cholesky's method, repeated, keeps zeros exact and is blind to the scale of each column.
+    """
+    change = identity(matrix)
+    for _ in range(MOST_WHITENINGS):
+        gram = matrix.T @ matrix
+        if abs(gram - identity(gram)).max(initial=0) < 1e-13:
+            break
+        step = inverse_cholesky(gram).T
+        matrix, change = matrix @ step, change @ step
+    return change
+
+
+def largest_singular_value(matrix: Array) -> Array:
+    xp = namespace(matrix)
+    return xp.sqrt(xp.linalg.eigvalsh(matrix.mT @ matrix)[..., -1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_lin_ess.numerics.arrays import Array, namespace, shared
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, shared
 from jax_lin_ess.numerics.linalg import identity
 
 CONSTRAINTS = ("A", "b", "C", "d", "lower", "upper")
@@ -19,6 +19,8 @@ Label: TypeAlias = tuple[str, int]
 
 FLOAT64_ROUNDING = 2.0**-47
 """32 roundings: float64 input has usually been through arithmetic, and there is room for that."""
+
+FLOAT32_ROUNDING = 2.0**-22
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +84,9 @@ class Rounding(NamedTuple):
     mean: float
     spread: float
     constraints: float
+    storage: float
+    """Of the spread's own type. Half precision is taken as exact, like float32, in deciding the
+    rank: it is too coarse to tell a small eigenvalue from none. But it may be this indefinite."""
 
     def after_cast(self, dtype: DTypeLike) -> "Rounding":
         return Rounding(*(max(float(error), 2 * float(jnp.finfo(dtype).eps)) for error in self))
@@ -89,12 +94,12 @@ class Rounding(NamedTuple):
 
 def rounding_of(problem: Problem) -> Rounding:
     def error(*arrays: Array) -> float:
-        return max(
-            [2 * float(jnp.finfo(a.dtype).eps) for a in arrays if a.size] + [FLOAT64_ROUNDING]
-        )
+        return max([2 * epsilon(a) for a in arrays if a.size] + [FLOAT64_ROUNDING])
 
     constraints = (getattr(problem, name) for name in CONSTRAINTS)
-    return Rounding(error(problem.mean), error(problem.spread), error(*constraints))
+    errors = error(problem.mean), error(problem.spread), error(*constraints)
+    mean, spread, rows = (min(error, FLOAT32_ROUNDING) for error in errors)
+    return Rounding(mean=mean, spread=spread, constraints=rows, storage=errors[1])
 
 
 def spread_name(form: str) -> str:

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     """No point satisfies the constraints."""
     INVALID = 3
-    """An argument is not finite, the covariance is not one, or `start` is outside."""
+    """An argument is not finite, the spread gives no proper density, or `start` is outside."""
     FAILED = 4
     """A solver or the float type could not settle the problem."""
 
@@ -29,6 +29,10 @@ class InfeasibleError(ValueError):
     def __init__(self, message: str, conflict: Iterable[tuple[str, int]] = ()) -> None:
         super().__init__(message)
         self.conflict = tuple(conflict)
+
+
+class ImproperError(ValueError):
+    """A singular precision leaves a direction in which the density cannot be normalised."""
 
 
 class SolverError(ValueError, RuntimeError):

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, reciprocal
-from jax_lin_ess.numerics.linalg import identity, matvec, norm, vecmat
+from jax_lin_ess.numerics.linalg import identity, matvec, norm
 from jax_lin_ess.problem.arguments import Rounding
 from jax_lin_ess.reduction.factor import Factor
 
-UNREACHABLE = 1e12
-"""A face this many standard deviations behind the mean is dropped."""
+UNREACHABLE = 1e16
+"""A face this many standard deviations behind the mean is dropped. float32 can square this."""
 
 
 class Plane(NamedTuple):
@@ -35,7 +35,8 @@ class Faces(NamedTuple):
     G: Array  # (m, r)
     k: Array  # (m,)
     scale: Array  # (m,), one over the standard deviation of the row; zero if it is unused
-    violated: Array  # (m,), rows that are constant on the plane, and false
+    constant: Array  # (m,), rows that do not vary on the plane
+    violated: Array  # (m,), those of them that are false
     fixed_error: Array  # (m,)
     relative_error: Array  # (m, n)
 
@@ -46,7 +47,7 @@ class Faces(NamedTuple):
         return self.fixed_error + matvec(self.relative_error, x) + arithmetic
 
 
-def _arithmetic(like: Array) -> float:
+def arithmetic_error(like: Array) -> float:
     """The relative error of our own factorisations; float32 has no digits to be generous with."""
     return (32 if like.dtype == np.float64 else 4) * epsilon(like)
 
@@ -68,7 +69,7 @@ def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Roundin
     directions = L @ right.mT
 
     noise = rounding.constraints * (abs(left) * (abs(unit) @ abs(directions))).sum(-2)
-    floor = _arithmetic(L) * xp.maximum(values[..., :1], 1) + factor.blur[..., None]
+    floor = arithmetic_error(L) * xp.maximum(values[..., :1], 1) + factor.blur[..., None]
     live = values <= 2 * noise + floor
     solve = (reciprocal(values, ~live)[..., None] * left.mT) * reciprocal(size)[..., None, :]
     gain = directions @ solve
@@ -79,7 +80,7 @@ def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Roundin
     moved = norm(matvec(factor.inverse, g - mean))[..., None]
     error = (
         rounding.constraints * (matvec(abs(C), abs(g) + norm(W)) + abs(d))
-        + _arithmetic(L) * (matvec(abs(C), abs(mean)) + size * moved)
+        + arithmetic_error(L) * (matvec(abs(C), abs(mean)) + size * moved)
         + factor.singular[..., None] * rounding.mean * matvec(abs(C), abs(mean))
         + factor.blur[..., None] * size * (1 + moved)
     )
@@ -87,7 +88,7 @@ def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Roundin
     error = error + matvec(abs(C @ gain), error)
     violated = abs(matvec(C, g) + d) > 4 * error
     # A variable that the equalities fix must not flicker with the rounding in `W`.
-    W = W * (norm(W) > _arithmetic(L) * norm(L))[..., None]
+    W = W * (norm(W) > arithmetic_error(L) * norm(L))[..., None]
     V = live[..., None] * (right @ factor.inverse)
     return Plane(g=g, W=W, V=V, live=live, gain=gain, violated=violated)
 
@@ -99,6 +100,7 @@ def restrict(
     equalities: tuple[Array, Array],
     inequalities: tuple[Array, Array],
     rounding: Rounding,
+    unreachable: float = UNREACHABLE,
 ) -> Faces:
     (C, d), (A, b), xp = equalities, inequalities, namespace(mean)
     finite = xp.isfinite(b)
@@ -112,10 +114,10 @@ def restrict(
     moved = norm(matvec(factor.inverse, plane.g - mean))[..., None]
     blur = factor.blur[..., None] * prior
     relative_error = rounding.constraints * reach
-    flat = 2 * matvec(relative_error, norm(plane.W)) + _arithmetic(A) * prior + blur
+    flat = 2 * matvec(relative_error, norm(plane.W)) + arithmetic_error(A) * prior + blur
     fixed_error = (
         rounding.constraints * (abs(offset) + matvec(through, abs(d)))
-        + _arithmetic(A) * (matvec(reach, abs(plane.g)) + prior * moved)
+        + arithmetic_error(A) * (matvec(reach, abs(plane.g)) + prior * moved)
         + blur * moved
     )
 
@@ -124,22 +126,18 @@ def restrict(
     of_mean = factor.singular[..., None] * rounding.mean * matvec(reach, abs(mean))
     allowed = 4 * (fixed_error + matvec(relative_error, abs(plane.g)) + of_mean + flat)
     violated = xp.where(finite, constant & (k < -allowed), b < 0)
-    scale = reciprocal(length, finite & ~constant & (k < UNREACHABLE * length))
+    scale = reciprocal(length, finite & ~constant & (k < unreachable * length))
     # An infinite row that cannot hold conflicts with nothing but itself.
     violated = xp.where((b == -np.inf).any(-1, keepdims=True), b == -np.inf, violated)
     return Faces(
         G=G * scale[..., None],
         k=xp.where(scale > 0, k * scale, 1),
         scale=scale,
+        constant=constant & finite,
         violated=violated,
         fixed_error=fixed_error * scale,
         relative_error=relative_error * scale[..., None],
     )
-
-
-def multipliers(plane: Plane, A: Array, weights: Array) -> Array:
-    """The combination of equalities that cancels the combination `weights` of the rows `A`."""
-    return vecmat(vecmat(weights, A), plane.gain)
 
 
 def orthonormal_basis(W: Array, live: Array) -> tuple[Array, Array]:
@@ -147,3 +145,12 @@ def orthonormal_basis(W: Array, live: Array) -> tuple[Array, Array]:
     xp = namespace(W)
     Q, R = xp.linalg.qr(xp.concatenate([W, identity(W) * ~live[..., None]], -2))
     return Q[..., : W.shape[-2], :], R
+
+
+def log_volume(W: Array, live: Array) -> Array:
+    """Of `x` per unit volume of `z`. Large rows and columns go first, or they swamp small ones."""
+    xp = namespace(W)
+    rows, columns = xp.argsort(-norm(W), axis=-1), xp.argsort(-norm(W.mT), axis=-1)
+    W = xp.take_along_axis(xp.take_along_axis(W, rows[..., None], -2), columns[..., None, :], -1)
+    _, triangle = orthonormal_basis(W, xp.take_along_axis(live, columns, -1))
+    return xp.log(abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)

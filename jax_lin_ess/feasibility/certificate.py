@@ -1,0 +1,100 @@
+"""Farkas certificates, checked in the user's own numbers.
+
+Weights on the constraints, positive on inequalities, under which the coefficients cancel on the
+support. If the offsets then add up to less than zero, no point meets them all. If they add up to
+zero, each of those inequalities holds with equality. No variance enters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.numerics.arrays import reciprocal
+from jax_lin_ess.numerics.linalg import norm
+from jax_lin_ess.problem.arguments import Problem, Rounding
+from jax_lin_ess.problem.errors import SolverError
+from jax_lin_ess.reduction.doubt import free_variables, offset_errors
+from jax_lin_ess.reduction.factor import Factor
+
+ROUNDINGS = 16
+"""Coefficients cancel if no more than this many roundings of their terms are left."""
+
+MOST_POLISHES = 4
+
+VANISHED = 1e-4
+"""A weight that polishing cuts to this share of itself was only noise."""
+
+
+class Uncertain(SolverError):
+    """What was found in some coordinates does not hold, or cannot be seen, in the user's."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__(
+            "The solver failed to certify whether the constraints leave a region, a flat set or "
+            "nothing. They may still be satisfiable. Remove nearly parallel rows, write very thin "
+            "slabs as equalities in `C` and `d`, or pass float64 arrays."
+        )
+        self.rows = rows
+
+
+class Certificate(NamedTuple):
+    rows: np.ndarray
+    conflict: bool  # they cannot hold together; or else they hold only with equality
+
+
+class Statement(NamedTuple):
+    """The constraints on the support, with bounds on the rounding of each number."""
+
+    rows: np.ndarray
+    row_errors: np.ndarray
+    offsets: np.ndarray
+    offset_errors: np.ndarray
+
+    def _polished(self, weights: np.ndarray, signed: np.ndarray) -> np.ndarray:
+        """The nearest weights that cancel. A solver's are good only to its tolerance."""
+        weights, suspects = weights.copy(), np.flatnonzero(weights)
+        for _ in range(MOST_POLISHES):
+            used = np.flatnonzero(weights)
+            allowed = abs(weights[used]) @ self.row_errors[used]
+            terms = (weights[used, None] * self.rows[used])[:, allowed > 0] / allowed[allowed > 0]
+            if not len(used) or not np.isfinite(terms).all():
+                break
+            if (abs(terms.sum(0)) <= 1).all():
+                return weights
+            left, values, _ = np.linalg.svd(terms, full_matrices=False)
+            left = left[:, values > max(1, terms.shape[1] / len(used)) ** 0.5]
+            share = 1 - left @ left.sum(0)
+            weights[used] *= np.where(
+                np.where(signed[used], abs(share), share) > VANISHED, share, 0
+            )
+        raise Uncertain(suspects)
+
+    def certify(self, weights: np.ndarray, signed: np.ndarray) -> Certificate:
+        """From rough `weights`, of which only those that are `signed` may be negative."""
+        weights = self._polished(weights, signed)
+        rows = np.flatnonzero(weights)
+        gap, allowed = weights[rows] @ self.offsets[rows], abs(weights) @ self.offset_errors
+        if gap < -allowed or (gap > allowed and signed[rows].all()):
+            return Certificate(rows, conflict=True)
+        if not gap <= allowed or signed[rows].all():
+            raise Uncertain(rows)
+        return Certificate(rows, conflict=False)
+
+
+def state(problem: Problem, factor: Factor, rounding: Rounding) -> Statement:
+    """A free variable has a column of its own. The rest share the columns of the factor."""
+    (rows, offsets), free = problem.constraints(), free_variables(factor)
+    error, root = ROUNDINGS * rounding.constraints, factor.root[~free]
+    root = root[:, root.any(0)]
+    tied, reach = rows[:, ~free] @ root, abs(rows[:, ~free]) @ norm(root)
+    tied_errors = np.broadcast_to((error + 4 * factor.blur) * reach[:, None], tied.shape)
+    offsets = offsets + rows[:, ~free] @ problem.mean[~free]
+    # A support that is tilted misses a face by more, the farther away that lies.
+    distance = np.nan_to_num(abs(offsets), posinf=0) * reciprocal(norm(tied), reach > 0)
+    tilt = 4 * factor.blur * reach * np.minimum(distance, 16 * abs(offsets) * reciprocal(reach))
+    return Statement(
+        rows=np.hstack([rows[:, free], tied]),
+        row_errors=np.hstack([error * abs(rows[:, free]), tied_errors]),
+        offsets=offsets,
+        offset_errors=offset_errors(problem, factor, rounding) + np.nan_to_num(tilt),
+    )
