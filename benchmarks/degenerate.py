@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from scipy import linalg
 
 import jax_lin_ess as le
 
@@ -10,7 +12,7 @@ import jax_lin_ess as le
 class Known(NamedTuple):
     problem: dict
     status: le.Status
-    dimension: int
+    dimension: int | None
 
 
 def degenerate_problem(rng):
@@ -94,3 +96,74 @@ def with_other_prior(problem, rng):
     if regular and rng.random() < 0.5:
         cov = np.diag(sd**2)
     return problem | dict(mean=mean, cov=cov * np.outer(factors, factors))
+
+
+def posterior(seen, grid, noise, by):
+    """A Gaussian process's covariance on `grid`, in the float type of the points."""
+
+    def kernel(a, b):
+        return np.exp(-((a[:, None] - b) ** 2) / 2)
+
+    gram, cross = (
+        kernel(seen, seen) + noise * np.eye(len(seen), dtype=seen.dtype),
+        kernel(seen, grid),
+    )
+    # NumPy would solve in float64.
+    if by == "solve":
+        return kernel(grid, grid) - cross.T @ linalg.lu_solve(linalg.lu_factor(gram), cross)
+    half = linalg.solve_triangular(linalg.cholesky(gram, lower=True), cross, lower=True)
+    return kernel(grid, grid) - half.T @ half
+
+
+def known_posterior(rng):
+    """Bounds on a Gaussian process whose covariance comes of float32 arithmetic."""
+    seen, grid = (
+        np.sort(rng.uniform(0, 5, rng.integers(3, n)), None).astype("float32") for n in (80, 40)
+    )
+    cov = posterior(seen, grid, 10 ** rng.uniform(-2.5, 0), rng.choice(["solve", "cholesky"]))
+    n = len(grid)
+    problem = dict(mean=np.full(n, 0.01), cov=cov, A=np.eye(n), b=np.zeros(n))
+    return Known(problem, le.Status.OK, None)
+
+
+def random_case(seed):
+    """In turn: a problem in disguise, one under another prior, and now and then a posterior."""
+    rng, dtype = np.random.default_rng(seed), ("float64", "float32")[seed % 2]
+    if seed % 20 == 19:
+        return known_posterior(rng), dtype
+    known, wide = degenerate_problem(rng), seed % 4 > 1
+    problem = with_other_prior(known.problem, rng) if wide else known.problem
+    if not wide or seed % 8 < 4:
+        problem, _ = disguise(problem, rng)
+    # float32 cannot hold variances so far apart, so there only the constraints are rounded.
+    kept = ("mean", "cov") if wide else ()
+    rounded = {name: v if name in kept else v.astype(dtype) for name, v in problem.items()}
+    return known._replace(problem=rounded), dtype
+
+
+@jax.jit
+def _traced_verdict(problem):
+    dist = le.constrained_normal(**problem)
+    return dist.status, dist.dimension
+
+
+def fault_in_problem(seed, traced=False):
+    """What the library gets wrong about a random case, if anything. It needs float64 enabled."""
+    known, dtype = random_case(seed)
+    try:
+        status, dist = classify(known.problem)
+    except ValueError as error:
+        return str(error)
+    if status != known.status:
+        return f"{status.name}, not {known.status.name}"
+    again = _traced_verdict(known.problem) if traced else None
+    if again and again[0] != status:
+        return f"{le.Status(int(again[0])).name} when traced, not {status.name}"
+    if status == le.Status.INFEASIBLE:
+        return None
+    if known.dimension not in (None, dimension := int(dist.dimension)):
+        return f"dimension {dimension}, not {known.dimension}"
+    if again and again[1] != dimension:
+        return f"dimension {again[1]} when traced, not {dimension}"
+    violation = worst_violation(known.problem, dist.start)
+    return None if violation < 1e3 * np.finfo(dtype).eps else f"start outside by {violation:.1e}"

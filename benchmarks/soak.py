@@ -1,5 +1,6 @@
 """Classify 10,000 random degenerate problems, and take 10^8 float32 steps. Fails on any fault."""
 
+import functools
 import sys
 
 import jax
@@ -7,26 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jax_lin_ess as le
-from benchmarks import problems
-from benchmarks.degenerate import classify, degenerate_problem, disguise, worst_violation
+from benchmarks import common, problems
+from benchmarks.degenerate import fault_in_problem, worst_violation
 
-
-def fault_in_problem(seed):
-    rng, dtype = np.random.default_rng(seed), ("float64", "float32")[seed % 2]
-    known = degenerate_problem(rng)
-    problem, _ = disguise(known.problem, rng)
-    try:
-        status, dist = classify({name: value.astype(dtype) for name, value in problem.items()})
-    except ValueError as error:
-        return str(error)
-    if status != known.status:
-        return f"{status.name}, not {known.status.name}"
-    if status == le.Status.INFEASIBLE:
-        return None
-    if (dimension := int(dist.dimension)) != known.dimension:
-        return f"dimension {dimension}, not {known.dimension}"
-    violation = worst_violation(problem, dist.start)
-    return None if violation < 1e3 * np.finfo(dtype).eps else f"start outside by {violation:.1e}"
+MOST_SECONDS = 10
+"""For one problem, with its compilation if it is traced too."""
 
 
 def faults_in_steps(method, name, steps):
@@ -53,9 +39,12 @@ def main(count=10_000):
     jax.config.update("jax_enable_x64", True)
     faults = 0
     for seed in range(count):
-        if fault := fault_in_problem(seed):
+        took, fault = common.seconds(functools.partial(fault_in_problem, seed, seed % 25 == 0))
+        if fault := fault or (took > MOST_SECONDS and f"took {took:.0f} s"):
             faults += 1
             print(f"problem {seed}: {fault}")
+        if seed % 1000 == 0:
+            jax.clear_caches()
     print(f"{count:,} problems, {faults} faults")
     faults += faults_in_steps("lin_ess", "paper_inequalities", 6 * 10**7)
     faults += faults_in_steps("gibbs", "paper_inequalities", 2 * 10**7)

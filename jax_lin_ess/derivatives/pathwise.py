@@ -25,21 +25,25 @@ WIDTHS = 3.0
 FEWEST_TO_CORRECT = 512
 """With fewer draws, the covariance that corrects the average tangent is the noisier of the two."""
 
-NARROWEST = 0.07
-"""A width in `z`, of all magnified coordinates together. A tangent is biased by its square."""
+NARROW, MAGNIFIED = 1e-3, 0.5
+"""Coordinates narrower than the first width in `z` are magnified, until together they have the
+second. More would make their weights uneven."""
 
 GROUP = 128
 """Draws flown together. Each group waits for its slowest trajectory."""
 
 
 def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
-    """The region with its narrowest coordinates magnified, and by how much.
+    """The region with its narrow coordinates magnified, and by how much.
 
     A flat direction is a millionth as wide in `z` as the others, and a trajectory that crossed
-    those would never stop bouncing. Magnified, it gains a curvature too slight to matter.
+    those would never stop bouncing. Magnified, it gains a curvature, which weights must undo.
     """
     region, directions = dist.region, dist.region.whitened.directions
-    gain = jnp.maximum(NARROWEST / len(directions) ** 0.5 / norm(directions), 1)
+    narrow = (norm(directions) < NARROW).astype(directions.dtype)
+    gain = jnp.maximum(
+        narrow * MAGNIFIED / jnp.maximum(narrow.sum(), 1) ** 0.5 / norm(directions), 1
+    )
     faces = region.standard.faces / gain
     length = jnp.where(dist.support.scale > 0, norm(faces), 1)
     forecast = region.forecast._replace(
@@ -55,8 +59,8 @@ def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
     return widened, gain
 
 
-def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`tau u` for each draw, and the ends of its segments from `u` and from `-u`."""
+def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+    """`tau u` for each draw, the ends of its segments from `u` and from `-u`, and their weights."""
     region, dtype, gain = dist.region, y.dtype, jnp.ones(y.shape[1], y.dtype)
     if dist.problem.form == "precision":
         region, gain = _widened(dist)
@@ -86,7 +90,8 @@ def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Arr
     given = y * gain, chain_keys(key_words(key), count, Stream.TRAJECTORIES)
     groups = [jnp.pad(a, [(0, -count % size), (0, 0)]).reshape(-1, size, a.shape[1]) for a in given]
     reach, ends = (a.reshape(-1, *a.shape[2:])[:count] for a in jax.lax.map(from_draws, groups))
-    return reach / gain, ends / gain
+    added = (ends**2 - (y * gain)[:, None, None] ** 2) @ (1 - gain**-2) / 2
+    return reach / gain, ends / gain, jnp.exp(added)
 
 
 def _with_exact_average(tangent: jax.Array, y: jax.Array, score: jax.Array) -> jax.Array:
@@ -112,9 +117,13 @@ def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.A
     W, offsets = region.standard.basis, (draws - region.anchor).reshape(-1, draws.shape[-1])
     y, effect = offsets @ region.standard.inverse.T, effect_at(dist, variation, offsets)
     if region.num_faces:
-        reach, ends = _trajectories(dist, key, y)
+        reach, ends, weights = _trajectories(dist, key, y)
         scores = effect_at(dist, variation, ends.reshape(-1, y.shape[-1]) @ W.T).score
-        difference = scores.reshape(-1, TERMS, 2).sum(1) @ jnp.array([0.5, -0.5], y.dtype)
+        scores = scores.reshape(weights.shape)
+        # Uneven weights need a centred score.
+        last = weights[:, -1]
+        scores = (scores - (scores[:, -1] * last).sum() / last.sum()) * weights
+        difference = scores.sum(1) @ jnp.array([0.5, -0.5], y.dtype)
         moves = reach * difference[:, None]
         if len(y) >= FEWEST_TO_CORRECT:
             moves = _with_exact_average(moves, y, effect.score)

@@ -47,8 +47,10 @@ def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[
     equalities, (A, b) = (problem.C, problem.d), problem.inequalities()
     plane = condition(mean, factor, *equalities, rounding)
     faces = restrict(mean, factor, plane, equalities, (A, b), rounding)
-    errors = offset_errors(problem, factor, rounding)
-    belied, false = doubtful_rows(mean, factor, plane, equalities, (A, b), faces, errors, rounding)
+    _, errors = offset_errors(problem, factor, rounding)
+    belied, false = doubtful_rows(
+        mean, factor, plane, equalities, (A, b), faces.constant, errors, rounding
+    )
     sure = ~belied.any(-1) & ~factor.flat
     # The host has linear programs and certificates for doubtful cases, and leaves more to them.
     on_device, impossible = xp is not np, (b == -np.inf).any(-1)
@@ -58,9 +60,9 @@ def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[
     z = xp.nan_to_num(matvec(plane.V, start - plane.g))
     region, arrived = _fit_from(plane, G, k, z)
     tolerance = (1 if on_device else CLEARANCE) * faces.tolerance(plane, region.centre)
-    slack = xp.where(faces.scale > 0, region.slack, np.inf)
-    inside = (slack > tolerance).all(-1)
-    inside = inside & resolved(problem, factor, plane, problem.C, slack, norm(region.centre))
+    inside = (region.slack > tolerance).all(-1) & resolved(
+        mean, factor, plane, (problem.C, A), faces, region.slack, norm(region.centre)
+    )
     inside = inside & is_sound(region, z.dtype) & arrived & sure
 
     p, m = problem.d.shape[-1], k.shape[-1]

@@ -21,6 +21,9 @@ ROUNDINGS = 16
 
 MOST_POLISHES = 4
 
+SWOLLEN = 300
+"""Equalities that outweigh the inequalities of a certificate this many times may be redundant."""
+
 VANISHED = 1e-4
 """A weight that polishing cuts to this share of itself was only noise."""
 
@@ -49,6 +52,21 @@ class Statement(NamedTuple):
     row_errors: np.ndarray
     offsets: np.ndarray
     offset_errors: np.ndarray
+    forgiven: np.ndarray  # the same where they would make a conflict
+
+    def _least(self, weights: np.ndarray, signed: np.ndarray) -> np.ndarray:
+        """Without a large combination of equalities that cancels alone, and only adds rounding."""
+        errors = self.row_errors * reciprocal(abs(weights) @ self.row_errors)
+        length, equal = np.linalg.norm(errors, axis=1), signed & (weights != 0)
+        sizes = abs(weights) * length
+        if signed[weights != 0].all() or sizes[equal].sum() <= SWOLLEN * sizes[~signed].sum():
+            return weights
+        equal = equal & (length > 0)
+        rows = self.rows[equal] * reciprocal(abs(weights) @ self.row_errors) / length[equal, None]
+        left, values, _ = np.linalg.svd(rows, full_matrices=False)
+        left, weights = left[:, values > 1], weights.copy()
+        weights[equal] = left @ (left.T @ (weights * length)[equal]) / length[equal]
+        return weights
 
     def _polished(self, weights: np.ndarray, signed: np.ndarray) -> np.ndarray:
         """The nearest weights that cancel. A solver's are good only to its tolerance."""
@@ -71,12 +89,12 @@ class Statement(NamedTuple):
 
     def certify(self, weights: np.ndarray, signed: np.ndarray) -> Certificate:
         """From rough `weights`, of which only those that are `signed` may be negative."""
-        weights = self._polished(weights, signed)
+        weights = self._polished(self._least(weights, signed), signed)
         rows = np.flatnonzero(weights)
-        gap, allowed = weights[rows] @ self.offsets[rows], abs(weights) @ self.offset_errors
+        gap, allowed = weights[rows] @ self.offsets[rows], abs(weights) @ self.forgiven
         if gap < -allowed or (gap > allowed and signed[rows].all()):
             return Certificate(rows, conflict=True)
-        if not gap <= allowed or signed[rows].all():
+        if not gap <= abs(weights) @ self.offset_errors or signed[rows].all():
             raise Uncertain(rows)
         return Certificate(rows, conflict=False)
 
@@ -92,9 +110,11 @@ def state(problem: Problem, factor: Factor, rounding: Rounding) -> Statement:
     # A support that is tilted misses a face by more, the farther away that lies.
     distance = np.nan_to_num(abs(offsets), posinf=0) * reciprocal(norm(tied), reach > 0)
     tilt = 4 * factor.blur * reach * np.minimum(distance, 16 * abs(offsets) * reciprocal(reach))
+    errors, forgiven = (e + np.nan_to_num(tilt) for e in offset_errors(problem, factor, rounding))
     return Statement(
         rows=np.hstack([rows[:, free], tied]),
         row_errors=np.hstack([error * abs(rows[:, free]), tied_errors]),
-        offsets=offsets,
-        offset_errors=offset_errors(problem, factor, rounding) + np.nan_to_num(tilt),
+        offsets=np.asarray(offsets),
+        offset_errors=errors,
+        forgiven=forgiven,
     )

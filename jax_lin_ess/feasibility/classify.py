@@ -100,10 +100,11 @@ def classify(
         plane = plane._replace(W=plane.W[:, live], V=plane.V[live], live=live[live])
         faces = restrict(mean, factor, plane, equalities, inequalities, rounding, unreachable)
         if len(equal) or faces.constant.any():
-            both = np.r_[equal, free]
-            errors = shared(statement().offset_errors[both])
+            fixed = free[faces.constant]
+            both, constant = np.r_[equal, fixed], (rows[fixed], offsets[fixed])
+            errors = shared(statement().forgiven[both])
             belied, false = doubtful_rows(
-                mean, factor, plane, equalities, inequalities, faces, errors, rounding
+                mean, factor, plane, equalities, constant, shared(fixed >= 0), errors, rounding
             )
             if belied.any():
                 raise Uncertain(both[belied])

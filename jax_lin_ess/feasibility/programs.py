@@ -79,12 +79,13 @@ def _maximise(
         "bounds": [(0 if split else None, None)] * width + [(least, 1)] * count,
     }
     strict = {"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE}
-    attempts, lines, columns = (("highs", strict), ("highs-ipm", {})), len(k) + p, width + count
+    attempts: dict[str, dict[str, float]] = {"highs": strict, "highs-ipm": {}}
+    lines, columns = len(k) + p, width + count
     limits = {
         "maxiter": ITERATIONS[0] + ITERATIONS[1] * (lines + columns),
         "time_limit": SECONDS[0] + SECONDS[1] * lines * columns * min(lines, columns),
     }
-    for method, options in attempts:
+    for method, options in attempts.items():
         try:
             result = scipy.optimize.linprog(**program, method=method, options=options | limits)
         except ValueError as error:  # a number that overflowed

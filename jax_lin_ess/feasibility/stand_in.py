@@ -5,7 +5,7 @@ Whether a region is empty or flat does not depend on the variances, so it can be
 
 import numpy as np
 
-from jax_lin_ess.numerics.arrays import reciprocal, shared
+from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.problem.arguments import Problem
 from jax_lin_ess.reduction.doubt import free_variables
@@ -45,12 +45,12 @@ def natural_units(terms: np.ndarray, importance: np.ndarray) -> np.ndarray:
     return np.exp(np.clip(units[:-1], -300, 300))
 
 
-def split_support(factor: Factor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def split_support(factor: Factor) -> tuple[np.ndarray, Array, np.ndarray]:
     """The free variables, and a root of full rank for the others, with its left inverse."""
     free = np.asarray(free_variables(factor))
     sd, rank = norm(factor.root) * ~free, factor.live.sum() - free.sum()
     if not factor.singular or rank <= 0:
-        return free, np.zeros((len(free), 0)), np.zeros((0, len(free)))
+        return free, shared(np.zeros((len(free), 0))), np.zeros((0, len(free)))
     left, values, _ = np.linalg.svd(factor.root * reciprocal(sd)[:, None], full_matrices=False)
     left, values = left[:, :rank], values[:rank]
     return free, sd[:, None] * left * values, (left / values).T * reciprocal(sd)
@@ -64,10 +64,10 @@ def stand_in(problem: Problem, factor: Factor, importance: np.ndarray) -> tuple[
     levels = np.where(importance > 0, offsets + rows @ mean, 0)
     units = natural_units(np.c_[rows[:, free], abs(rows) @ norm(root), levels], importance)
     axes, nothing = np.eye(len(free))[free], np.zeros((int(not free.any()), len(free)))
-    root = np.hstack([axes.T * units[:-1], root * units[-1], nothing.T])
+    root = shared(np.hstack([axes.T * units[:-1], root * units[-1], nothing.T]))
     return mean, factor._replace(
-        root=shared(root),
+        root=root,
         inverse=shared(np.vstack([axes / units[:-1, None], inverse / units[-1], nothing])),
-        live=shared(root.any(0)),
+        live=root.any(0),
         flat=shared(np.array(False)),
     )

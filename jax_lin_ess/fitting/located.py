@@ -75,18 +75,24 @@ def at_rest(z: Array, directions: Array, faces: Array, slack: Array) -> Centre:
 def in_standard_coordinates(problem: Problem, found: Classified) -> Located:
     """`found` is in the user's own normal. Raises `Uncertain` if that leaves too few digits."""
     plane, G, k, origin = found.plane, found.faces.G, found.faces.k, 0 * found.z
-    standard, C = standard_frame(plane.W, plane.V, G), problem.constraints()[0][found.is_equality]
+    standard, (rows, offsets) = standard_frame(plane.W, plane.V, G), problem.constraints()
+    C, d, A = rows[found.is_equality], offsets[found.is_equality], rows[found.rows]
     known = found.centre if len(k) else at_rest(origin, standard.directions, G, k)
     # A linear program's point may lie too far out to return from.
     for z in (origin,) if known else (found.z, origin):
         slack = G @ z + k
         centre = known or find_centre(standard.directions, z, G, slack)
         there, distance = slack + G @ centre.step, norm(centre.z) + norm(z)
-        if centre.error < 1 and resolved(problem, found.factor, plane, C, there, distance):
+        if centre.error < 1 and resolved(
+            problem.mean, found.factor, plane, (C, A), found.faces, there, distance
+        ):
+            point = plane.g + plane.W @ z
+            # A wide variable that an equality ties to a tight one has lost digits on the way.
+            misfit = C @ (point + plane.W @ centre.step) + d
             return Located(
                 standard=standard,
                 frame=standard,
-                point=plane.g + plane.W @ z,
+                point=point - plane.gain @ misfit,
                 slack=slack,
                 centre=centre,
                 rows=found.rows,

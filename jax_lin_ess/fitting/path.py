@@ -74,17 +74,19 @@ def _follow(
         if not np.isfinite(x).all():
             break
         # Beyond 1e15 standard deviations the rounding of `z` alone moves the minimum.
-        finals += weight == 1 and centre.error < 1 + 64 * epsilon(z) * norm(centre.z)
+        finals += bool(weight == 1 and centre.error < 1 + 64 * epsilon(z) * norm(centre.z))
         if finals > 1 and (norm(centre.step) < NEAR or finals > 4):
             return _End(x, change @ centre.change, centre)
     raise Uncertain(found.rows)
 
 
-def _check(problem: Problem, found: Classified, end: _End, basis: Array, error: float) -> None:
-    """Refuse a result that the user's numbers belie. `basis` has the spread of the region."""
-    rows, offsets = problem.constraints()
-    size, level = abs(rows) @ (abs(end.x) + norm(basis)) + abs(offsets), rows @ end.x + offsets
+def _check(problem: Problem, found: Classified, graded: Graded, end: _End, error: float) -> None:
+    """Refuse a result that the user's numbers belie, beyond a relative `error`."""
+    (rows, offsets), basis = problem.constraints(), graded.basis @ end.change
     equal, slack = np.flatnonzero(found.is_equality), end.centre.slack
+    extent = abs(end.x) + norm(abs(graded.basis) @ abs(end.change))
+    extent = extent + abs(graded.gain) @ (abs(rows[equal]) @ extent + abs(offsets[equal]))
+    size, level = abs(rows) @ extent + abs(offsets), rows @ end.x + offsets
     if (off := norm(rows[equal] @ basis) > error * size[equal]).any():
         raise Uncertain(equal[off])
     if (off := abs(level[found.rows] - slack) > slack / 100 + error * size[found.rows]).any():
@@ -120,7 +122,7 @@ def by_central_path(
     slack = (found.faces.G @ found.z + found.faces.k) / found.faces.scale
     end = _follow(problem, factor, found, graded, plane.g + plane.W @ found.z, slack)
     basis, centre = graded.basis @ end.change, end.centre
-    _check(problem, found, end, basis, 64 * (rounding.constraints + float(factor.blur)) + 1e-9)
+    _check(problem, found, graded, end, 64 * (rounding.constraints + float(factor.blur)) + 1e-9)
 
     whitener, z, directions = factor.inverse, centre.z, centre.directions
     if flat is not None:

@@ -20,8 +20,12 @@ MOST_UNTRACED = 3e-3
 COARSEST_GRAIN = 2.0**-10
 """Of the largest variance. Entries with fewer digits than this were written by hand."""
 
-EXPLAINS = 16
-"""Posteriors by `solve` and by Cholesky have a defect of up to five times each trace."""
+EXPLAINS = 64
+"""A defect is typically up to five times each trace, and more where the data are nearly exact."""
+
+SLIGHT_SKEW = 1e-3
+"""Of the largest variance. A float32 asymmetry needs no trace up to this, nor up to ten times this
+if it is in most entries."""
 
 
 def _grain(entries: Array) -> Array:
@@ -48,14 +52,18 @@ def explained(matrix: Array, values: Array, single: bool) -> tuple[Array, Array]
     skew = abs(matrix - matrix.mT)
     worst = skew.max((-2, -1))
     triangular = ~xp.triu(matrix, 1).any((-2, -1)) | ~xp.tril(matrix, -1).any((-2, -1))
-    everywhere = single & (n > 2) & ((skew > worst[..., None, None] / 1000).sum((-2, -1)) > 2 * n)
-    slight = (worst <= 4 * EXPLAINS * grain) | (everywhere & (worst <= MOST_UNTRACED * largest))
+    short = single | (matrix == matrix.astype(np.float32)).all((-2, -1))
+    everywhere = (
+        single & (n > 2) & ((skew > worst[..., None, None] / 1000).sum((-2, -1)) > n * (n - 1) / 2)
+    )
+    untraced = short * SLIGHT_SKEW * xp.where(everywhere, 10, 1) * largest
+    slight = worst <= xp.maximum(4 * EXPLAINS * grain, untraced)
     symmetric = slight & ~triangular & (worst <= MOST_NOISE * top)
 
-    trace = xp.maximum(grain * n**0.5, xp.where(everywhere & slight, norm(skew).max(-1) / 4, 0))
+    trace = xp.maximum(grain * n**0.5, xp.where(everywhere & slight, norm(skew).max(-1) / 16, 0))
     share = values / xp.where(defect > 0, defect, 1)[..., None]
     below, above = (
         ((share > low) & (share < high)).sum(-1) for low, high in ((-0.7, -0.05), (0.05, 2))
     )
-    scattered = single & (below >= 2) & (above >= below / 2) & (defect <= MOST_UNTRACED * top)
+    scattered = short & (below >= 2) & (above >= below / 2) & (defect <= MOST_UNTRACED * top)
     return symmetric, scattered | (defect <= xp.minimum(EXPLAINS * trace, MOST_NOISE * top))

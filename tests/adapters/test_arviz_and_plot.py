@@ -53,3 +53,9 @@ for name, use in uses.items():
         use()
 """  # noqa: E501
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["chain", "draw"])
+def test_a_name_that_arviz_keeps_is_refused(name):
+    with pytest.raises(ValueError, match=f"`var_names` has '{name}'"):
+        le.to_arviz(np.zeros((2, 5, 2)), ["x", name])

@@ -3,7 +3,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jax_lin_ess as le
-from benchmarks.degenerate import classify, degenerate_problem, disguise, worst_violation
+from benchmarks.degenerate import (
+    classify,
+    degenerate_problem,
+    disguise,
+    fault_in_problem,
+    worst_violation,
+)
 from jax_lin_ess.distribution.normal import unwrap
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -20,6 +26,18 @@ def test_status_dimension_and_feasibility_survive_any_disguise(rng, dtype):
         if status != le.Status.INFEASIBLE:
             assert dist.dimension == known.dimension
             assert worst_violation(problem, dist.start) < 1e3 * np.finfo(dtype).eps
+
+
+@seeded
+@given(st.integers(0, 2**32))
+def test_the_verdict_survives_any_prior(seed):
+    assert fault_in_problem(seed) is None
+
+
+@settings(seeded, max_examples=20)
+@given(st.integers(0, 2**32))
+def test_concrete_and_traced_verdicts_agree(seed):
+    assert fault_in_problem(seed, traced=True) is None
 
 
 @seeded
