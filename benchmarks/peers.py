@@ -62,6 +62,7 @@ def hopsy(
     thin: int,
     proposal: str,
     stepsize: float | None = None,
+    uniform: bool = False,
     seed: int = 0,
 ) -> Run:
     """One process per chain. `proposal` names a hopsy class without its "Proposal" suffix.
@@ -82,13 +83,18 @@ def hopsy(
         # Rounding and uniform chords need a bounded polytope. No coordinate has a standard
         # deviation above one, so a box six beyond both the start and the origin cuts off a
         # negligible mass as long as the start is central.
-        A = np.vstack([A, eye, -eye])
-        b = np.r_[b, 6 + np.maximum(start, 0), 6 - np.minimum(start, 0)]
+        if uniform:
+            lengths = np.linalg.norm(A, axis=1)
+            A, b = A / lengths[:, None], b / lengths
+        else:
+            A = np.vstack([A, eye, -eye])
+            b = np.r_[b, 6 + np.maximum(start, 0), 6 - np.minimum(start, 0)]
         with threadpool_limits(1):  # Threaded BLAS slows PolyRound's small solves down.
             rounded = hp.round(hp.Problem(A, b), simplify=False)
         A, b, T, shift = rounded.A, rounded.b, rounded.transformation, rounded.shift
     inverse = np.linalg.inv(T)
-    target = hp.Problem(A, b, hp.Gaussian(-inverse @ shift, inverse @ inverse.T))
+    density = () if uniform else (hp.Gaussian(-inverse @ shift, inverse @ inverse.T),)
+    target = hp.Problem(A, b, *density)
 
     def make_chain(index: int) -> Run:
         kind = getattr(hp, f"{proposal}Proposal")

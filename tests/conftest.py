@@ -1,5 +1,6 @@
 import os
 import re
+import sys
 
 # Test workers share the cores, and spend most of their time compiling.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -46,3 +47,11 @@ def usual_promotion():
     """JAX's default rules, for tests that run NumPyro's inference, which needs them."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Otherwise one test would draw on the axes of another."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -12,7 +12,7 @@ from jax_lin_ess.chains.placement import blank, placed
 from jax_lin_ess.chains.plan import Block, Plan
 from jax_lin_ess.chains.statistic import Batches, Setting, Statistic, cut
 from jax_lin_ess.fitting.frame import Frame
-from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic, reciprocal, shared
 
 
 class Records(NamedTuple):
@@ -28,7 +28,9 @@ def read_paths(
 ) -> tuple[jax.Array, Halves | None]:
     """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `halves` with them."""
     offsets = jnp.concatenate(paths, 1)[:, :num_chains] @ frame.basis.T
-    return offsets, halves and halves.add(offsets, weights)
+    # R-hat ignores units, and in the user's the squares may not fit in float32.
+    unit = reciprocal(abs(frame.basis).max(-1, initial=0))
+    return offsets, halves and halves.add(offsets * unit, weights)
 
 
 def _store(

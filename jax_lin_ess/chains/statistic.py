@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.chains.plan import Block
-from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, reciprocal, shared
 
 BATCHES = 32
 """About this many batch means give a standard error that is itself good to an eighth."""
@@ -46,7 +46,9 @@ class Batches(NamedTuple):
         shares = (self.counts / count).reshape(self.counts.shape + (1,) * (totals.ndim - 2))
         residuals = abs(totals - shares.astype(totals.dtype) * totals.sum((0, 1), keepdims=True))
         freedom = (1 - (shares**2).sum()).astype(residuals.dtype)
-        return xp.sqrt(((residuals / count.astype(residuals.dtype)) ** 2).sum((0, 1)) / freedom)
+        most = residuals.max((0, 1), keepdims=True)  # squares might not fit in float32
+        root = xp.sqrt(((residuals * reciprocal(most)) ** 2).sum((0, 1)) / freedom)
+        return root * most[0, 0] / count.astype(residuals.dtype)
 
 
 class Stretches(NamedTuple):

@@ -14,7 +14,7 @@ from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels import hmc
 from jax_lin_ess.numerics.arrays import own_arithmetic
-from jax_lin_ess.numerics.linalg import largest_singular_value, norm
+from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, normal, uniform
 
@@ -26,8 +26,8 @@ FEWEST_TO_CORRECT = 512
 """With fewer draws, the covariance that corrects the average tangent is the noisier of the two."""
 
 NARROW, MAGNIFIED = 1e-3, 0.5
-"""Coordinates narrower than the first width in `z` are magnified, until together they have the
-second. More would make their weights uneven."""
+"""Coordinates of `z` under the first share of the widest are magnified, until together they have
+the second. More would make their weights uneven."""
 
 GROUP = 128
 """Draws flown together. Each group waits for its slowest trajectory."""
@@ -36,19 +36,20 @@ GROUP = 128
 def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
     """The region with its narrow coordinates magnified, and by how much.
 
-    A flat direction is a millionth as wide in `z` as the others, and a trajectory that crossed
+    A flat prior leaves a direction very narrow in `z` beside the others, and a trajectory that crossed
     those would never stop bouncing. Magnified, it gains a curvature, which weights must undo.
     """
     region, directions = dist.region, dist.region.whitened.directions
-    narrow = (norm(directions) < NARROW).astype(directions.dtype)
-    gain = jnp.maximum(
-        narrow * MAGNIFIED / jnp.maximum(narrow.sum(), 1) ** 0.5 / norm(directions), 1
-    )
+    widths = norm(directions)
+    widest = jnp.where(dist.support.live, widths, 0).max()
+    narrow = (widths < NARROW * widest).astype(widths.dtype)
+    goal = MAGNIFIED * widest / jnp.maximum(narrow.sum(), 1) ** 0.5
+    gain = jnp.maximum(narrow * goal / widths, 1)
     faces = region.standard.faces / gain
     length = jnp.where(dist.support.scale > 0, norm(faces), 1)
     forecast = region.forecast._replace(
         densities=region.forecast.densities * length,
-        width=largest_singular_value(directions * (gain * dist.support.live)[:, None]),
+        width=jnp.hypot(region.forecast.width, MAGNIFIED * widest * narrow.max()),
     )
     widened = region._replace(
         centre=region.centre / gain,
@@ -61,9 +62,7 @@ def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
 
 def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
     """`tau u` for each draw, the ends of its segments from `u` and from `-u`, and their weights."""
-    region, dtype, gain = dist.region, y.dtype, jnp.ones(y.shape[1], y.dtype)
-    if dist.problem.form == "precision":
-        region, gain = _widened(dist)
+    (region, gain), dtype = _widened(dist), y.dtype
     fly, (tau, share) = hmc.dynamics(region), hmc.duration(region, WIDTHS)
 
     def from_draws(given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

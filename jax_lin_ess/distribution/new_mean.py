@@ -27,6 +27,9 @@ MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
 """The anchor is brought back inside until each face has `ENOUGH` of its old slack. That goal is
 eased at each step, since the region may have shrunk."""
 
+LOST = 0.05
+"""The error in the centre, in standard deviations, past which a move has failed."""
+
 
 class _Moved(NamedTuple):
     status: Array
@@ -91,10 +94,12 @@ def _move(dist: Prepared, mean: Array) -> _Moved:
         region, followed = _follow(dist, delta, slide)
         followed = followed & satisfies(dist, region.anchor, ROUNDINGS * epsilon(mean))
         status = dist.unless(followed, Status.FAILED).status
-    # Faces out of reach of the old mean were dropped.
+    # A long way back leaves nothing of the centre, and faces out of the old reach were dropped.
+    far = abs(slide).max(initial=0)
+    lost = (epsilon(mean) * far > LOST) & (abs(region.centre).max(initial=0) < LOST * far)
     if len(dist.support.is_equality) > len(dist.problem.d):
-        lost = (status <= int(Status.POINT)) & (abs(slide) > UNREACHABLE / 2).any()
-        status = xp.where(lost, np.int32(Status.FAILED), status)
+        lost = lost | (far > UNREACHABLE / 2)
+    status = xp.where(lost & (status <= int(Status.POINT)), np.int32(Status.FAILED), status)
     status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
     return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
 

@@ -38,6 +38,10 @@ from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import check_entries
 from jax_lin_ess.reduction.factor import factorise
 
+FAR = 1e4
+"""A known mean that moves this many standard deviations is prepared afresh: the old region would
+have lost its digits on the way."""
+
 
 def _assembled(
     problem: Problem, rounding: Rounding, dtype: np.dtype, geometry: Geometry, full_rank: bool
@@ -112,9 +116,15 @@ def prepare(
     return _assembled(problem, rounding, dtype, geometry, problem.form == "precision")
 
 
+@np.errstate(all="ignore")
+def _is_far(dist: Prepared, mean: Array) -> bool:
+    inverse, old = fetched((dist.region.standard.inverse, dist.problem.mean))
+    return bool((abs(inverse @ (mean - old)) > FAR).any() and dist.ok)
+
+
 def around(dist: Prepared, mean: Array) -> Prepared:
     """`dist` with another mean."""
-    if not dist.full_rank and is_concrete(dist, mean):
+    if is_concrete(dist, mean) and (not dist.full_rank or _is_far(dist, mean)):
         # A singular support moves with the mean, and the host can follow it anywhere.
         problem = dataclasses.replace(fetched(dist.problem), mean=mean.astype(dist.dtype))
         return prepare(problem, dist.rounding.after_cast(dist.dtype), dist.dtype)
@@ -146,8 +156,11 @@ def fitted(dist: Prepared) -> Prepared:
     if not region.num_faces or not possibly(wanted):
         return dist
     if is_concrete(region, wanted):
-        with np.errstate(all="ignore"):
-            region, sound = cast(_refitted(on_host(region), dist.dtype), dist.dtype)
+        try:
+            with np.errstate(all="ignore"):
+                region, sound = cast(_refitted(on_host(region), dist.dtype), dist.dtype)
+        except np.linalg.LinAlgError:
+            sound = shared(np.array(False))
     else:
         region, sound = _refit_on_device(region) if surely(wanted) else _refit_if(wanted, region)
     fresh = cast(shared(np.array(False)), dist.dtype)

@@ -24,6 +24,9 @@ MOST_POLISHES = 4
 SWOLLEN = 300
 """Equalities that outweigh the inequalities of a certificate this many times may be redundant."""
 
+FAINT = 1e-3
+"""Of the greatest share that an inequality has in the rounding of a certificate."""
+
 VANISHED = 1e-4
 """A weight that polishing cuts to this share of itself was only noise."""
 
@@ -94,9 +97,12 @@ class Statement(NamedTuple):
         gap, allowed = weights[rows] @ self.offsets[rows], abs(weights) @ self.forgiven
         if gap < -allowed or (gap > allowed and signed[rows].all()):
             return Certificate(rows, conflict=True)
-        if not gap <= abs(weights) @ self.offset_errors or signed[rows].all():
+        errors = abs(weights[rows]) * self.offset_errors[rows]
+        if not gap <= errors.sum() or signed[rows].all():
             raise Uncertain(rows)
-        return Certificate(rows, conflict=False)
+        # The sum leaves room for slack in a row of little weight, so it proves nothing of that one.
+        faint = ~signed[rows] & (errors > 0) & (errors < FAINT * errors[~signed[rows]].max())
+        return Certificate(rows[~faint], conflict=False)
 
 
 def state(problem: Problem, factor: Factor, rounding: Rounding) -> Statement:

@@ -1,12 +1,14 @@
 """Fit a standardised problem: an anchor inside it, and the coordinates each kernel works in."""
 
+import numpy as np
+
 from jax_lin_ess.feasibility.centre import Centre, find_centre_from_inside
 from jax_lin_ess.fitting.approximation import Approximation, approximate
 from jax_lin_ess.fitting.forecast import Forecast, gibbs_sweeps, guided_steps
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import build_proposal
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal, select
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, reciprocal, select
 from jax_lin_ess.numerics.linalg import (
     identity,
     largest_singular_value,
@@ -129,5 +131,8 @@ def refit(region: Region) -> Region:
     """Fit again after the mean has moved, starting from the old fit."""
     frame = region.whitened
     centre = find_centre_from_inside(frame.directions, region.centre, frame.faces, region.slack)
-    fitted = fit_region(region.standard, frame, region.anchor, region.slack, centre)
+    # A search that did not arrive spoils the anchor, so that the caller finds it unsound.
+    arrived = centre.error < 1 + 64 * epsilon(region.centre) * norm(centre.z)
+    anchor = namespace(region.anchor).where(arrived, region.anchor, np.inf)
+    fitted = fit_region(region.standard, frame, anchor, region.slack, centre)
     return fitted if region.forecast.proposals is None else with_pilot(fitted)

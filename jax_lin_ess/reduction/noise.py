@@ -54,7 +54,7 @@ def explained(matrix: Array, values: Array, single: bool) -> tuple[Array, Array]
     triangular = ~xp.triu(matrix, 1).any((-2, -1)) | ~xp.tril(matrix, -1).any((-2, -1))
     short = single | (matrix == matrix.astype(np.float32)).all((-2, -1))
     everywhere = (
-        single & (n > 2) & ((skew > worst[..., None, None] / 1000).sum((-2, -1)) > n * (n - 1) / 2)
+        short & (n > 2) & ((skew > worst[..., None, None] / 1000).sum((-2, -1)) > n * (n - 1) / 2)
     )
     untraced = short * SLIGHT_SKEW * xp.where(everywhere, 10, 1) * largest
     slight = worst <= xp.maximum(4 * EXPLAINS * grain, untraced)

@@ -157,3 +157,28 @@ def test_every_program_has_limits_and_its_errors_are_caught(monkeypatch):
     assert jax.jit(status)(1.0) == le.Status.FAILED
     assert seen
     assert all(options["maxiter"] < 5000 and options["time_limit"] < 10 for options in seen)
+
+
+def test_a_tight_prior_moves_a_long_way(dtype):
+    dist = le.constrained_normal([1, 2], 1e-18, lower=0)
+    assert_mean(draws(dist.with_mean([-1, 2]))[..., :1].astype(float) / 1e-18, 1)
+    # Traced, it is right or it says that it failed.
+    estimate = jax.jit(lambda mean: le.moments(jax.random.key(0), dist.with_mean(mean), 500).mean)
+    found = np.asarray(estimate(np.array([-1.0, 2])).value, float)
+    assert np.isnan(found).all() or np.allclose(found / [1e-18, 2], 1, rtol=0.1)
+
+
+def test_float32_diagnoses_a_hair_thin_interval(key):
+    with jax.enable_x64(False):
+        dist = le.constrained_normal(0, 1, lower=0, upper=1e-24)
+        (mean, error), info = le.expectation(key, dist, lambda x: x[0], 1000, return_info=True)
+    assert info.r_hat < 1.05
+    assert abs(mean - 5e-25) < 5 * error < 5e-26
+
+
+def test_the_gradient_of_draws_under_a_flat_prior(key):
+    def mean(gap):
+        dist = le.constrained_normal([0, 0], [1, 1e18], A=[[0, 1], [1, -1]], b=jnp.array([0, -gap]))
+        return le.sample(key, dist, 500, num_chains=64)[..., 0].mean()
+
+    assert jax.grad(mean)(0.0) == pytest.approx(np.pi / 2 - 1, abs=0.03)
