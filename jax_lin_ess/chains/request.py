@@ -17,7 +17,7 @@ from jax_lin_ess.kernels.choice import LONGEST_WARMUP, METHODS, Method, best_ker
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.independent import INDEPENDENT
-from jax_lin_ess.numerics.tracing import fetched, is_concrete, possibly, surely
+from jax_lin_ess.numerics.tracing import fetched, is_concrete, on_device, possibly, surely
 from jax_lin_ess.problem.reading import Numbers, as_array, as_count, as_point, check_key
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ def deliver(plan: Plan, value: T, info: SampleInfo | None) -> T | tuple[T, Sampl
         return value
     if is_concrete(info):
         warn_unless_mixed(info, plan.num_draws, plan.thin, plan.kernel is None)
-    return (value, jax.device_put(info)) if plan.diagnose else value
+    return (value, on_device(info)) if plan.diagnose else value
 
 
 def _memory_limit(mesh: Mesh | None) -> float:
@@ -134,10 +134,9 @@ def read_request(
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
         )
 
-    good, kernel, points = dist.ok, METHODS.get(method), None
+    inside, kernel, points = None, METHODS.get(method), None
     if init is not None:
         points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
-        good = fetched(good) & fetched(inside)
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
     if not dist.region.num_faces:
         kernel, warmup, thin = INDEPENDENT, 0, 1
@@ -150,6 +149,7 @@ def read_request(
         kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     else:
         dist = fitted(dist)
+    good = dist.ok if inside is None else dist.ok & fetched(inside)
     best = best_kernel(dist.region, chains) if kernel is None or warmup is None else None
     plan = plan._replace(
         kernel=kernel, best=best, warmup=warmup, thin=thin, fitted=not possibly(dist.needs_refit)

@@ -36,8 +36,8 @@ GROUP = 128
 def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
     """The region with its narrow coordinates magnified, and by how much.
 
-    A flat prior leaves a direction very narrow in `z` beside the others, and a trajectory that crossed
-    those would never stop bouncing. Magnified, it gains a curvature, which weights must undo.
+    A flat prior leaves a direction very narrow in `z` beside the others, and a trajectory that
+    crossed those would never stop bouncing. Magnified, it gains a curvature, which weights undo.
     """
     region, directions = dist.region, dist.region.whitened.directions
     widths = norm(directions)

@@ -25,7 +25,7 @@ from jax_lin_ess.derivatives.variation import (
 )
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
-from jax_lin_ess.numerics.tracing import on_host_if_small
+from jax_lin_ess.numerics.tracing import on_device, on_host_if_small
 
 
 class Averaged(Statistic):
@@ -54,7 +54,7 @@ def _report(statistic: Averaged, batches: Batches, good: Array) -> Estimate[list
 def _reported(statistic: Averaged, result: Result, good: jax.Array) -> _Average:
     size = sum(leaf.size for leaf in jax.tree.leaves(result.batches)) // BATCHES
     report = on_host_if_small(statistic.compiled(_report), size, result.batches, good)
-    return jax.device_put(report(result.batches, good)), result.info
+    return on_device(report(result.batches, good)), result.info
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

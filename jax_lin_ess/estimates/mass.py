@@ -27,6 +27,7 @@ from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, select
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.tracing import (
     fetched,
+    on_device,
     on_host_if_small,
     possibly,
     surely,
@@ -141,7 +142,7 @@ def log_mass(
         fetched(support.scale),
         fetched(centre),
     )
-    return jax.device_put(on_host_if_small(_settled, 1, mass, facts)(*mass, *facts))
+    return on_device(on_host_if_small(_settled, 1, mass, facts)(*mass, *facts))
 
 
 @jax.jit

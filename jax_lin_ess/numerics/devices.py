@@ -64,7 +64,7 @@ def _without_mesh(leaf: jax.Array) -> jax.Array:
         return leaf
     if not is_concrete(leaf):  # a `switch` has the type of its first branch, and XLA removes it
         return jax.lax.switch(1, [lambda: jnp.zeros(leaf.shape, leaf.dtype), lambda: leaf])
-    if not isinstance(leaf.sharding, jax.NamedSharding):
+    if not isinstance(leaf.sharding, jax.NamedSharding) or not leaf.is_fully_addressable:
         return leaf
     tiles = np.floor_divide(leaf.shape, leaf.sharding.shard_shape(leaf.shape))
     layout = HloSharding.iota_tile(tiles.tolist()) if tiles.prod() > 1 else HloSharding.replicate()

@@ -58,6 +58,11 @@ def cast(tree: T, dtype: DTypeLike) -> T:
     )
 
 
+def on_device(tree: T) -> T:
+    """`tree` with JAX arrays for its NumPy ones. The others may lie across several processes."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
+
+
 def runs_now(*trees: object) -> bool:
     """Whether a computation on `trees` gives values. Inside `jit` not even a concrete one does."""
     return is_concrete(trees, jax.device_put(0))

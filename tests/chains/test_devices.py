@@ -73,7 +73,8 @@ draws = le.sample(key, dist, 30, num_chains=8, mesh=mesh)
 assert len(draws.sharding.device_set) == jax.device_count() > 1
 alone = np.asarray(le.sample(key, dist, 30, num_chains=8))
 np.testing.assert_allclose(multihost_utils.process_allgather(draws, tiled=True), alone, atol=1e-9)
-mean = le.moments(key, dist, 30, num_chains=8, mesh=mesh).mean.value
+((mean, _), _), info = le.moments(key, dist, 30, num_chains=8, mesh=mesh, return_info=True)
+assert info.r_hat < 2
 np.testing.assert_allclose(mean, alone.mean((0, 1)), atol=1e-9)
 """
 
@@ -98,11 +99,10 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
 
 
 @pytest.mark.slow
-def test_calls_on_two_devices():
-    program = (
-        'import pytest; raise SystemExit(pytest.main(["-q", "tests/chains/sharded_calls.py"]))'
-    )
-    assert start(program, 2).wait(900) == 0
+@pytest.mark.parametrize("part", ["sharded_batch", "not sharded_batch"])
+def test_calls_on_two_devices(part):
+    arguments = ["-q", "tests/chains/sharded_calls.py", "-k", part]
+    assert start(f"import pytest; raise SystemExit(pytest.main({arguments}))", 2).wait(1200) == 0
 
 
 @pytest.mark.slow

@@ -74,5 +74,5 @@ def test_two_kernels_agree_on_harder_problems(problem, key):
     second = le.sample(jax.random.key(1), dist, 16, num_chains=64, method=other)
     assert_feasible(first, problem)
     centre = np.mean([first, second], (0, 1, 2))
-    for statistic in (lambda x: x, lambda x: abs(x - centre)):
+    for statistic in (np.asarray, lambda x: abs(np.asarray(x) - centre)):
         assert_mean(statistic(first) - statistic(second), 0, slack=1e-9)

@@ -110,9 +110,10 @@ def test_differentiating_does_not_change_the_draws(key):
     def draw(mean):
         return le.sample(key, le.constrained_normal(mean, COV, lower=0), 5, method="lin_ess")
 
-    draws, tangent = jax.jvp(draw, (jnp.zeros(3),), (jnp.ones(3),))
-    np.testing.assert_allclose(draws, jax.jit(draw)(jnp.zeros(3)), atol=1e-9)
-    assert np.isfinite(tangent).all()
+    for function in (draw, jax.jit(draw)):
+        draws, tangent = jax.jvp(function, (jnp.zeros(3),), (jnp.ones(3),))
+        np.testing.assert_allclose(draws, function(jnp.zeros(3)), atol=1e-9)
+        assert np.isfinite(tangent).all()
 
 
 def test_without_inequalities_the_draws_are_reparameterised_exactly(key):
