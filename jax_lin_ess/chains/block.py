@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Kernel, Noise, State
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, select
+from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.loops import scan, switch, while_loop
 from jax_lin_ess.numerics.random import Keys
 
@@ -59,7 +60,7 @@ def _advance(
         first, chains = carry
         numbers = first + jnp.arange(chunk, dtype=np.int32)
         if refresh := transition.refresh:
-            state, due = chains.state, first % REFRESH < chunk
+            state, due = chains.state, max_over_batch((first % REFRESH < chunk).astype(np.int32))
             chains = chains._replace(state=switch(due, [lambda: state, lambda: refresh(state)]))
         noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
         wanted = ((numbers >= -warmup) & (numbers < leg.end)).astype(np.int32)
