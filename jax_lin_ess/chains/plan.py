@@ -13,7 +13,7 @@ CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK = 2**21, (256, 1024), 512
 """Noise is drawn for so many steps of all chains at a time: enough to spread the cost of an
 operation, and few enough to stay in the cache."""
 
-BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**17, (1024, 32_768), 1024
+BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 """A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
 
 
