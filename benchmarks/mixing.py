@@ -46,11 +46,9 @@ def time_kernels(dist):
         first, x = common.seconds(run)
         took = common.median_seconds(run, repeats=3 if first < 5 else 1)[0]
         size, mixed = judge(x)
-        compiling = max(first - took, 0)
         results[method] = {
             "rate": size / took,
             "mixed": mixed,
-            "compile": compiling,
             "share": size / (chains * length),
         }
     return info.method, results
@@ -123,15 +121,10 @@ def report_peers(rows):
         ratio = ("" if best["mixed"] else "> ") + common.figure(ratios[-1])
         common.print_row(row["name"], cell(ours), *map(cell, row["peers"].values()), ratio)
     print(common.summary(ratios))
-    common.print_header(
-        "Problem", "Set-up (s)", "Compile (s)", "Cold to 1,000 (s)", "Best peer (s)"
-    )
+    common.print_header("Problem", "Set-up (s)", "Cold to 1,000 (s)", "Best peer (s)")
     for row in rows:
         times = [p["set_up"] + 1000 / p["rate"] for p in row["peers"].values() if p["mixed"]]
-        compiling = row["ours"][row["auto"]]["compile"]
-        common.print_row(
-            row["name"], row["set_up"], compiling, row["cold"], min(times, default="unmixed")
-        )
+        common.print_row(row["name"], row["set_up"], row["cold"], min(times, default="unmixed"))
 
 
 def main(names):

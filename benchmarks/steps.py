@@ -87,7 +87,7 @@ def time_cold():
     }
     calls = [functools.partial(common.run_python, "-c", head + code) for code in programs.values()]
     common.print_header("Cold process to 1,000 draws", "Seconds")
-    for name, took in zip(programs, common.median_seconds(*calls, repeats=3), strict=True):
+    for name, took in zip(programs, common.median_seconds(*calls, repeats=5), strict=True):
         common.print_row(name, took)
 
 
