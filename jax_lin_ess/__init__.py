@@ -8,6 +8,7 @@ from jax_lin_ess.adapters.export import name_pytrees as _name_pytrees
 from jax_lin_ess.adapters.plot import plot
 from jax_lin_ess.adapters.steps import gibbs, guided, hmc, lin_ess
 from jax_lin_ess.distribution.normal import ConstrainedNormal, constrained_normal
+from jax_lin_ess.estimates.cdf import log_cdf
 from jax_lin_ess.estimates.density import log_prob
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.estimates.expectation import expectation
@@ -32,6 +33,7 @@ __all__ = [
     "guided",
     "hmc",
     "lin_ess",
+    "log_cdf",
     "log_mass",
     "log_prob",
     "moments",

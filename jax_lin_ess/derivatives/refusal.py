@@ -1,13 +1,19 @@
 """Refuse derivatives that would be wrong."""
 
 import functools
-from typing import NoReturn, TypeVar
+from collections.abc import Callable
+from typing import NoReturn, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.numerics.tracing import is_concrete
 
 T = TypeVar("T")
+R = TypeVar("R")
+_Given: TypeAlias = tuple[dict[int, jax.Array], jax.Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -29,6 +35,49 @@ def first_order_only(tree: T) -> T:
     """For the primals of a derivative rule whose own derivative would be wrong."""
     return not_differentiable(
         tree,
-        "jax_lin_ess has first derivatives only. For curvature, take finite differences of the "
-        "gradient with a fixed key, or use an optimiser that needs only gradients.",
+        "This has first derivatives only: it is an average over draws, or the mass or density of "
+        "a general or degenerate region. For curvature, take finite differences of the gradient "
+        "with a fixed key, or use an optimiser that needs only gradients.",
     )
+
+
+@jax.custom_jvp
+def _unknown_slope(leaves: list[jax.Array], where: jax.Array) -> jax.Array:
+    """One, with a derivative of NaN `where` that is true."""
+    return jnp.ones((), leaves[0].dtype)
+
+
+@_unknown_slope.defjvp
+def _unknown_slope_jvp(
+    primals: tuple[list[jax.Array], jax.Array], tangents: tuple[list[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    one, change = _unknown_slope(*primals), sum(leaf.sum() for leaf in tangents[0])
+    return one, jnp.where(primals[1], np.nan * one, 0) * change
+
+
+def nan_past_first_order(
+    function: Callable[..., R], arguments: tuple[object, ...], where: jax.Array
+) -> R:
+    """`function(*arguments)`, for a branch that is traced but may never run, and so must not raise.
+
+    Its second derivatives are NaN `where` that is true.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    known = [leaf if is_concrete(leaf) else None for leaf in leaves]
+    traced = {i: leaf for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
+
+    def call(traced: dict[int, jax.Array]) -> R:
+        return function(*structure.unflatten([traced.get(i, a) for i, a in enumerate(known)]))
+
+    def rule(primals: _Given, tangents: _Given) -> tuple[R, R]:
+        moving = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
+        moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
+        fixed = jax.lax.stop_gradient(primals[0])
+        point = {i: fixed[i] for i in moving}
+        found = jax.jvp(lambda point: call(fixed | point), (point,), (moving,))
+        one = _unknown_slope([primals[0][i] for i in moving], primals[1])
+        return jax.tree.map(lambda leaf: leaf * one, found)
+
+    wrapped = jax.custom_jvp(lambda traced, _: call(traced))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(traced, where)

@@ -1,5 +1,6 @@
 """`log_prob`: the density on the support, with respect to its Euclidean volume."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,14 +13,25 @@ from jax_lin_ess.distribution.membership import contains, point_error
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.estimates.anchored import log_integral
 from jax_lin_ess.estimates.estimate import Estimate
-from jax_lin_ess.estimates.mass import DEFAULT_DRAWS, log_integral
-from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal
+from jax_lin_ess.estimates.mass import DEFAULT_DRAWS
+from jax_lin_ess.estimates.smooth import (
+    NEVER,
+    guarded,
+    is_regular,
+    or_anchored,
+    smooth_mass,
+    with_turning,
+)
+from jax_lin_ess.integrals.plain import density_doubt, plain_density
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal, shared
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.linalg import norm
+from jax_lin_ess.numerics.loops import only_if
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess.numerics.tracing import fetched, surely, without_tangents
-from jax_lin_ess.problem.reading import Numbers, as_array
+from jax_lin_ess.numerics.tracing import fetched, now_if_known, possibly, surely, without_tangents
+from jax_lin_ess.problem.reading import Numbers, as_array, check_key
 from jax_lin_ess.reduction.standardise import orthonormal_basis
 
 ROUNDINGS = 8
@@ -115,6 +127,40 @@ def normalised(key: jax.Array, dist: Prepared, num_draws: int) -> tuple[Prepared
     return dist, Normaliser(log_integral(key, dist, num_draws)[0], relative=True)
 
 
+def _anchored(
+    key: jax.Array | None, dist: Prepared, x: jax.Array, mass: jax.Array, error: float
+) -> jax.Array:
+    normaliser = Normaliser(mass, relative=False)
+    if key is not None:
+        dist, normaliser = normalised(key, dist, DEFAULT_DRAWS)
+    return density_at(dist, x, normaliser, error)
+
+
+@jax.jit
+@own_arithmetic
+def _plain(dist: Prepared, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
+    inside = contains(*jax.lax.stop_gradient((dist, x)), error)
+    value = plain_density(dist.problem, jnp.where(inside[..., None], x, 0)) - mass
+    return jnp.where(jnp.isnan(x).any(-1), np.nan, jnp.where(inside, value, -np.inf))
+
+
+def _log_density(
+    key: jax.Array | None, dist: Prepared, x: jax.Array, mass: jax.Array, error: float
+) -> jax.Array:
+    """Normalised by an estimate if there is a `key`, and otherwise by `mass`."""
+    good, found = is_regular(dist), mass
+    if possibly(good):
+        doubt = now_if_known(density_doubt, without_tangents(dist.problem))
+        good = good & doubt.allows(0 * doubt.energy)
+        if key is not None:
+            tried = smooth_mass(key, dist.problem, DEFAULT_DRAWS, good)
+            (found, _), good, _ = with_turning(tried, key, dist, DEFAULT_DRAWS)
+        good = good & doubt.allows(fetched(without_tangents(found))) if possibly(good) else NEVER
+    blank = shared(np.zeros(x.shape[:-1], x.dtype))
+    value = only_if(good, lambda: _plain(*guarded(good, (dist, x, found)), error), blank)
+    return or_anchored(value, good, functools.partial(_anchored, error=error), key, dist, x, mass)
+
+
 def _read_mass(log_mass: Numbers | Estimate[jax.Array], dtype: np.dtype) -> jax.Array:
     value = log_mass.value if isinstance(log_mass, Estimate) else log_mass
     value = as_array("log_mass", value).astype(dtype)
@@ -159,10 +205,11 @@ def log_prob(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
             "estimated, or `log_mass` (0 for an unnormalised density)."
         )
-    normaliser = Normaliser(_read_mass(0 if log_mass is None else log_mass, dtype), relative=False)
-    if log_mass is None and key is not None:
-        prepared, normaliser = normalised(key, prepared, DEFAULT_DRAWS)
-    elif _is_own_mass_rounded(prepared, normaliser.value):
-        key = jax.random.key(0) if key is None else key
-        prepared, normaliser = normalised(key, prepared, DEFAULT_DRAWS)
-    return density_at(prepared, x.astype(dtype), normaliser, point_error(x, dtype, ROUNDINGS))
+    mass = _read_mass(0 if log_mass is None else log_mass, dtype)
+    if log_mass is not None:
+        rounded = _is_own_mass_rounded(prepared, mass)
+        key = (jax.random.key(0) if key is None else key) if rounded else None
+    if key is not None:
+        check_key(key)
+    key = key if prepared.region.num_faces else None
+    return _log_density(key, prepared, x.astype(dtype), mass, point_error(x, dtype, ROUNDINGS))

@@ -4,7 +4,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 
+from jax_lin_ess.problem.reading import as_count
+
 Value = TypeVar("Value")
+
+MOST_DRAWS = 2**27
+"""Eight rounds of this many still count in 32 bits."""
 
 
 class Estimate(NamedTuple, Generic[Value]):
@@ -28,3 +33,12 @@ class Integral(NamedTuple):
     value: jax.Array
     error: jax.Array
     points: Weighted | None
+
+
+def as_effort(num_draws: object) -> int:
+    count = as_count("num_draws", num_draws, 1)
+    if count > MOST_DRAWS:
+        raise ValueError(
+            f"`num_draws`={count:,} is past the limit, {MOST_DRAWS:,}. Average over keys."
+        )
+    return count

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.estimates.estimate import Integral, Weighted
-from jax_lin_ess.fitting.proposal import propose
+from jax_lin_ess.fitting.proposal import propose, tempered
 from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.integrals.points import tent
 from jax_lin_ess.numerics.arrays import own_arithmetic, put, shared
 from jax_lin_ess.numerics.loops import while_loop
-from jax_lin_ess.numerics.random import Stream, chain_keys, key_words, threefry, unit_interval
+from jax_lin_ess.numerics.random import Stream, chain_keys, key_words, threefry
 
 SHIFTS = 32
 """Independent random shifts of the lattice. Their spread is the standard error."""
@@ -23,6 +24,9 @@ SLAB = 16 * SHIFTS
 
 MOST_ROUNDS = 8
 """Where the weights are uneven, up to this many times `num_draws` are used."""
+
+TEMPER = 0.4
+"""A proposal that fits the bulk has rare great weights, which the standard error would miss."""
 
 COLLAPSED = 0.01
 """Below this efficiency the weights' own spread cannot be trusted."""
@@ -62,7 +66,8 @@ def integrate(
     region: Region, key: jax.Array, num_draws: int, keep: bool
 ) -> tuple[Integral, jax.Array]:
     """The integral, and whether its weights collapsed."""
-    proposal, frame = region.proposal.unnormalised(), region.whitened
+    frame = region.whitened
+    proposal, change = tempered(region.proposal, frame.directions, TEMPER)
     r, dtype = region.centre.size, region.centre.dtype
     coordinate = np.arange(r, dtype=np.uint32)[:, None]
     first, second = chain_keys(key_words(key), SHIFTS, Stream.SHIFTS).T[:, None]
@@ -72,8 +77,7 @@ def integrate(
     def add_slab(old: _Sums) -> _Sums:
         index = old.done.astype(np.uint32) * each + np.arange(each, dtype=np.uint32)
         bits = ((_lattice(r)[:, None] * index[None])[..., None] + shifts[:, None]).reshape(r, SLAB)
-        folded = jnp.where(bits >> 31 == 0, bits << 1, ~(bits << 1))  # makes the integrand periodic
-        e, log_weights = propose(proposal, unit_interval(folded, folded << 26, dtype))
+        e, log_weights = propose(proposal, tent(bits, dtype))
         kept, at = old.kept, jnp.minimum(old.done, slabs)  # later rounds land in a spare slab
         if kept:
             kept = put(kept[0], at, e.T), put(kept[1], at, log_weights)
@@ -97,7 +101,7 @@ def integrate(
     if end.kept:
         e, log_weights = end.kept[0][:slabs].reshape(-1, r), end.kept[1][:slabs].ravel()
         points = Weighted(
-            (e + proposal.mean[None]) @ frame.basis.T, jnp.exp(log_weights - end.peak)
+            (e @ change.T + region.proposal.mean) @ frame.basis.T, jnp.exp(log_weights - end.peak)
         )
     value = jnp.log(end.sums[0].sum() / (SLAB * end.done.astype(dtype))) + end.peak
     integral = Integral(value + region.proposal.log_peak, _relative_error(end.sums), points)

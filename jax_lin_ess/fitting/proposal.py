@@ -14,7 +14,7 @@ import numpy as np
 from jax_lin_ess.fitting.approximation import LEAST_CAVITY, Approximation
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
 from jax_lin_ess.numerics.fusion import stage, total
-from jax_lin_ess.numerics.linalg import vecmat
+from jax_lin_ess.numerics.linalg import identity, inverse_cholesky, norm, vecmat
 from jax_lin_ess.numerics.loops import loop
 from jax_lin_ess.numerics.truncated import FAR, truncated
 
@@ -104,6 +104,28 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
         table=xp.stack(xp.broadcast_arrays(*rule), -2),
         log_peak=log_peak,
     )
+
+
+def tempered(proposal: Proposal, directions: Array, share: float) -> tuple[Proposal, Array]:
+    """With only a `share` of the curvature that closing faces look ahead with, and so with heavier
+    tails. Also the triangle that takes its coordinates to those of `proposal`."""
+    xp, normals = namespace(directions), proposal.normals
+    closes = proposal.exposure < proposal.curvature
+    curvature = xp.where(closes, share, 1) * proposal.curvature
+    precision = directions.T @ directions + normals.T * curvature @ normals
+    change = inverse_cholesky(precision[::-1, ::-1]).T[::-1, ::-1]
+    normals = normals @ change
+    sd = xp.where(normals.any(1), norm(normals), 1)
+    fit = Approximation(
+        whiten=change,
+        mean=0 * proposal.mean,
+        normals=normals / sd[:, None],
+        room=proposal.room / sd,
+        curvature=curvature * sd**2,
+        slope=proposal.slope * sd,
+        density=sd,
+    )
+    return build_proposal(fit, identity(change), xp.log(xp.diag(change)).sum()), change
 
 
 def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess.numerics.arrays import Array, namespace, put, select, take
+from jax_lin_ess.numerics.batching import max_over_batch
+from jax_lin_ess.numerics.tracing import is_concrete, without_tangents
 
 T = TypeVar("T")
 X = TypeVar("X")
@@ -60,6 +62,26 @@ def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
     return jax.lax.switch(
         index.astype(jnp.int32), [functools.partial(typed_alike, b) for b in branches]
     )
+
+
+def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `wanted`. It is not run unless some member of a batch wants it, and not
+    even traced if that is known."""
+    wanted = without_tangents(wanted)
+    if is_concrete(wanted):
+        return compute() if wanted else otherwise
+    blank = jax.tree.map(jnp.zeros_like, otherwise)
+    found = switch(max_over_batch(wanted.astype(jnp.int32)), [lambda: blank, compute])
+    return select(wanted, found, otherwise)
+
+
+def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """A `cond` that, under `vmap`, runs only the branches that some member takes."""
+    condition = without_tangents(condition)
+    if is_concrete(condition):
+        return if_true() if condition else if_false()
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(if_false))
+    return only_if(~condition, if_false, only_if(condition, if_true, blank))
 
 
 def loop(xp: ModuleType, count: int, body: Callable[[int, T], T], state: T) -> T:

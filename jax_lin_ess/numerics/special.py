@@ -24,6 +24,9 @@ SMALLEST_TAIL = 1e-37
 DEPTH_DOMAIN = 1 / 15.1, 1 / 3.177
 """Of `1 / (2 + sqrt(-2 log(tail)))`, for tails from `SMALLEST_TAIL` to a half."""
 
+SHORTFALL_DOMAIN = 0.16, 10.0
+"""Of `log(s)`. Past it `depth_shortfall` is `log(s)` plus a constant, to 1e-7."""
+
 
 def _horner(x: Array, coefficients: Sequence[float]) -> Array | float:
     total: Array | float = coefficients[-1]
@@ -104,6 +107,23 @@ def tail_depth(log_tail: Array) -> Array:
     """The `x >= 0` with `log P(Z > x) = log_tail`, down to `SMALLEST_TAIL`."""
     s = namespace(log_tail).sqrt(-2 * log_tail)
     return s - _interpolate(_depth_correction, *DEPTH_DOMAIN, (9, 22), 1 / (s + 2))
+
+
+def _depth_shortfall(log_s: float) -> float:
+    s, shortfall = math.exp(log_s), log_s + 1
+    for _ in range(12):  # Newton's method on `shortfall = s (s - x)`
+        v = 1 / (s - shortfall / s + 4)
+        scaled = v * _scaled_tail(v)
+        miss = shortfall - (shortfall / s) ** 2 / 2 + math.log(scaled)
+        shortfall -= miss * s * scaled * math.exp(LOG_ROOT_TWO_PI)
+    return shortfall - log_s
+
+
+def depth_shortfall(s: Array) -> Array:
+    """`s (s - x)`, where `P(Z > x) = exp(-s^2 / 2) <= 1/2`. Unlike `tail_depth` it has no limit."""
+    log_s = log(s)
+    within = namespace(s).minimum(log_s, SHORTFALL_DOMAIN[1])
+    return log_s + _interpolate(_depth_shortfall, *SHORTFALL_DOMAIN, (15, 27), within)
 
 
 def normal_quantile(p: Array) -> Array:

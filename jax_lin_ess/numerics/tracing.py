@@ -90,3 +90,11 @@ def without_tangents(tree: T) -> T:
     return jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
     )
+
+
+def now_if_known(function: Callable[..., T], *arguments: object) -> T:
+    """A jitted `function`, whose results are NumPy's if its arguments are known, even in `jit`."""
+    if not is_concrete(arguments):
+        return function(*arguments)
+    with jax.core.eval_context():
+        return fetched(function(*arguments))

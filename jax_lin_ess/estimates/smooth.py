@@ -1,0 +1,138 @@
+"""Take the plain formulas where they hold, and the anchored route where they do not.
+
+The choice depends on values alone, so a known and a traced problem get the same number. A traced
+one compiles both routes, and runs the second only if it must.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.derivatives.refusal import nan_past_first_order
+from jax_lin_ess.derivatives.variation import is_zero, no_tangent
+from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.estimates.anchored import anchored_mass
+from jax_lin_ess.estimates.estimate import Estimate
+from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit
+from jax_lin_ess.integrals.plain import mass_doubt, plain_mass
+from jax_lin_ess.integrals.points import Mean
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic, select, shared
+from jax_lin_ess.numerics.loops import either, only_if
+from jax_lin_ess.numerics.random import key_words
+from jax_lin_ess.numerics.tracing import (
+    fetched,
+    is_concrete,
+    now_if_known,
+    possibly,
+    surely,
+    without_tangents,
+)
+from jax_lin_ess.problem.arguments import Problem
+
+T = TypeVar("T")
+
+LEAST_EFFICIENCY = 0.05
+"""Under this, the anchored route's sorted faces and finished fit are the more accurate."""
+
+NEVER = shared(np.array(False))
+
+
+class Tried(NamedTuple):
+    mass: Estimate[jax.Array]
+    good: Array
+    rigid: Array  # if so, the derivative in `A` and `C` is missing
+
+
+def is_regular(dist: Prepared) -> Array:
+    """Whether preparing found nothing that the plain formulas would overlook."""
+    support = fetched(without_tangents(dist.support))
+    hidden = support.is_equality[dist.problem.d.size :].any()
+    return dist.ok & ~hidden & ~support.intrinsic
+
+
+def guarded(usable: Array, tree: T) -> T:
+    """`tree`, with no derivative unless `usable`: a discarded NaN would spoil a gradient."""
+    return tree if is_concrete(usable) else select(usable, tree, jax.lax.stop_gradient(tree))
+
+
+def _layout(problem: Problem) -> Layout | None:
+    if not problem.b.size and not problem.d.size:
+        return None
+    lower, upper = fetched(problem.bounds())
+    bounded = ((lower > -np.inf) | (upper < np.inf))[: max(problem.lower.size, problem.upper.size)]
+    return now_if_known(lay_out, problem.A, problem.C, bounded)
+
+
+def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array) -> Tried:
+    zero = shared(np.zeros((), problem.mean.dtype))
+    skipped = Tried(Estimate(zero, zero), NEVER, NEVER)
+    if not may_fit(problem) or not possibly(regular):
+        return skipped
+    values = without_tangents(problem)
+    layout = _layout(values)
+    if layout and not possibly(layout.fits):
+        return skipped
+    doubt, usable = now_if_known(mass_doubt, values, layout)
+    usable, rigid = usable & regular, layout.rigid if layout else NEVER
+
+    def with_cuts(cut: bool) -> Mean:
+        return plain_mass(guarded(usable, problem), layout, cut, key_words(key), num_draws)
+
+    def tried() -> Tried:
+        cut = layout.cuts.any() if layout else NEVER
+        found = either(cut, lambda: with_cuts(True), lambda: with_cuts(False))
+        value, _, efficiency = fetched(without_tangents(found))
+        good = (efficiency > LEAST_EFFICIENCY) & doubt.allows(value)
+        return Tried(Estimate(*found[:2]), good, NEVER)
+
+    found = only_if(usable, tried, skipped)
+    return found._replace(rigid=found.good & rigid if possibly(rigid) else NEVER)
+
+
+def or_anchored(found: T, good: Array, anchored: Callable[..., T], *given: object) -> T:
+    """`found` if it is `good`, and otherwise `anchored(*given)`, which closes over no tracer."""
+    if is_concrete(good):
+        return found if surely(good) else anchored(*given)
+    return only_if(~good, lambda: nan_past_first_order(anchored, given, ~good), found)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _turning(num_draws: int, key: jax.Array, dist: Prepared, rigid: Array) -> jax.Array:
+    """Zero, with the anchored route's derivative in `A` and `C` where `rigid`."""
+    return jnp.zeros((), dist.dtype)
+
+
+@own_arithmetic
+def _turning_jvp(
+    num_draws: int,
+    primals: tuple[jax.Array, Prepared, Array],
+    tangents: tuple[jax.Array, Prepared, Array],
+) -> tuple[jax.Array, jax.Array]:
+    (key, dist, rigid), change = primals, tangents[1].problem
+    zero = _turning(num_draws, key, dist, rigid)
+    moving = {name: getattr(change, name) for name in "AC" if not is_zero(getattr(change, name))}
+    if not moving:
+        return zero, no_tangent(zero)
+
+    def mass(rows: dict[str, jax.Array]) -> jax.Array:
+        turned = dataclasses.replace(dist, problem=dataclasses.replace(dist.problem, **rows))
+        anchored = functools.partial(anchored_mass, num_draws=num_draws)
+        return or_anchored(Estimate(zero, zero), ~rigid, anchored, key, turned).value
+
+    rows = {name: getattr(dist.problem, name) for name in moving}
+    return zero, jax.jvp(mass, (rows,), (moving,))[1]
+
+
+_turning.defjvp(_turning_jvp, symbolic_zeros=True)
+
+
+def with_turning(tried: Tried, key: jax.Array, dist: Prepared, num_draws: int) -> Tried:
+    if not possibly(tried.rigid) or is_concrete(dist.problem.A, dist.problem.C):
+        return tried
+    value = tried.mass.value + _turning(num_draws, key, dist, tried.rigid)
+    return tried._replace(mass=tried.mass._replace(value=value))

@@ -1,0 +1,1 @@
+"""Probabilities as smooth functions of the arguments, with no prepared geometry."""

@@ -1,0 +1,67 @@
+"""Draw variables one after another, each from a law that is linear in the earlier ones."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.numerics.arrays import row, take
+from jax_lin_ess.numerics.loops import scan
+
+S = TypeVar("S")
+X = TypeVar("X")
+
+LEAST_BLOCK = 16
+"""Variables are drawn in blocks of this many or more. One matrix product follows each."""
+
+
+def block_shape(n: int) -> tuple[int, int]:
+    count = max(-(-n // max(LEAST_BLOCK, int(2 * n**0.5))), 1)
+    return count, -(-n // count)
+
+
+def in_sequence(
+    draw: Callable[[S, jax.Array, X], tuple[S, jax.Array]],
+    matrix: jax.Array,
+    state: S,
+    inputs: X,
+    points: int,
+) -> tuple[S, jax.Array]:
+    """`state, x[j] = draw(state, matrix[j, :j] @ x[:j], inputs[j])`, for `x` of `(n, points)`.
+
+    The sums are carried forward, and not `x`: a reverse derivative would keep a copy of that for
+    every step.
+    """
+    n = len(matrix)
+    blocks, size = block_shape(n)
+    spare, index = blocks * size - n, np.arange(size, dtype=np.int32)
+
+    def in_blocks(array: jax.Array) -> jax.Array:
+        array = jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), "edge")
+        return array.reshape(blocks, size, *array.shape[1:])
+
+    def step(
+        carry: tuple[S, jax.Array], given: tuple[jax.Array, jax.Array, jax.Array, X]
+    ) -> tuple[tuple[S, jax.Array], jax.Array]:
+        (state, levels), (i, real, column, own) = carry, given
+        new, x = draw(state, row(levels, i), own)
+        if spare:
+            new = jax.tree.map(lambda a, b: jnp.where(real, a, b), new, state)
+        return (new, levels + column[:, None] * x), x
+
+    def block(
+        carry: tuple[S, jax.Array], given: tuple[jax.Array, jax.Array, jax.Array, X]
+    ) -> tuple[tuple[S, jax.Array], jax.Array]:
+        (state, levels), (b, real, columns, own) = carry, given
+        within = jax.lax.dynamic_index_in_dim(columns, b, 1, False)
+        (state, _), x = scan(step, (state, row(levels, b)), (index, real, within, own))
+        return (state, levels + jnp.einsum("ibj,ip->bjp", columns, x)), x
+
+    columns = jnp.pad(jnp.tril(matrix, -1).T, (0, spare)).reshape(blocks, size, blocks, size)
+    real = (np.arange(blocks * size) < n).reshape(blocks, size)
+    given = np.arange(blocks, dtype=np.int32), real, columns, jax.tree.map(in_blocks, inputs)
+    first = state, jnp.zeros((blocks, size, points), matrix.dtype)
+    (state, _), x = block(first, take(given, 0)) if blocks == 1 else scan(block, first, given)
+    return state, x.reshape(-1, points)[:n]

@@ -1,0 +1,146 @@
+"""Boxes of one to three dimensions, without random numbers.
+
+The value integrates the first variable against the probability of the others given it. The
+derivative is Plackett's (1954): in a bound it is the density on that face, and in a correlation
+the density on the edges that the two variables share. Each is a box of fewer dimensions.
+"""
+
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.integrals.box import Box, log_tail
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
+from jax_lin_ess.numerics.batching import max_over_batch
+from jax_lin_ess.numerics.interval import NO_DENSITY, log_between
+from jax_lin_ess.numerics.loops import fori_loop
+from jax_lin_ess.numerics.quadrature import log_integral
+from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.numerics.truncated import FAR
+
+MOST_DIMENSIONS = 3
+
+REACH = {"float32": 6.5, "float64": 8.0}
+"""Standard deviations from the mode, past which no mass is left to that type's tolerance."""
+
+RARE = {"float32": 1e-2, "float64": 1e-5}
+"""If the chance of leaving the box is under this, that is integrated instead."""
+
+LOST = 1e-3
+"""A derivative is a ratio of probabilities, with the rounding of their logarithms. Where that is
+over this, the derivative of the density at the mode is the more accurate."""
+
+SIDES = np.array([-1, 1])
+
+
+def _residual_sd(rho: jax.Array) -> jax.Array:
+    variance = (1 - rho) * (1 + rho)
+    return jnp.sqrt(jnp.where(variance > 0, variance, epsilon(rho) / 16))
+
+
+def _reordered(box: Box, order: np.ndarray) -> Box:
+    rows, columns = order[..., None], order[..., None, :]
+    return Box(box.low[order], box.high[order], box.correlation[rows, columns])
+
+
+def _given_first(box: Box, x: jax.Array) -> Box:
+    rho = box.correlation[0, 1:]
+    sd = _residual_sd(rho)
+    partial = (box.correlation[1:, 1:] - jnp.outer(rho, rho)) / jnp.outer(sd, sd)
+    partial = jnp.where(abs(partial) < 1, partial, jnp.sign(partial))
+    low, high = (
+        jnp.where(abs(end) < FAR, (end - rho * x) / sd, end) for end in (box.low[1:], box.high[1:])
+    )
+    return Box(low, high, partial)
+
+
+def _mode(box: Box) -> list[jax.Array]:
+    """Each variable's distance from its mean given the earlier ones, in standard deviations."""
+    n, rho, free = len(box.low), box.correlation, jnp.zeros_like(box.low[0])
+    if n > 1:  # where the first variable would be, were it free
+        others = _mode(Box(box.low[1:], box.high[1:], rho[1:, 1:]))
+        free = rho[0, 1] * others[0]
+        if n > 2:
+            free += (rho[0, 2] - rho[0, 1] * rho[1, 2]) / _residual_sd(rho[1, 2]) * others[1]
+    x = jnp.clip(free, box.low[0], box.high[0])
+    return [x, *_mode(_given_first(box, x))] if n > 1 else [x]
+
+
+def _integrated(box: Box) -> jax.Array:
+    if len(box.low) == 1:
+        return log_between(box.low[0], box.high[0])
+    peak, reach = _mode(box)[0], REACH[box.low.dtype.name]
+
+    def log_f(t: jax.Array) -> jax.Array:
+        return _integrated(_given_first(box, peak + t)) - t * (peak + t / 2)
+
+    low, high = jnp.maximum(box.low[0] - peak, -reach), jnp.minimum(box.high[0] - peak, reach)
+    return log_integral(log_f, low, high) - peak**2 / 2 - LOG_ROOT_TWO_PI
+
+
+@jax.custom_jvp
+def _log_probability(box: Box) -> jax.Array:
+    """Near one, the sum over bounds of the chance that this is the first one broken."""
+    n, tails = len(box.low), jnp.exp(log_tail(box.depths()))
+    rare, index = tails.sum() < RARE[tails.dtype.name], np.arange(len(box.low), dtype=np.int32)
+
+    def add(i: jax.Array, total: jax.Array) -> jax.Array:
+        j, upper = 1 + i // 2, i % 2 == 1
+        broken, free = rare & (index == j), rare & (index > j)
+        low = jnp.where(broken & upper, box.high, jnp.where(broken | free, -FAR, box.low))
+        high = jnp.where(broken & ~upper, box.low, jnp.where(broken | free, FAR, box.high))
+        wanted = jnp.where(rare, tails[i % 2, j] > 0, i == 0)
+        part = Box(jnp.where(wanted, low, -1), jnp.where(wanted, high, 1), box.correlation)
+        value = _integrated(part)
+        return total + jnp.where(wanted, jnp.where(rare, jnp.exp(value), value), 0)
+
+    parts = max_over_batch(jnp.where(rare, np.int32(2 * n - 2), np.int32(1)))
+    total = fori_loop(jnp.int32(0), parts, add, jnp.zeros((), tails.dtype))
+    return jnp.where(rare, jnp.log1p(-total - tails[:, 0].sum()), total)
+
+
+def log_small_box(box: Box) -> jax.Array:
+    return _log_probability(box) if len(box.low) > 1 else log_between(box.low[0], box.high[0])
+
+
+def _density_on_faces(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
+    """Of the first `depth` variables at each choice of their bounds, signed, over the total."""
+
+    def at(x: jax.Array, side: jax.Array) -> jax.Array:
+        present = x**2 < NO_DENSITY**2 - 2 * jax.lax.stop_gradient(log_total)
+        x = jnp.where(present, x, 0)
+        rest, share = _given_first(box, x), log_total + x**2 / 2 + LOG_ROOT_TWO_PI
+        if depth > 1:
+            share += jnp.log(_residual_sd(box.correlation[0, 1]))
+            density = _density_on_faces(rest, depth - 1, jnp.where(present, share, 0)).sum()
+        else:
+            exponent = (log_small_box(rest) if rest.low.size else 0) - share
+            density = jnp.exp(jnp.where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
+        return jnp.where(present, side * density, 0)
+
+    return jax.vmap(at)(jnp.stack([box.low[0], box.high[0]]), SIDES.astype(box.low.dtype))
+
+
+@_log_probability.defjvp
+@own_arithmetic
+def _log_probability_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[jax.Array, jax.Array]:
+    (box,), (change,), n = primals, tangents, len(primals[0].low)
+    value = _log_probability(box)
+    lost = epsilon(value) * abs(value) > LOST
+
+    def densities(depth: int) -> tuple[np.ndarray, jax.Array]:
+        firsts = itertools.combinations(range(n), depth)
+        orders = np.array([[*first, *sorted({*range(n)} - {*first})] for first in firsts])
+        each = functools.partial(
+            _density_on_faces, depth=depth, log_total=jnp.where(lost, 0, value)
+        )
+        return orders, jax.vmap(each)(_reordered(box, orders))
+
+    (_, faces), (pairs, edges) = densities(1), densities(2)
+    exact = faces[:, 0] @ change.low + faces[:, 1] @ change.high
+    exact += edges.sum(1) @ change.correlation[pairs[:, 0], pairs[:, 1]]
+    at_mode = jax.jvp(lambda box: -sum(z**2 for z in _mode(box)) / 2, primals, tangents)[1]
+    return value, jnp.where(lost, at_mode, exact)
