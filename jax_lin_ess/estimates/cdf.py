@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.estimates.estimate import Estimate, as_effort
-from jax_lin_ess.integrals.batch import log_probabilities
 from jax_lin_ess.integrals.box import Box, standard_bound
+from jax_lin_ess.integrals.probability import log_probabilities
 from jax_lin_ess.integrals.small import MOST_DIMENSIONS
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, shared
 from jax_lin_ess.numerics.devices import public
@@ -18,7 +18,7 @@ from jax_lin_ess.numerics.tracing import fetched, is_concrete, surely
 from jax_lin_ess.numerics.truncated import FAR
 from jax_lin_ess.problem.reading import Numbers, as_array, check_entries, check_key, result_dtype
 
-LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 200, 20, 4000
+LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 360, 20, 4000
 """The default effort, for an error of about 1% or less."""
 
 ROUNDINGS = 64
@@ -92,7 +92,7 @@ def _log_cdf(
     batch = math.prod(shape[:-1])
     rho = jnp.broadcast_to(rho, (*shape, n)).reshape(batch, n, n)
     members = Box(low.reshape(batch, n), high.reshape(batch, n), rho), width.reshape(batch, n)
-    found = log_probabilities(num_draws, key_words(key), members) if batch else (low, low)
+    found = log_probabilities(*members, key_words(key), num_draws)[:2] if batch else (low, low)
     value, error = (array.reshape(shape[:-1]) for array in found)
     value, error = jnp.where(empty.any(-1), -np.inf, value), jnp.where(empty.any(-1), 0, error)
     spoilt = jnp.where(sound, 1, np.nan).astype(dtype)
@@ -118,8 +118,9 @@ def log_cdf(
         upper, lower: Limits, `(..., n)`, which may be infinite. An empty box gives `-inf`.
         mean: `(..., n)`.
         cov: `(..., n, n)`, positive definite. The leading axes of all four broadcast.
-        key: By default a fixed one. Every member of a batch uses the same random numbers.
-        num_draws: The effort for each member. By default it grows with `n`, from 200 to 4,000.
+        key: By default a fixed one. Each member of a batch has random numbers of its own, so
+            their errors are independent, and add up in squares.
+        num_draws: The effort for each member. By default it grows with `n`, from 360 to 4,000.
 
     Raises:
         ValueError: An argument is malformed. Traced values cannot raise, and give NaN.

@@ -21,7 +21,7 @@ from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit
 from jax_lin_ess.integrals.plain import mass_doubt, plain_mass
 from jax_lin_ess.integrals.points import Mean
-from jax_lin_ess.numerics.arrays import Array, own_arithmetic, select, shared
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import either, only_if
 from jax_lin_ess.numerics.random import key_words
 from jax_lin_ess.numerics.tracing import (
@@ -57,7 +57,11 @@ def is_regular(dist: Prepared) -> Array:
 
 def guarded(usable: Array, tree: T) -> T:
     """`tree`, with no derivative unless `usable`: a discarded NaN would spoil a gradient."""
-    return tree if is_concrete(usable) else select(usable, tree, jax.lax.stop_gradient(tree))
+    if is_concrete(usable):
+        return tree
+    return jax.tree.map(
+        lambda a: a if is_concrete(a) else jnp.where(usable, a, jax.lax.stop_gradient(a)), tree
+    )
 
 
 def _layout(problem: Problem) -> Layout | None:

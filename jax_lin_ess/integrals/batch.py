@@ -1,4 +1,4 @@
-"""Many boxes, a few at a time, each with its own gradient.
+"""Many integrals, a few at a time, each with its own gradient.
 
 Reverse mode through the whole batch would store every draw of every box. Here a chunk's draws are
 used while they are in the cache, and only the gradients are kept.
@@ -13,57 +13,77 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.integrals.box import Box
-from jax_lin_ess.integrals.probability import is_exact, log_probability, share_outside
+from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.numerics.arrays import own_arithmetic, take
-from jax_lin_ess.numerics.loops import scan
+from jax_lin_ess.numerics.batching import max_over_batch
+from jax_lin_ess.numerics.loops import scan, switch
 
 T = TypeVar("T")
-Member: TypeAlias = tuple[Box, jax.Array]
-"""A box and its widths."""
-_Found: TypeAlias = tuple[jax.Array, jax.Array]
+Integrator: TypeAlias = Callable[[Box, jax.Array, jax.Array], Mean]
+"""Of a box, the number of one of its parts, and the words of a key."""
 
 CHUNK_POINTS = 4096
-"""Draws, or nodes of quadrature, of all the boxes that are worked on together."""
-
-NODES = 1, 48, 48**2
-"""Of one round of quadrature, by dimension."""
+"""Draws, or nodes of quadrature, of all the integrals that are worked on together."""
 
 
-def _in_chunks(function: Callable[[Member], T], members: Member, num_draws: int) -> T:
-    (count, n), first = members[1].shape, take(members, 0)
-    if count == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(first))
-    exact = is_exact(first[0])
-    chunks = -(-count // max(CHUNK_POINTS // (NODES[n - 1] if exact else num_draws), 1))
-    if chunks == 1:
-        return jax.vmap(function)(members)
-    size = -(-count // chunks)
-    places = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
-    # Boxes that need the same integrator go together, since a chunk runs all that any needs.
-    need = jax.vmap(share_outside)(jax.lax.stop_gradient(members[0]))
-    order = jnp.argsort(need, descending=True)
-    results = scan(lambda _, i: (None, jax.vmap(function)(take(members, i))), None, order[places])
-    rank = jnp.zeros_like(order).at[order].set(np.arange(count, dtype=order.dtype))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[rank], results[1])
+def _in_chunks(
+    function: Callable[[Box, jax.Array, jax.Array], T],
+    points: int,
+    boxes: Box,
+    wanted: jax.Array,
+    words: jax.Array,
+) -> T:
+    count, parts = wanted.shape
+    size = -(-count // -(-count // max(CHUNK_POINTS // points, 1)))
+    order = jnp.argsort(~wanted.ravel()).astype(np.int32)
+    tasks = jnp.pad(order, (0, -len(order) % size), constant_values=len(order)).reshape(-1, size)
+
+    @jax.jit
+    def run(tasks: jax.Array) -> T:
+        member, part = jax.lax.div(tasks, np.int32(parts)), jax.lax.rem(tasks, np.int32(parts))
+        own = words[-1] + tasks.astype(np.uint32)
+        keys = jnp.where(np.arange(len(words)) == len(words) - 1, own[:, None], words)
+        return jax.vmap(function)(take(boxes, member), part, keys)
+
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), run.eval_shape(tasks[0]))
+
+    def chunk(_: None, given: tuple[jax.Array, jax.Array]) -> tuple[None, T]:
+        return None, switch(given[0], [lambda: blank, lambda: run(given[1])])
+
+    needed = np.arange(0, len(order), size, np.int32) < max_over_batch(wanted.sum(dtype=np.int32))
+    rank = jnp.zeros_like(order).at[order].set(np.arange(len(order), dtype=np.int32))
+
+    def placed(leaf: jax.Array) -> jax.Array:
+        leaf = leaf.reshape(-1, *leaf.shape[2:])[rank.reshape(count, parts)]
+        return jnp.where(wanted.reshape(count, parts, *[1] * (leaf.ndim - 2)), leaf, 0)
+
+    return jax.tree.map(placed, scan(chunk, None, (needed, tasks))[1])
 
 
-def _one(num_draws: int, words: jax.Array, member: Member) -> _Found:
-    return log_probability(*member, words, num_draws)[:2]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def integrate_each(
+    integrator: Integrator, points: int, boxes: Box, wanted: jax.Array, words: jax.Array
+) -> Mean:
+    """The `wanted` parts, `(boxes, parts)`, each with random numbers of its own. The others are
+    zero. One integral takes about so many `points`."""
+    return _in_chunks(integrator, points, boxes, wanted, words)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_probabilities(num_draws: int, words: jax.Array, members: Member) -> _Found:
-    """Values and standard errors, along the first axis of `members`."""
-    return _in_chunks(functools.partial(_one, num_draws, words), members, num_draws)
-
-
-@log_probabilities.defjvp
+@integrate_each.defjvp
 @own_arithmetic
-def _log_probabilities_jvp(
-    num_draws: int, primals: tuple[jax.Array, Member], tangents: tuple[jax.Array, Member]
-) -> tuple[_Found, _Found]:
-    words, members = primals
-    one = jax.value_and_grad(functools.partial(_one, num_draws, words), has_aux=True)
-    (value, error), gradient = _in_chunks(one, members, num_draws)
-    terms = jax.tree.map(lambda a, b: (a * b).reshape(len(a), -1).sum(1), gradient, tangents[1])
-    return (value, error), (sum(jax.tree.leaves(terms)), jnp.zeros_like(error))
+def _integrate_each_jvp(
+    integrator: Integrator,
+    points: int,
+    primals: tuple[Box, jax.Array, jax.Array],
+    tangents: tuple[Box, jax.Array, jax.Array],
+) -> tuple[Mean, Mean]:
+    def value(box: Box, part: jax.Array, words: jax.Array) -> tuple[jax.Array, Mean]:
+        found = integrator(box, part, words)
+        return found.log_value, found
+
+    gradient, found = _in_chunks(jax.grad(value, has_aux=True), points, *primals)
+    terms = jax.tree.map(
+        lambda g, t: (g * t[:, None]).reshape(*g.shape[:2], -1).sum(2), gradient, tangents[0]
+    )
+    zero = jnp.zeros_like(found.error)
+    return found, Mean(sum(jax.tree.leaves(terms), zero), zero, zero)

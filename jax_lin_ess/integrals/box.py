@@ -33,9 +33,9 @@ class Box(NamedTuple):
         return jax.tree.map(lambda *a: jnp.concatenate(a), own, self.extra) if self.extra else own
 
     def depths(self) -> jax.Array:
-        """How far each bound lies from the mean, `(2, intervals)`."""
+        """How far each bound lies from the mean, the lower and the upper of each in turn."""
         _, low, high = self.intervals()
-        return jnp.stack([-low, high])
+        return jnp.stack([-low, high], 1).ravel()
 
 
 def log_tail(depth: jax.Array) -> jax.Array:

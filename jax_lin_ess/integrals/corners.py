@@ -2,7 +2,8 @@
 
 Where two faces meet, the weight of a draw has a kink. The mean weight's second derivative is partly
 in those kinks, where autodiff would miss it, and an optimiser would stall on them. So each is
-spread over a narrow band of the draws. That moves the mean by about one part in their number.
+spread over a narrow band of the draws. The curve lies as much above the maximum as below it, so
+the mean moves only by the cube of the band.
 """
 
 import jax
@@ -10,10 +11,13 @@ import jax.numpy as jnp
 
 from jax_lin_ess.numerics.truncated import FAR
 
+BIAS = 0.003
+"""Of the mean weight, in cubed bands."""
+
 
 def band_for(num_draws: int) -> float:
-    """Half its width, in standard deviations over the draws."""
-    return min(2.5 * num_draws**-0.5, 0.2)
+    """Its width, in standard deviations over the draws."""
+    return min(2 * num_draws ** (-1 / 3), 0.3)
 
 
 def soft_maximum(a: jax.Array, b: jax.Array, band: float) -> jax.Array:
@@ -21,9 +25,10 @@ def soft_maximum(a: jax.Array, b: jax.Array, band: float) -> jax.Array:
     finite = abs(a - b) < FAR**0.5
     gap = jnp.where(finite, a - b, 0)
     width = band * jnp.sqrt(gap.var(-1, keepdims=True) + 1 / FAR)
-    near = finite & (abs(gap) < width)
+    near = (gap > 0) & (gap < width)
     t = jnp.where(near, gap, 0) / width
-    return jnp.where(near, b + width * (1 + t) ** 3 * (3 - t) / 16, jnp.where(a > b, a, b))
+    curve = t**3 * (20 - t * (50 - t * (45 - 14 * t)))
+    return jnp.where(near, b + width * curve, jnp.where(a > b, a, b))
 
 
 def soft_greatest(rows: jax.Array, band: float) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.integrals.box import Box, inverse_root
-from jax_lin_ess.integrals.corners import band_for, soft_greatest, soft_maximum
+from jax_lin_ess.integrals.corners import BIAS, band_for, soft_greatest, soft_maximum
 from jax_lin_ess.integrals.points import Mean, mean_of, over_points
 from jax_lin_ess.integrals.sequence import in_sequence
 from jax_lin_ess.numerics.arrays import epsilon
@@ -152,5 +152,5 @@ def chance_inside(box: Box, words: jax.Array, num_draws: int) -> Mean:
     if not extra:
         return found
     slanted = _least_slant(*jax.lax.stop_gradient((box, upper))) > LEAST_SLANT
-    error = jnp.hypot(found.error, band**2 / 8)
+    error = jnp.hypot(found.error, BIAS * band**3)
     return Mean(found.log_value, error, jnp.where(slanted, found.efficiency, 0))

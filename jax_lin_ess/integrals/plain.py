@@ -15,8 +15,8 @@ import numpy as np
 from jax_lin_ess.integrals.box import Box, Extra, inverse_root, standard_bound
 from jax_lin_ess.integrals.layout import Layout, all_rows, coefficients
 from jax_lin_ess.integrals.points import Mean
-from jax_lin_ess.integrals.probability import log_probability
-from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal
+from jax_lin_ess.integrals.probability import log_probabilities
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal, take
 from jax_lin_ess.numerics.interval import nearest
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numerics.truncated import FAR
@@ -136,7 +136,8 @@ def plain_mass(
             jnp.where(layout.rigid, jax.lax.stop_gradient(a), a) for a in (problem.A, problem.C)
         )
         problem = dataclasses.replace(problem, A=A, C=C)
-    return log_probability(*_as_box(problem, layout, cut)[:2], words, num_draws)
+    batch = jax.tree.map(lambda leaf: leaf[None], _as_box(problem, layout, cut)[:2])
+    return take(log_probabilities(*batch, words, num_draws), 0)
 
 
 @jax.jit

@@ -1,70 +1,113 @@
-"""The log probability of a box or a polytope, by whichever integrator suits it."""
+"""The log probabilities of boxes or polytopes, by whichever integrator suits them.
+
+Points inside a box that is seldom left would never see it left. There the chance of leaving is
+computed instead: the sum, over the bounds, of the chance that this is the last one broken.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_lin_ess.integrals.batch import integrate_each
 from jax_lin_ess.integrals.box import Box, log_tail, widened
 from jax_lin_ess.integrals.inside import chance_inside
-from jax_lin_ess.integrals.outside import chance_outside
 from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.integrals.small import MOST_DIMENSIONS, log_small_box
 from jax_lin_ess.integrals.union import chance_beyond
 from jax_lin_ess.numerics.arrays import epsilon
-from jax_lin_ess.numerics.loops import only_if
+from jax_lin_ess.numerics.interval import NO_DENSITY, log_between
+from jax_lin_ess.numerics.quadrature import NODES, TOLERANCE
+from jax_lin_ess.numerics.truncated import FAR
 
 SELDOM = 0.1
 """If the chances of breaking each bound add up to less, the chance of leaving is what is estimated.
 Up to twice this the two estimates are blended, so that the value has no step."""
 
-DRAWS_A_BOUND, ENOUGH_DRAWS = 256, 2**15
-"""The least effort for that chance, which keeps it within 2%."""
+RARE = {"float32": 1e-2, "float64": 1e-4}
+"""The same for quadrature, which is accurate enough to go further."""
 
-ROUNDINGS = 4, 256
-"""The error of one interval, and of quadrature."""
+MOST_PARTS = 32
+"""Each part has a fit of its own, at a cubic cost. More bounds are sampled as one union."""
+
+DRAWS_A_BOUND, ENOUGH_DRAWS = 1024, 2**15
+"""The least effort for that union, which keeps its chance within 2%."""
+
+ROUNDINGS = 8
 
 
-def is_exact(box: Box) -> bool:
-    return len(box.low) <= MOST_DIMENSIONS and not box.extra
+def _part(box: Box, part: jax.Array) -> Box:
+    """Part 0 is the box. The others start with the broken variable, and free those before it."""
+    n, upper, index = len(box.low), part & 1 == 0, np.arange(len(box.low), dtype=np.int32)
+    first = jnp.maximum(part - 1, 0) >> 1
+    free = first + index >= n
+    turn = (index == jnp.where(free, index - n, index)[:, None] + first).astype(box.low.dtype)
+    low, high, broken = turn @ box.low, turn @ box.high, (part > 0) & (index == 0)
+    return Box(
+        jnp.where(broken & upper, high, jnp.where(broken | free, -FAR, low)),
+        jnp.where(broken & ~upper, low, jnp.where(broken | free, FAR, high)),
+        turn @ box.correlation @ turn.T,
+    )
 
 
-def share_outside(box: Box) -> jax.Array:
-    """The weight of the estimate from outside: 1 where that is seldom, and 0 where it is not."""
-    t = jnp.exp(log_tail(box.depths())).sum() / SELDOM - 1
+def _by_quadrature(box: Box, part: jax.Array, words: jax.Array) -> Mean:
+    value = log_small_box(_part(box, part))
+    return Mean(value, jnp.full_like(value, TOLERANCE[value.dtype.name] / 10), jnp.ones_like(value))
+
+
+def _by_draws(num_draws: int, box: Box, part: jax.Array, words: jax.Array) -> Mean:
+    return chance_inside(box if box.extra else _part(box, part), words, num_draws)
+
+
+def _as_union(num_draws: int, box: Box, part: jax.Array, words: jax.Array) -> Mean:
+    normals = box.intervals().rows @ jnp.linalg.cholesky(box.correlation)
+    normals = jnp.stack([-normals, normals], 1).reshape(-1, len(box.low))
+    return chance_beyond(normals, box.depths(), words, num_draws)
+
+
+def _fading(t: jax.Array) -> jax.Array:
+    """From one at zero to zero at one, with three continuous derivatives."""
     t = jnp.where(t > 0, jnp.where(t < 1, t, 1), 0)
     return 1 - t**4 * (35 - t * (84 - t * (70 - 20 * t)))
 
 
-def _from_outside(box: Box, words: jax.Array, num_draws: int) -> Mean:
-    depths = box.depths().ravel()
-    num_draws = max(num_draws, min(DRAWS_A_BOUND * len(depths), ENOUGH_DRAWS))
-    if box.extra:
-        normals = box.intervals().rows @ jnp.linalg.cholesky(box.correlation)
-        found = chance_beyond(jnp.concatenate([-normals, normals]), depths, words, num_draws)
+def _blended(boxes: Box, words: jax.Array, num_draws: int) -> Mean:
+    n, depths = boxes.low.shape[1], jax.vmap(Box.depths)(boxes)
+    bound, exact = jnp.exp(log_tail(depths)).sum(1), n <= MOST_DIMENSIONS and not boxes.extra
+    if exact:
+        share = (bound < RARE[bound.dtype.name]).astype(bound.dtype)
+        integrator, points = _by_quadrature, (2 * NODES) ** (n - 1)
     else:
-        found = chance_outside(box, words, num_draws)
-    return found.complement()
-
-
-def _sampled(box: Box, words: jax.Array, num_draws: int) -> Mean:
-    share, zero = share_outside(box), jnp.zeros_like(box.low[0])
-    skipped = Mean(zero, zero, zero + 1)
-    inside = only_if(share < 1, lambda: chance_inside(box, words, num_draws), skipped)
-    outside = only_if(share > 0, lambda: _from_outside(box, words, num_draws), skipped)
-    value = (1 - share) * inside.log_value + share * outside.log_value
-    error = jnp.hypot((1 - share) * inside.error, share * outside.error)
-    return Mean(jnp.where(value > 0, 0, value), error, inside.efficiency)
-
-
-def log_probability(box: Box, width: jax.Array, words: jax.Array, num_draws: int) -> Mean:
-    """`width` is `high - low`, to more digits than those have."""
-    box, log_thinness = widened(box, width)
-    if is_exact(box):
-        value = log_small_box(box)
-        found = Mean(value, 0 * value, jnp.ones_like(value))
+        share = _fading(bound / SELDOM - 1)
+        integrator, points = functools.partial(_by_draws, num_draws), num_draws
+    whole, parts = share[:, None] < 1, (share[:, None] > 0) & (depths < NO_DENSITY)
+    if boxes.extra or 2 * n > MOST_PARTS:
+        parts = parts.any(1, keepdims=True)
+        effort = max(num_draws, min(DRAWS_A_BOUND * depths.shape[1], ENOUGH_DRAWS))
+        inside = integrate_each(integrator, points, boxes, whole, words)
+        outside = integrate_each(functools.partial(_as_union, effort), effort, boxes, parts, ~words)
     else:
-        found = _sampled(box, words, num_draws)
+        inside = integrate_each(integrator, points, boxes, jnp.hstack([whole, parts]), words)
+        outside = jax.tree.map(lambda leaf: leaf[:, 1:], inside)
+    chances = jnp.where(parts, jnp.exp(outside.log_value), 0)
+    value = (1 - share) * inside.log_value[:, 0] + share * jnp.log1p(-chances.sum(1))
+    spread = jax.lax.stop_gradient(chances * outside.error)
+    most = spread.max(1, keepdims=True) + jnp.finfo(spread.dtype).tiny
+    spread = jnp.linalg.norm(spread / most, axis=1) * most[:, 0] / (1 - chances.sum(1))
+    error = jnp.hypot((1 - share) * inside.error[:, 0], share * spread)
+    efficiency = jnp.where(whole, inside.efficiency[:, :1], 1)[:, 0]
+    return Mean(jnp.where(value > 0, 0, value), error, efficiency)
+
+
+def log_probabilities(boxes: Box, widths: jax.Array, words: jax.Array, num_draws: int) -> Mean:
+    """Along the first axis. `widths` are `high - low`, to more digits than those have."""
+    boxes, log_thinness = jax.vmap(widened)(boxes, widths)
+    if widths.shape[1] == 1 and not boxes.extra:
+        value = log_between(boxes.low[:, 0], boxes.high[:, 0])
+        found = Mean(value, jnp.zeros_like(value), jnp.ones_like(value))
+    else:
+        found = _blended(boxes, words, num_draws)
     value = found.log_value + log_thinness
-    rounding = ROUNDINGS[is_exact(box) and len(width) > 1] * epsilon(value) * abs(value)
-    error = jax.lax.stop_gradient(found.error + rounding)
-    return Mean(value, jnp.where(value > -np.inf, error, 0), found.efficiency)
+    error = found.error + ROUNDINGS * epsilon(value) * abs(value)
+    return Mean(value, *jax.lax.stop_gradient((error, found.efficiency)))

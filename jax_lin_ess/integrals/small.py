@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.integrals.box import Box, log_tail
+from jax_lin_ess.integrals.box import Box
 from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
-from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.interval import NO_DENSITY, log_between
-from jax_lin_ess.numerics.loops import fori_loop
 from jax_lin_ess.numerics.quadrature import log_integral
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numerics.truncated import FAR
@@ -25,9 +23,6 @@ MOST_DIMENSIONS = 3
 
 REACH = {"float32": 6.5, "float64": 8.0}
 """Standard deviations from the mode, past which no mass is left to that type's tolerance."""
-
-RARE = {"float32": 1e-2, "float64": 1e-5}
-"""If the chance of leaving the box is under this, that is integrated instead."""
 
 LOST = 1e-3
 """A derivative is a ratio of probabilities, with the rounding of their logarithms. Where that is
@@ -83,23 +78,7 @@ def _integrated(box: Box) -> jax.Array:
 
 @jax.custom_jvp
 def _log_probability(box: Box) -> jax.Array:
-    """Near one, the sum over bounds of the chance that this is the first one broken."""
-    n, tails = len(box.low), jnp.exp(log_tail(box.depths()))
-    rare, index = tails.sum() < RARE[tails.dtype.name], np.arange(len(box.low), dtype=np.int32)
-
-    def add(i: jax.Array, total: jax.Array) -> jax.Array:
-        j, upper = 1 + i // 2, i % 2 == 1
-        broken, free = rare & (index == j), rare & (index > j)
-        low = jnp.where(broken & upper, box.high, jnp.where(broken | free, -FAR, box.low))
-        high = jnp.where(broken & ~upper, box.low, jnp.where(broken | free, FAR, box.high))
-        wanted = jnp.where(rare, tails[i % 2, j] > 0, i == 0)
-        part = Box(jnp.where(wanted, low, -1), jnp.where(wanted, high, 1), box.correlation)
-        value = _integrated(part)
-        return total + jnp.where(wanted, jnp.where(rare, jnp.exp(value), value), 0)
-
-    parts = max_over_batch(jnp.where(rare, np.int32(2 * n - 2), np.int32(1)))
-    total = fori_loop(jnp.int32(0), parts, add, jnp.zeros((), tails.dtype))
-    return jnp.where(rare, jnp.log1p(-total - tails[:, 0].sum()), total)
+    return _integrated(box)
 
 
 def log_small_box(box: Box) -> jax.Array:

@@ -72,7 +72,7 @@ def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
         return compute() if wanted else otherwise
     blank = jax.tree.map(jnp.zeros_like, otherwise)
     found = switch(max_over_batch(wanted.astype(jnp.int32)), [lambda: blank, compute])
-    return select(wanted, found, otherwise)
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, otherwise)
 
 
 def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
