@@ -6,7 +6,6 @@ from typing import NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.numerics.tracing import is_concrete
@@ -41,18 +40,10 @@ def first_order_only(tree: T) -> T:
     )
 
 
-@jax.custom_jvp
 def _unknown_slope(leaves: list[jax.Array], where: jax.Array) -> jax.Array:
     """One, with a derivative of NaN `where` that is true."""
-    return jnp.ones((), leaves[0].dtype)
-
-
-@_unknown_slope.defjvp
-def _unknown_slope_jvp(
-    primals: tuple[list[jax.Array], jax.Array], tangents: tuple[list[jax.Array], jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    one, change = _unknown_slope(*primals), sum(leaf.sum() for leaf in tangents[0])
-    return one, jnp.where(primals[1], np.nan * one, 0) * change
+    total = sum(jnp.where(jnp.isfinite(leaf), leaf, 0).mean() for leaf in leaves if leaf.size)
+    return 1 + 0 * jnp.sqrt(jnp.where(where, total - jax.lax.stop_gradient(total), 1))
 
 
 def nan_past_first_order(

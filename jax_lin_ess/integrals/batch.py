@@ -1,7 +1,7 @@
 """Many integrals, a few at a time, each with its own gradient.
 
 Reverse mode through the whole batch would store every draw of every box. Here a chunk's draws are
-used while they are in the cache, and only the gradients are kept.
+used at once, and only the gradients are kept.
 """
 
 import functools
@@ -22,7 +22,7 @@ T = TypeVar("T")
 Integrator: TypeAlias = Callable[[Box, jax.Array, jax.Array], Mean]
 """Of a box, the number of one of its parts, and the words of a key."""
 
-CHUNK_POINTS = 4096
+CHUNK_POINTS = 2**15
 """Draws, or nodes of quadrature, of all the integrals that are worked on together."""
 
 

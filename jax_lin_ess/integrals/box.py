@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.numerics.arrays import epsilon
+from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic
 from jax_lin_ess.numerics.interval import log_between, nearest
 from jax_lin_ess.numerics.truncated import FAR
 
@@ -53,6 +53,22 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     """The inverse of the lower Cholesky factor. NaN unless `matrix` is positive definite."""
     eye = np.eye(len(matrix), dtype=matrix.dtype)
     return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
+
+
+@jax.custom_jvp
+def inverse(matrix: jax.Array) -> jax.Array:
+    """Of a positive definite matrix. Its derivative needs no factorisation."""
+    root = inverse_root(matrix)
+    return root.T @ root
+
+
+@inverse.defjvp
+@own_arithmetic
+def _inverse_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    found = inverse(*primals)
+    return found, -found @ tangents[0] @ found
 
 
 def widened(box: Box, width: jax.Array) -> tuple[Box, jax.Array]:

@@ -6,13 +6,14 @@ to its own interval. Nothing is sorted and no loop stops early, so the weights a
 box, and a derivative is that of the value.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.integrals.box import Box, inverse_root
+from jax_lin_ess.integrals.box import Box, inverse, inverse_root
 from jax_lin_ess.integrals.corners import BIAS, band_for, soft_greatest, soft_maximum
 from jax_lin_ess.integrals.points import Mean, mean_of, over_points
 from jax_lin_ess.integrals.sequence import in_sequence
@@ -55,15 +56,14 @@ def fit_sites(box: Box, precision: jax.Array) -> Sites:
     rows, low, high = box.intervals()
 
     def update(old: Sites, damping: jax.Array) -> tuple[Sites, None]:
-        root = inverse_root(_stiffened(box, precision, old.curvature))
-        cov = root.T @ root
+        cov = inverse(_stiffened(box, precision, old.curvature))
         if box.extra:
             mean, variance = cov @ (old.shift @ rows), ((rows @ cov) * rows).sum(1) + 1 / FAR
             level, left = rows @ mean, jnp.maximum(1 - old.curvature * variance, 64 * epsilon(cov))
             slope = old.shift - old.curvature * level
         else:  # the same, without the differences, which cancel under a sharp site
             level = mean = cov @ old.shift
-            variance, left, slope = (root**2).sum(0), (precision * cov).sum(1), precision @ mean
+            variance, left, slope = jnp.diag(cov), (precision * cov).sum(1), precision @ mean
         cavity = jnp.maximum(left, 1 / FAR) / variance
         centre, scale = level - slope / cavity, jnp.sqrt(cavity)
         z, spread = moments((low - centre) * scale, (high - centre) * scale)
@@ -93,6 +93,7 @@ def _least_slant(box: Box, upper: jax.Array) -> jax.Array:
     return jnp.where((low > -FAR) | (high < FAR), last / jnp.linalg.norm(loadings, axis=1), 1).min()
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def chance_inside(box: Box, words: jax.Array, num_draws: int) -> Mean:
     band = band_for(num_draws)
     n, extra, whitener = len(box.low), box.extra, inverse_root(box.correlation)

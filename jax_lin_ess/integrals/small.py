@@ -41,6 +41,7 @@ def _reordered(box: Box, order: np.ndarray) -> Box:
     return Box(box.low[order], box.high[order], box.correlation[rows, columns])
 
 
+@jax.jit
 def _given_first(box: Box, x: jax.Array) -> Box:
     rho = box.correlation[0, 1:]
     sd = _residual_sd(rho)
@@ -64,6 +65,7 @@ def _mode(box: Box) -> list[jax.Array]:
     return [x, *_mode(_given_first(box, x))] if n > 1 else [x]
 
 
+@jax.jit
 def _integrated(box: Box) -> jax.Array:
     if len(box.low) == 1:
         return log_between(box.low[0], box.high[0])

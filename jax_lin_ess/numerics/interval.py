@@ -1,7 +1,8 @@
 """A standard normal on an interval: exact at any depth, and with derivatives of every order.
 
 `truncated.py` is quicker, but changes its law at thresholds, which a derivative would not see.
-Each rule here is written with the function that it differentiates, so it can be differentiated.
+The rules here save work. JAX drops them past the first order in a `scan`, so the formulas themselves
+must have the right derivatives too.
 Masses are relative to `exp(-nearest^2 / 2)`, in which `nearest` counts as a constant.
 """
 
@@ -19,8 +20,8 @@ from jax_lin_ess.numerics.truncated import FAR
 NO_DENSITY = 40
 """Standard deviations past `nearest` at which the density has underflowed in any float type."""
 
-NODES, DROP = 24, 18
-"""`moments` takes this many nodes, as far as the log density drops by this much: good to 1e-6."""
+NODES, DROP = 16, 14
+"""`moments` takes this many nodes, as far as the log density drops by this much: good to 1e-4."""
 
 _Arrays: TypeAlias = tuple[jax.Array, ...]
 
@@ -40,7 +41,7 @@ class _Tails(NamedTuple):
         return jnp.where(slight, -lost * (1 + lost * (1 / 2 + lost / 3)), log(self.mass))
 
 
-def nearest(low: jax.Array, high: jax.Array) -> jax.Array:
+def nearest(low: jax.Array, high: jax.Array | float) -> jax.Array:
     return jax.lax.stop_gradient(jnp.minimum(jnp.maximum(low, 0), high))
 
 
@@ -48,10 +49,11 @@ def _drop(x: jax.Array, start: jax.Array) -> jax.Array:
     return (x - start) * (x + start) / 2
 
 
+@jax.jit
 def _tails(low: jax.Array, high: jax.Array) -> _Tails:
     mirrored = low + high < 0
     near = jnp.clip(jnp.where(mirrored, -high, low), -FAR, FAR)
-    far, start = jnp.clip(jnp.where(mirrored, -low, high), -FAR, FAR), jnp.maximum(near, 0)
+    far, start = jnp.clip(jnp.where(mirrored, -low, high), -FAR, FAR), nearest(near, FAR)
     edge, beyond = (stage(jnp.exp(-_drop(x, start)) * scaled_tail(abs(x))) for x in (near, far))
     mass = jnp.maximum(jnp.where(near < 0, 1 - edge, edge) - beyond, 1 / FAR**2)
     return _Tails(mirrored, near, edge, beyond, mass)
@@ -98,7 +100,7 @@ class Draw(NamedTuple):
 def draw_between(low: jax.Array, high: jax.Array, u: jax.Array) -> Draw:
     """The quantile `u`, which has no derivative."""
     tails = _tails(low, high)
-    start = jnp.maximum(tails.near, 0)
+    start = nearest(tails.near, FAR)
     above = tails.beyond + jnp.where(tails.mirrored, u, 1 - u) * tails.mass
     flipped = (tails.near < 0) & (above > 0.5)
     below = tails.edge + jnp.where(tails.mirrored, 1 - u, u) * tails.mass

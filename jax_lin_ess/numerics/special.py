@@ -69,7 +69,8 @@ def log(x: Array) -> Array:
         return xp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # A product, and not the bits themselves, so that it has a derivative.
+    mantissa = x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
