@@ -30,7 +30,13 @@ from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.loops import only_if
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess.numerics.tracing import fetched, now_if_known, possibly, surely, without_tangents
+from jax_lin_ess.numerics.tracing import (
+    fetched,
+    on_host_if_known,
+    possibly,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.problem.reading import Numbers, as_array, check_key
 from jax_lin_ess.reduction.standardise import orthonormal_basis
 
@@ -150,7 +156,7 @@ def _log_density(
     """Normalised by an estimate if there is a `key`, and otherwise by `mass`."""
     good, found = is_regular(dist), mass
     if possibly(good):
-        doubt = now_if_known(density_doubt, without_tangents(dist.problem))
+        doubt = on_host_if_known(density_doubt, without_tangents(dist.problem))
         good = good & doubt.allows(0 * doubt.energy)
         if key is not None:
             tried = smooth_mass(key, dist.problem, DEFAULT_DRAWS, good)

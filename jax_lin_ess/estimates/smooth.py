@@ -18,16 +18,18 @@ from jax_lin_ess.derivatives.variation import is_zero, no_tangent
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.estimates.anchored import anchored_mass
 from jax_lin_ess.estimates.estimate import Estimate
-from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit
+from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit, sizes
 from jax_lin_ess.integrals.plain import mass_doubt, plain_mass
 from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import either, only_if
 from jax_lin_ess.numerics.random import key_words
 from jax_lin_ess.numerics.tracing import (
+    both_backends,
     fetched,
     is_concrete,
-    now_if_known,
+    on_host_if_known,
+    on_host_if_small,
     possibly,
     surely,
     without_tangents,
@@ -36,8 +38,14 @@ from jax_lin_ess.problem.arguments import Problem
 
 T = TypeVar("T")
 
-LEAST_EFFICIENCY = 0.05
+LEAST_EFFICIENCY = 0.1
 """Under this, the anchored route's sorted faces and finished fit are the more accurate."""
+
+LARGE, PILOT = 200, 512
+"""A known problem of more variables is first tried with so many draws, before any compiling."""
+
+DRAWS_A_NUMBER = 256
+"""This program takes seconds to compile, so NumPy is worth this many times its usual work."""
 
 NEVER = shared(np.array(False))
 
@@ -69,7 +77,7 @@ def _layout(problem: Problem) -> Layout | None:
         return None
     lower, upper = fetched(problem.bounds())
     bounded = ((lower > -np.inf) | (upper < np.inf))[: max(problem.lower.size, problem.upper.size)]
-    return now_if_known(lay_out, problem.A, problem.C, bounded)
+    return on_host_if_known(lay_out, problem.A, problem.C, bounded)
 
 
 def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array) -> Tried:
@@ -81,11 +89,13 @@ def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array
     layout = _layout(values)
     if layout and not possibly(layout.fits):
         return skipped
-    doubt, usable = now_if_known(mass_doubt, values, layout)
+    doubt, usable = on_host_if_known(mass_doubt, values, layout)
     usable, rigid = usable & regular, layout.rigid if layout else NEVER
 
     def with_cuts(cut: bool) -> Mean:
-        return plain_mass(guarded(usable, problem), layout, cut, key_words(key), num_draws)
+        given = guarded(usable, problem), layout, cut, key_words(key), num_draws
+        size = num_draws * min(sizes(problem)) // DRAWS_A_NUMBER
+        return on_host_if_small(plain_mass, size, given)(*given)
 
     def tried() -> Tried:
         cut = layout.cuts.any() if layout else NEVER
@@ -94,6 +104,10 @@ def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array
         good = (efficiency > LEAST_EFFICIENCY) & doubt.allows(value)
         return Tried(Estimate(*found[:2]), good, NEVER)
 
+    if surely(usable) and is_concrete(values) and len(problem.mean) > LARGE:
+        words, cut = shared(np.zeros(2, np.uint32)), bool(layout and layout.cuts.any())
+        pilot = both_backends(plain_mass)(fetched(values), layout, cut, words, PILOT)
+        usable = pilot.efficiency > LEAST_EFFICIENCY
     found = only_if(usable, tried, skipped)
     return found._replace(rigid=found.good & rigid if possibly(rigid) else NEVER)
 

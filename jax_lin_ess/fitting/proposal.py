@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.fitting.approximation import LEAST_CAVITY, Approximation
+from jax_lin_ess.integrals.sequence import block_shape
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
 from jax_lin_ess.numerics.fusion import stage, total
 from jax_lin_ess.numerics.linalg import identity, inverse_cholesky, norm, vecmat
@@ -53,12 +54,6 @@ def _slots(m: int, r: int) -> int:
     return min(m, 4 if r <= 32 else 2)
 
 
-def _blocks(r: int) -> tuple[int, int]:
-    """The number of blocks of coordinates, and their size. One matrix product follows each."""
-    count = max(-(-r // max(16, int(2 * r**0.5))), 1)
-    return count, -(-r // count)
-
-
 def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Proposal:
     xp, (m, r) = namespace(rotation), fit.normals.shape[-2:]
     normals, coordinates = fit.normals @ rotation, xp.arange(r, dtype=np.int32)
@@ -86,7 +81,7 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
         modes=-pull / precision,
         roots=xp.sqrt(precision),
     )
-    size = _blocks(r)[1]
+    size = block_shape(r)[1]
     own_block = np.minimum(np.arange(r)[:, None] // max(size, 1) * size + np.arange(size), r - 1)
     rows = xp.take_along_axis(normals[..., None, :, :], closing[..., None], -2)
     is_slot = (closing[..., None] == xp.arange(m)).any(-2)
@@ -135,7 +130,7 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
     times `exp(|centre|^2 / 2)`.
     """
     xp, (r, count) = namespace(values), values.shape
-    (blocks, size), slots = _blocks(r), proposal.closing.shape[-1]
+    (blocks, size), slots = block_shape(r), proposal.closing.shape[-1]
 
     def draw_block(b: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         e, level, log_weight = state

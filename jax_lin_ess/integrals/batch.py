@@ -14,7 +14,7 @@ import numpy as np
 
 from jax_lin_ess.integrals.box import Box
 from jax_lin_ess.integrals.points import Mean
-from jax_lin_ess.numerics.arrays import own_arithmetic, take
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared, take
 from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.loops import scan, switch
 
@@ -24,6 +24,10 @@ Integrator: TypeAlias = Callable[[Box, jax.Array, jax.Array], Mean]
 
 CHUNK_POINTS = 2**15
 """Draws, or nodes of quadrature, of all the integrals that are worked on together."""
+
+
+def _own_words(words: Array, task: Array) -> Array:
+    return words + task * (np.arange(len(words)) == len(words) - 1)
 
 
 def _in_chunks(
@@ -41,8 +45,7 @@ def _in_chunks(
     @jax.jit
     def run(tasks: jax.Array) -> T:
         member, part = jax.lax.div(tasks, np.int32(parts)), jax.lax.rem(tasks, np.int32(parts))
-        own = words[-1] + tasks.astype(np.uint32)
-        keys = jnp.where(np.arange(len(words)) == len(words) - 1, own[:, None], words)
+        keys = _own_words(words, tasks.astype(np.uint32)[:, None])
         return jax.vmap(function)(take(boxes, member), part, keys)
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), run.eval_shape(tasks[0]))
@@ -61,15 +64,13 @@ def _in_chunks(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def integrate_each(
+def _integrate_each(
     integrator: Integrator, points: int, boxes: Box, wanted: jax.Array, words: jax.Array
 ) -> Mean:
-    """The `wanted` parts, `(boxes, parts)`, each with random numbers of its own. The others are
-    zero. One integral takes about so many `points`."""
     return _in_chunks(integrator, points, boxes, wanted, words)
 
 
-@integrate_each.defjvp
+@_integrate_each.defjvp
 @own_arithmetic
 def _integrate_each_jvp(
     integrator: Integrator,
@@ -87,3 +88,20 @@ def _integrate_each_jvp(
     )
     zero = jnp.zeros_like(found.error)
     return found, Mean(sum(jax.tree.leaves(terms), zero), zero, zero)
+
+
+def integrate_each(
+    integrator: Integrator, points: int, boxes: Box, wanted: Array, words: Array
+) -> Mean:
+    """The `wanted` parts, `(boxes, parts)`, each with random numbers of its own. The others are
+    zero. One integral takes about so many `points`."""
+    if namespace(wanted) is jnp:
+        return _integrate_each(integrator, points, boxes, wanted, words)
+    found = np.zeros((len(Mean._fields), *wanted.shape), boxes.low.dtype)
+    for task in np.flatnonzero(wanted):
+        member, part = divmod(int(task), wanted.shape[1])
+        own = _own_words(words, shared(np.array(task, np.uint32)))
+        found[:, member, part] = integrator(
+            take(boxes, member), shared(np.array(part, np.int32)), own
+        )
+    return Mean(*found)

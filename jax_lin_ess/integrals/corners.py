@@ -6,9 +6,7 @@ spread over a narrow band of the draws. The curve lies as much above the maximum
 the mean moves only by the cube of the band.
 """
 
-import jax
-import jax.numpy as jnp
-
+from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.truncated import FAR
 
 BIAS = 0.003
@@ -20,19 +18,20 @@ def band_for(num_draws: int) -> float:
     return min(2 * num_draws ** (-1 / 3), 0.3)
 
 
-def soft_maximum(a: jax.Array, b: jax.Array, band: float) -> jax.Array:
+def soft_maximum(a: Array, b: Array, band: float) -> Array:
     """The draws are on the last axis. A gap that is the same for all is a true kink, and stays."""
+    xp = namespace(a)
     finite = abs(a - b) < FAR**0.5
-    gap = jnp.where(finite, a - b, 0)
-    width = band * jnp.sqrt(gap.var(-1, keepdims=True) + 1 / FAR)
+    gap = xp.where(finite, a - b, 0)
+    width = band * xp.sqrt(gap.var(-1, keepdims=True) + 1 / FAR)
     near = (gap > 0) & (gap < width)
-    t = jnp.where(near, gap, 0) / width
+    t = xp.where(near, gap, 0) / width
     curve = t**3 * (20 - t * (50 - t * (45 - 14 * t)))
-    return jnp.where(near, b + width * curve, jnp.where(a > b, a, b))
+    return xp.where(near, b + width * curve, xp.where(a > b, a, b))
 
 
-def soft_greatest(rows: jax.Array, band: float) -> jax.Array:
+def soft_greatest(rows: Array, band: float) -> Array:
     while half := len(rows) // 2:
         pairs = soft_maximum(rows[:half], rows[half : 2 * half], band)
-        rows = jnp.concatenate([pairs, rows[2 * half :]])
+        rows = namespace(rows).concatenate([pairs, rows[2 * half :]])
     return rows[0]

@@ -10,17 +10,18 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.integrals.box import Box, inverse, inverse_root
+from jax_lin_ess.integrals.box import Box, inverse
 from jax_lin_ess.integrals.corners import BIAS, band_for, soft_greatest, soft_maximum
 from jax_lin_ess.integrals.points import Mean, mean_of, over_points
 from jax_lin_ess.integrals.sequence import in_sequence
-from jax_lin_ess.numerics.arrays import epsilon
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess.numerics.interval import draw_between, moments
-from jax_lin_ess.numerics.loops import scan
+from jax_lin_ess.numerics.linalg import cholesky, inverse_root, solve_upper
+from jax_lin_ess.numerics.loops import fold
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.numerics.tracing import both_backends, without_tangents
 from jax_lin_ess.numerics.truncated import FAR
 
 ROUNDS, DAMPING = 2, (1.0, 0.5)
@@ -41,60 +42,68 @@ whose slope too few draws would see."""
 class Sites(NamedTuple):
     """`exp(shift u - curvature u^2 / 2)` for each interval's `u`, and the mean that they give."""
 
-    curvature: jax.Array
-    shift: jax.Array
-    mean: jax.Array
+    curvature: Array
+    shift: Array
+    mean: Array
 
 
-def _stiffened(box: Box, precision: jax.Array, curvature: jax.Array) -> jax.Array:
+def _stiffened(box: Box, precision: Array, curvature: Array) -> Array:
     n = len(precision)
     matrix = precision + curvature[:n] * np.eye(n, dtype=precision.dtype)
     return matrix + box.extra.rows.T * curvature[n:] @ box.extra.rows if box.extra else matrix
 
 
-def fit_sites(box: Box, precision: jax.Array) -> Sites:
+def fit_sites(box: Box, precision: Array) -> Sites:
+    xp = namespace(precision)
     rows, low, high = box.intervals()
 
-    def update(old: Sites, damping: jax.Array) -> tuple[Sites, None]:
+    def update(old: Sites, damping: Array) -> Sites:
         cov = inverse(_stiffened(box, precision, old.curvature))
         if box.extra:
             mean, variance = cov @ (old.shift @ rows), ((rows @ cov) * rows).sum(1) + 1 / FAR
-            level, left = rows @ mean, jnp.maximum(1 - old.curvature * variance, 64 * epsilon(cov))
+            level, left = rows @ mean, xp.maximum(1 - old.curvature * variance, 64 * epsilon(cov))
             slope = old.shift - old.curvature * level
         else:  # the same, without the differences, which cancel under a sharp site
             level = mean = cov @ old.shift
-            variance, left, slope = jnp.diag(cov), (precision * cov).sum(1), precision @ mean
-        cavity = jnp.maximum(left, 1 / FAR) / variance
-        centre, scale = level - slope / cavity, jnp.sqrt(cavity)
+            variance, left, slope = xp.diag(cov), (precision * cov).sum(1), precision @ mean
+        cavity = xp.maximum(left, 1 / FAR) / variance
+        centre, scale = level - slope / cavity, xp.sqrt(cavity)
         z, spread = moments((low - centre) * scale, (high - centre) * scale)
-        curvature = cavity * jnp.maximum(1 / spread - 1, 0)
+        curvature = cavity * xp.maximum(1 / spread - 1, 0)
         shift = curvature * (centre + z / scale) + z * scale
         mixed = (
             was + damping * (new - was)
             for was, new in zip(old[:2], (curvature, shift), strict=True)
         )
-        return Sites(*mixed, mean), None
+        return Sites(*mixed, mean)
 
     rounds = POLYTOPE_ROUNDS if box.extra else ROUNDS * len(low).bit_length()
-    dampings = jnp.asarray(np.linspace(*DAMPING, rounds), low.dtype)
-    return scan(update, Sites(0 * low, 0 * low, 0 * box.low), dampings)[0]
+    dampings = np.linspace(*DAMPING, rounds, dtype=low.dtype)
+    return fold(update, Sites(0 * low, 0 * low, 0 * box.low), dampings)
 
 
-def _closing(rows: jax.Array) -> jax.Array:
+def _closing(rows: Array) -> Array:
     """The last variable that each row involves. Callers make exact the zeros that they mean."""
-    return jnp.where(rows != 0, np.arange(rows.shape[1], dtype=np.int32), 0).max(1, keepdims=True)
+    return (
+        namespace(rows)
+        .where(rows != 0, np.arange(rows.shape[1], dtype=np.int32), 0)
+        .max(1, keepdims=True)
+    )
 
 
-def _least_slant(box: Box, upper: jax.Array) -> jax.Array:
+def _least_slant(box: Box, upper: Array) -> Array:
     """The least share of a face's spread that is due to its last variable."""
+    xp = namespace(upper)
     rows, low, high = box.intervals()
-    loadings = jax.scipy.linalg.solve_triangular(upper, rows.T).T
-    last = jnp.take_along_axis(abs(loadings), _closing(rows), 1)[:, 0]
-    return jnp.where((low > -FAR) | (high < FAR), last / jnp.linalg.norm(loadings, axis=1), 1).min()
+    loadings = solve_upper(upper, rows.T).T
+    last = xp.take_along_axis(abs(loadings), _closing(rows), 1)[:, 0]
+    return xp.where((low > -FAR) | (high < FAR), last / xp.linalg.norm(loadings, axis=1), 1).min()
 
 
+@both_backends
 @functools.partial(jax.jit, static_argnums=2)
-def chance_inside(box: Box, words: jax.Array, num_draws: int) -> Mean:
+def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
+    xp = namespace(words)
     band = band_for(num_draws)
     n, extra, whitener = len(box.low), box.extra, inverse_root(box.correlation)
     precision, index = whitener.T @ whitener, np.arange(len(box.low), dtype=np.int32)
@@ -103,42 +112,42 @@ def chance_inside(box: Box, words: jax.Array, num_draws: int) -> Mean:
 
     # Eliminating the later variables leaves each one's conditional: in `d = y - mean`, its log
     # density is `-d[j] (pull[j] + law[j, :j] @ d[:j] + law[j, j] d[j] / 2)`.
-    upper = jnp.linalg.cholesky(_stiffened(box, precision, curvature)[::-1, ::-1])[::-1, ::-1]
-    law, pull = precision - jnp.triu(upper, 1) @ upper.T, precision @ mean
+    upper = cholesky(_stiffened(box, precision, curvature)[::-1, ::-1])[::-1, ::-1]
+    law, pull = precision - xp.triu(upper, 1) @ upper.T, precision @ mean
     if extra:
         level, ahead = extra.rows @ mean, extra.rows * (_closing(extra.rows) > index)
         law = law + ahead.T * curvature[n:] @ extra.rows
         pull = pull - (sites.shift[n:] - sites.curvature[n:] * level) @ ahead
         closes = (_closing(extra.rows) == index) & (extra.rows != 0)
         ends = extra.low - level, extra.high - level
-    root = jnp.sqrt(jnp.maximum(jnp.diag(law), 16 * epsilon(law) * jnp.diag(precision)))
-    table = jnp.stack([pull / root, (box.low - mean) * root, (box.high - mean) * root, 1 / root], 1)
+    root = xp.sqrt(xp.maximum(xp.diag(law), 16 * epsilon(law) * xp.diag(precision)))
+    table = xp.stack([pull / root, (box.low - mean) * root, (box.high - mean) * root, 1 / root], 1)
 
     def draw(
-        state: tuple[jax.Array, jax.Array], lean: jax.Array, given: tuple[jax.Array, ...]
-    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        state: tuple[Array, Array], lean: Array, given: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], Array]:
         (log_weight, levels), (u, (offset, low, high, sd), *rest) = state, given
         if extra:
             column, here = (a[:, None] for a in rest)
-            steep = jnp.where(here, column, 1) * sd
+            steep = xp.where(here, column, 1) * sd
             first, second = ((end[:, None] - levels) / steep for end in ends)
-            lows = jnp.where(here, jnp.where(steep > 0, first, second), -FAR)
-            highs = jnp.where(here, jnp.where(steep > 0, second, first), FAR)
-            sides = jnp.stack([lows, -highs], 1)
-            own = jnp.broadcast_to(jnp.stack([low, -high])[:, None], (1, *sides.shape[1:]))
-            low, high = soft_greatest(jnp.concatenate([own, sides]), band)
+            lows = xp.where(here, xp.where(steep > 0, first, second), -FAR)
+            highs = xp.where(here, xp.where(steep > 0, second, first), FAR)
+            sides = xp.stack([lows, -highs], 1)
+            own = xp.broadcast_to(xp.stack([low, -high])[:, None], (1, *sides.shape[1:]))
+            low, high = soft_greatest(xp.concatenate([own, sides]), band)
             high = soft_maximum(-high, low, band)
             is_open = high - low > 256 * epsilon(low) * (1 + abs(lean + offset))
-            low, high = jnp.where(is_open, low, -1), jnp.where(is_open, high, 1)
-            log_weight = jnp.where(is_open, log_weight, -np.inf)
+            low, high = xp.where(is_open, low, -1), xp.where(is_open, high, 1)
+            log_weight = xp.where(is_open, log_weight, -np.inf)
         lean = lean + offset
         found = draw_between(low + lean, high + lean, u)
         d = (found.z - lean) * sd
         return (log_weight - found.log_density(), levels + column * d if extra else levels), d
 
-    def weigh(uniforms: jax.Array) -> jax.Array:
+    def weigh(uniforms: Array) -> Array:
         count = uniforms.shape[1]
-        blank = jnp.zeros((1 + (len(extra.low) if extra else 0), count), mean.dtype)
+        blank = xp.zeros((1 + (len(extra.low) if extra else 0), count), mean.dtype)
         given = uniforms, table, *((extra.rows.T, closes.T) if extra else ())
         (log_weight, _), d = in_sequence(
             draw, law / root[:, None], (blank[0], blank[1:]), given, count
@@ -147,11 +156,11 @@ def chance_inside(box: Box, words: jax.Array, num_draws: int) -> Mean:
         return log_weight - (z * (z / 2 + centre[:, None])).sum(0)
 
     centre = whitener @ mean
-    constant = (jnp.log(jnp.diag(whitener) / root) - centre**2 / 2 - LOG_ROOT_TWO_PI).sum()
+    constant = (xp.log(xp.diag(whitener) / root) - centre**2 / 2 - LOG_ROOT_TWO_PI).sum()
     found = mean_of(over_points(weigh, words, n, num_draws, mean.dtype))
     found = found._replace(log_value=found.log_value + constant)
     if not extra:
         return found
-    slanted = _least_slant(*jax.lax.stop_gradient((box, upper))) > LEAST_SLANT
-    error = jnp.hypot(found.error, BIAS * band**3)
-    return Mean(found.log_value, error, jnp.where(slanted, found.efficiency, 0))
+    slanted = _least_slant(*without_tangents((box, upper))) > LEAST_SLANT
+    error = xp.hypot(found.error, BIAS * band**3)
+    return Mean(found.log_value, error, xp.where(slanted, found.efficiency, 0))

@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.integrals.box import Box, Extra, inverse_root, standard_bound
+from jax_lin_ess.integrals.box import Box, Extra, standard_bound
 from jax_lin_ess.integrals.layout import Layout, all_rows, coefficients
 from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.integrals.probability import log_probabilities
-from jax_lin_ess.numerics.arrays import epsilon, own_arithmetic, reciprocal, take
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
 from jax_lin_ess.numerics.interval import nearest
+from jax_lin_ess.numerics.linalg import inverse_root
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.numerics.tracing import without_tangents
 from jax_lin_ess.numerics.truncated import FAR
 from jax_lin_ess.problem.arguments import Problem
 
@@ -27,92 +29,95 @@ TOLERANCE = {"float32": 2e-3, "float64": 1e-6}
 
 
 class Doubt(NamedTuple):
-    relative: jax.Array
-    energy: jax.Array  # of the equalities, which a density subtracts
+    relative: Array
+    energy: Array  # of the equalities, which a density subtracts
 
-    def allows(self, energy: jax.Array) -> jax.Array:
+    def allows(self, energy: Array) -> Array:
         error = self.relative * (1 + self.energy + abs(energy))
-        return error < TOLERANCE[error.dtype.name]
+        return error < TOLERANCE[self.relative.dtype.name]
 
 
-def _symmetric(matrix: jax.Array) -> jax.Array:
+def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _covariance(problem: Problem) -> jax.Array:
+def _covariance(problem: Problem) -> Array:
     spread = problem.spread
     if problem.form == "precision":
         root = inverse_root(_symmetric(spread))
         return root.T @ root
     if problem.form == "cov_factor":
         return spread @ spread.T
-    return jnp.diag(spread) if problem.form == "variances" else _symmetric(spread)
+    return namespace(spread).diag(spread) if problem.form == "variances" else _symmetric(spread)
 
 
-def _doubt(problem: Problem, rows: jax.Array, joint: jax.Array) -> Doubt:
+def _doubt(problem: Problem, rows: Array, joint: Array) -> Doubt:
     """Of `rows @ x`, which start with `C` and have the covariance `joint`."""
-    variances, root, p = jnp.diag(_covariance(problem)), inverse_root(joint), len(problem.d)
-    sharpness = jnp.linalg.norm(root, axis=0)
-    terms = (abs(rows) @ jnp.sqrt(variances) * sharpness).max(initial=1) ** 2
+    xp = namespace(joint)
+    variances, root, p = xp.diag(_covariance(problem)), inverse_root(joint), len(problem.d)
+    sharpness = xp.linalg.norm(root, axis=0)
+    terms = (abs(rows) @ xp.sqrt(variances) * sharpness).max(initial=1) ** 2
     if problem.form == "precision":
-        terms = terms * (variances * jnp.diag(problem.spread)).max()
+        terms = terms * (variances * xp.diag(problem.spread)).max()
     offsets = (abs(rows) @ abs(problem.mean) * sharpness).max(initial=0)
     miss = root[:p, :p] @ (problem.C @ problem.mean + problem.d)
-    return Doubt(epsilon(joint) * (terms + offsets + 0 * root.sum()), miss @ miss / 2)
+    return Doubt((epsilon(joint) * (terms + offsets)).astype(problem.mean.dtype), miss @ miss / 2)
 
 
-def _intervals(problem: Problem, layout: Layout) -> tuple[jax.Array, jax.Array]:
+def _intervals(problem: Problem, layout: Layout) -> tuple[Array, Array]:
     """The tightest limits of each leader."""
-    low, high = -problem.b, jnp.full_like(problem.b, np.inf)
+    xp = namespace(problem.b)
+    low, high = -problem.b, xp.full_like(problem.b, np.inf)
     if len(layout.ratio) > len(low):
-        low, high = (jnp.concatenate(a) for a in zip((low, high), problem.bounds(), strict=True))
+        low, high = (xp.concatenate(a) for a in zip((low, high), problem.bounds(), strict=True))
     scale = reciprocal(layout.ratio)
-    low, high = jnp.where(scale > 0, low, high), jnp.where(scale > 0, high, low)
+    low, high = xp.where(scale > 0, low, high), xp.where(scale > 0, high, low)
     follows = (layout.leader == np.arange(len(low))[:, None]) & (scale != 0)
     return (
-        jnp.where(follows, low * scale, -np.inf).max(1),
-        jnp.where(follows, high * scale, np.inf).min(1),
+        xp.where(follows, low * scale, -np.inf).max(1),
+        xp.where(follows, high * scale, np.inf).min(1),
     )
 
 
 def _as_box(
     problem: Problem, layout: Layout | None, cut: bool
-) -> tuple[Box, jax.Array, tuple[jax.Array, jax.Array]]:
+) -> tuple[Box, Array, tuple[Array, Array]]:
     """The box and its widths, and the arguments of `_doubt`. Bounds alone need no `layout`."""
+    xp = namespace(problem.mean)
     joint, mean, p = _covariance(problem), problem.mean, len(problem.d)
-    cov, basis, (lower, upper) = joint, jnp.eye(len(mean), dtype=mean.dtype), problem.bounds()
+    cov, basis, (lower, upper) = joint, xp.eye(len(mean), dtype=mean.dtype), problem.bounds()
     if layout:
         rows = all_rows(problem.A, len(layout.ratio) > len(problem.b))
         lows, highs = _intervals(problem, layout)
-        lower = jnp.where(layout.live, lows[layout.pivots], -np.inf)
-        upper = jnp.where(layout.live, highs[layout.pivots], np.inf)
-        basis = jnp.concatenate([problem.C, rows[layout.pivots] * layout.live[:, None]])
-        joint = basis @ joint @ basis.T + jnp.diag(jnp.pad(~layout.live, (p, 0)))
+        lower = xp.where(layout.live, lows[layout.pivots], -np.inf)
+        upper = xp.where(layout.live, highs[layout.pivots], np.inf)
+        basis = xp.concatenate([problem.C, rows[layout.pivots] * layout.live[:, None]])
+        joint = basis @ joint @ basis.T + xp.diag(xp.pad(~layout.live, (p, 0)))
         cov, mean = joint[p:, p:], basis[p:] @ mean
     if p:
         root = inverse_root(joint[:p, :p])
         shared = root @ joint[:p, p:]
         cov = cov - shared.T @ shared
         mean = mean - root @ (problem.C @ problem.mean + problem.d) @ shared
-    sd, extra = jnp.sqrt(jnp.diag(cov)), None
+    sd, extra = xp.sqrt(xp.diag(cov)), None
     if layout and cut:
         parts = coefficients(rows, basis)
-        slopes = jnp.where(layout.involves, parts[:, p:], 0)
+        slopes = xp.where(layout.involves, parts[:, p:], 0)
         level = slopes @ mean - parts[:, :p] @ problem.d
-        slopes = jnp.where(layout.cuts[:, None], slopes, np.arange(len(sd)) == 0)
-        spread = jnp.sqrt((slopes @ cov * slopes).sum(1))
-        ends = jnp.where(layout.cuts, lows, -np.inf), jnp.where(layout.cuts, highs, np.inf)
+        slopes = xp.where(layout.cuts[:, None], slopes, np.arange(len(sd)) == 0)
+        spread = xp.sqrt((slopes @ cov * slopes).sum(1))
+        ends = xp.where(layout.cuts, lows, -np.inf), xp.where(layout.cuts, highs, np.inf)
         extra = Extra(
             slopes * sd / spread[:, None], *(standard_bound(e, level, spread) for e in ends)
         )
-    rho = jnp.where(np.eye(len(sd), dtype=bool), 1, cov / jnp.outer(sd, sd))
+    rho = xp.where(np.eye(len(sd), dtype=bool), 1, cov / xp.outer(sd, sd))
     box = Box(standard_bound(lower, mean, sd), standard_bound(upper, mean, sd), rho, extra)
     return box, standard_bound(upper, lower, sd), (basis, joint)
 
 
 @jax.jit
 @own_arithmetic
-def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, jax.Array]:
+def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, Array]:
     """Also whether `plain_mass` is worth trying."""
     box, width, joint = _as_box(problem, layout, cut=False)
     doubt = _doubt(problem, *joint)
@@ -128,16 +133,19 @@ def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, jax.Arra
 @functools.partial(jax.jit, static_argnums=(2, 4))
 @own_arithmetic
 def plain_mass(
-    problem: Problem, layout: Layout | None, cut: bool, words: jax.Array, num_draws: int
+    problem: Problem, layout: Layout | None, cut: bool, words: Array, num_draws: int
 ) -> Mean:
     """With a rigid layout, the derivative in `A` and `C` is left out."""
     if layout:
         A, C = (
-            jnp.where(layout.rigid, jax.lax.stop_gradient(a), a) for a in (problem.A, problem.C)
+            namespace(words).where(layout.rigid, without_tangents(a), a)
+            for a in (problem.A, problem.C)
         )
         problem = dataclasses.replace(problem, A=A, C=C)
     batch = jax.tree.map(lambda leaf: leaf[None], _as_box(problem, layout, cut)[:2])
-    return take(log_probabilities(*batch, words, num_draws), 0)
+    return Mean(
+        *(a[0].astype(problem.mean.dtype) for a in log_probabilities(*batch, words, num_draws))
+    )
 
 
 @jax.jit
@@ -146,7 +154,7 @@ def density_doubt(problem: Problem) -> Doubt:
     cov, C = _covariance(problem), problem.C
     own = _doubt(
         dataclasses.replace(problem, C=C[:0], d=problem.d[:0]),
-        jnp.eye(len(cov), dtype=C.dtype),
+        namespace(problem.mean).eye(len(cov), dtype=C.dtype),
         cov,
     )
     if not len(C):
@@ -157,7 +165,7 @@ def density_doubt(problem: Problem) -> Doubt:
 
 @jax.jit
 @own_arithmetic
-def plain_density(problem: Problem, x: jax.Array) -> jax.Array:
+def plain_density(problem: Problem, x: Array) -> Array:
     """Of the normal given the equalities, in the Euclidean volume of their plane."""
     cov, C = _covariance(problem), problem.C
     root = inverse_root(cov)

@@ -4,18 +4,16 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_lin_ess.numerics.arrays import shared, take
+from jax_lin_ess.numerics.arrays import Array, namespace, shared
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Stream, chain_keys, threefry, unit_interval
-
-T = TypeVar("T")
+from jax_lin_ess.numerics.tracing import without_tangents
 
 SHIFTS = (16, 32)
 """Independent shifts, whose spread is the standard error: fewer where points are scarce."""
@@ -23,20 +21,21 @@ SHIFTS = (16, 32)
 SCARCE, MOST_POINTS = 2048, 1024
 """Draws in all, and points of one lattice: the search for it takes their square."""
 
-SLAB = 512
+SLAB = 6000
 """Points worked on at a time, so that a derivative need not keep them all."""
 
 
 class Mean(NamedTuple):
-    log_value: jax.Array
-    error: jax.Array  # relative
-    efficiency: jax.Array  # the effective share of the weights
+    log_value: Array
+    error: Array  # relative
+    efficiency: Array  # the effective share of the weights
 
     def complement(self) -> "Mean":
         """One less this chance."""
-        chance = jnp.exp(jnp.where(self.log_value < -1e-3, self.log_value, -1e-3))
-        error = jax.lax.stop_gradient(self.error * chance / (1 - chance))
-        return Mean(jnp.log1p(-chance), error, jnp.ones_like(error))
+        xp = namespace(self.error)
+        chance = xp.exp(xp.where(self.log_value < -1e-3, self.log_value, -1e-3))
+        error = without_tangents(self.error * chance / (1 - chance))
+        return Mean(xp.log1p(-chance), error, xp.ones_like(error))
 
 
 def _prime_from(least: int) -> int:
@@ -61,48 +60,47 @@ def _lattice(dimensions: int, size: int) -> np.ndarray:
     return (rows[:dimensions] * 2**32).astype(np.uint32)
 
 
-def tent(bits: jax.Array, dtype: DTypeLike) -> jax.Array:
+def tent(bits: Array, dtype: DTypeLike) -> Array:
     """Fractions of 2^32 folded onto (0, 1), which makes any integrand periodic."""
-    folded = jnp.where(bits >> 31 == 0, bits << 1, ~(bits << 1))
+    folded = namespace(bits).where(bits >> 31 == 0, bits << 1, ~(bits << 1))
     return unit_interval(folded, folded << 26, dtype)
 
 
 def over_points(
-    function: Callable[[jax.Array], T],
-    words: jax.Array,
+    function: Callable[[Array], Array],
+    words: Array,
     dimensions: int,
     num_draws: int,
     dtype: DTypeLike,
     strata: int = 1,
-) -> T:
+) -> Array:
     """`function` of uniforms `(dimensions, points)`, of which point `i` is in stratum
-    `i % strata`. Its results end in the points' axis, which becomes `(shifts, points of each)`."""
+    `i % strata`. The result is `(shifts, points of each)`."""
     shifts = max(SHIFTS[num_draws >= SCARCE], -(-num_draws // (MOST_POINTS * strata)))
     size = _prime_from(-(-num_draws // (shifts * strata)))
-    together = math.gcd(shifts, 2 ** (SLAB * 3 // 2 // (size * strata)).bit_length() // 2 or 1)
+    together = math.gcd(shifts, 2 ** (SLAB // (size * strata)).bit_length() // 2 or 1)
     keys = chain_keys(words, shifts * strata, Stream.SHIFTS).reshape(-1, together, 1, strata, 2)
     coordinate = shared(np.arange(dimensions, dtype=np.uint32).reshape(-1, 1, 1, 1))
 
-    def slab(keys: jax.Array) -> T:
+    def slab(keys: Array) -> Array:
         shift = threefry((keys[..., 0], keys[..., 1]), coordinate, 0 * coordinate)[0]
         bits = shift + _lattice(dimensions, size)[:, None, :, None]
         return function(tent(bits.reshape(dimensions, -1), dtype))
 
-    if len(keys) == 1:
-        results = jax.tree.map(lambda leaf: leaf[None], slab(take(keys, 0)))
-    else:
-        results = scan(lambda _, keys: (None, jax.checkpoint(slab)(keys)), None, keys)[1]
-    return jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], shifts, -1), results
+    if len(keys) == 1 or namespace(words) is np:
+        return namespace(words).stack([slab(each) for each in keys]).reshape(shifts, -1)
+    return scan(lambda _, keys: (None, jax.checkpoint(slab)(keys)), None, keys)[1].reshape(
+        shifts, -1
     )
 
 
-def mean_of(log_weights: jax.Array) -> Mean:
+def mean_of(log_weights: Array) -> Mean:
     """Of `(shifts, points)`. The error is widened as Student's t asks, so that two cover 95%."""
-    shifts, peak = len(log_weights), jax.lax.stop_gradient(log_weights.max())
-    weights = jnp.exp(log_weights - peak)
+    xp = namespace(log_weights)
+    shifts, peak = len(log_weights), without_tangents(log_weights.max())
+    weights = xp.exp(log_weights - peak)
     means = weights.mean(1)
-    value = jnp.log(means.mean()) + peak
-    weights, means = jax.lax.stop_gradient((weights, means))
+    value = xp.log(means.mean()) + peak
+    weights, means = without_tangents((weights, means))
     error = means.std(ddof=1) / means.mean() / shifts**0.5 * (1 + 1.25 / (shifts - 1))
     return Mean(value, error, means.mean() ** 2 / (weights**2).mean())

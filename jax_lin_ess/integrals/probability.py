@@ -16,9 +16,11 @@ from jax_lin_ess.integrals.inside import chance_inside
 from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.integrals.small import MOST_DIMENSIONS, log_small_box
 from jax_lin_ess.integrals.union import chance_beyond
-from jax_lin_ess.numerics.arrays import epsilon
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess.numerics.interval import NO_DENSITY, log_between
+from jax_lin_ess.numerics.linalg import cholesky
 from jax_lin_ess.numerics.quadrature import NODES, TOLERANCE
+from jax_lin_ess.numerics.tracing import without_tangents
 from jax_lin_ess.numerics.truncated import FAR
 
 SELDOM = 0.1
@@ -37,44 +39,49 @@ DRAWS_A_BOUND, ENOUGH_DRAWS = 1024, 2**15
 ROUNDINGS = 8
 
 
-def _part(box: Box, part: jax.Array) -> Box:
+def _part(box: Box, part: Array) -> Box:
     """Part 0 is the box. The others start with the broken variable, and free those before it."""
+    xp = namespace(box.low)
     n, upper, index = len(box.low), part & 1 == 0, np.arange(len(box.low), dtype=np.int32)
-    first = jnp.maximum(part - 1, 0) >> 1
+    first = xp.maximum(part - 1, 0) >> 1
     free = first + index >= n
-    turn = (index == jnp.where(free, index - n, index)[:, None] + first).astype(box.low.dtype)
+    turn = (index == xp.where(free, index - n, index)[:, None] + first).astype(box.low.dtype)
     low, high, broken = turn @ box.low, turn @ box.high, (part > 0) & (index == 0)
     return Box(
-        jnp.where(broken & upper, high, jnp.where(broken | free, -FAR, low)),
-        jnp.where(broken & ~upper, low, jnp.where(broken | free, FAR, high)),
+        xp.where(broken & upper, high, xp.where(broken | free, -FAR, low)),
+        xp.where(broken & ~upper, low, xp.where(broken | free, FAR, high)),
         turn @ box.correlation @ turn.T,
     )
 
 
-def _by_quadrature(box: Box, part: jax.Array, words: jax.Array) -> Mean:
+@jax.jit
+@own_arithmetic
+def _by_quadrature(box: Box, part: Array, words: Array) -> Mean:
     value = log_small_box(_part(box, part))
     return Mean(value, jnp.full_like(value, TOLERANCE[value.dtype.name] / 10), jnp.ones_like(value))
 
 
-def _by_draws(num_draws: int, box: Box, part: jax.Array, words: jax.Array) -> Mean:
+def _by_draws(num_draws: int, box: Box, part: Array, words: Array) -> Mean:
     return chance_inside(box if box.extra else _part(box, part), words, num_draws)
 
 
-def _as_union(num_draws: int, box: Box, part: jax.Array, words: jax.Array) -> Mean:
-    normals = box.intervals().rows @ jnp.linalg.cholesky(box.correlation)
-    normals = jnp.stack([-normals, normals], 1).reshape(-1, len(box.low))
+def _as_union(num_draws: int, box: Box, part: Array, words: Array) -> Mean:
+    normals = box.intervals().rows @ cholesky(box.correlation)
+    normals = namespace(words).stack([-normals, normals], 1).reshape(-1, len(box.low))
     return chance_beyond(normals, box.depths(), words, num_draws)
 
 
-def _fading(t: jax.Array) -> jax.Array:
+def _fading(t: Array) -> Array:
     """From one at zero to zero at one, with three continuous derivatives."""
-    t = jnp.where(t > 0, jnp.where(t < 1, t, 1), 0)
+    xp = namespace(t)
+    t = xp.where(t > 0, xp.where(t < 1, t, 1), 0)
     return 1 - t**4 * (35 - t * (84 - t * (70 - 20 * t)))
 
 
-def _blended(boxes: Box, words: jax.Array, num_draws: int) -> Mean:
-    n, depths = boxes.low.shape[1], jax.vmap(Box.depths)(boxes)
-    bound, exact = jnp.exp(log_tail(depths)).sum(1), n <= MOST_DIMENSIONS and not boxes.extra
+def _blended(boxes: Box, words: Array, num_draws: int) -> Mean:
+    xp = namespace(boxes.low)
+    n, depths = boxes.low.shape[1], boxes.depths()
+    bound, exact = xp.exp(log_tail(depths)).sum(1), n <= MOST_DIMENSIONS and not boxes.extra
     if exact:
         share = (bound < RARE[bound.dtype.name]).astype(bound.dtype)
         integrator, points = _by_quadrature, (2 * NODES) ** (n - 1)
@@ -88,26 +95,27 @@ def _blended(boxes: Box, words: jax.Array, num_draws: int) -> Mean:
         inside = integrate_each(integrator, points, boxes, whole, words)
         outside = integrate_each(functools.partial(_as_union, effort), effort, boxes, parts, ~words)
     else:
-        inside = integrate_each(integrator, points, boxes, jnp.hstack([whole, parts]), words)
+        inside = integrate_each(integrator, points, boxes, xp.hstack([whole, parts]), words)
         outside = jax.tree.map(lambda leaf: leaf[:, 1:], inside)
-    chances = jnp.where(parts, jnp.exp(outside.log_value), 0)
-    value = (1 - share) * inside.log_value[:, 0] + share * jnp.log1p(-chances.sum(1))
-    spread = jax.lax.stop_gradient(chances * outside.error)
-    most = spread.max(1, keepdims=True) + jnp.finfo(spread.dtype).tiny
-    spread = jnp.linalg.norm(spread / most, axis=1) * most[:, 0] / (1 - chances.sum(1))
-    error = jnp.hypot((1 - share) * inside.error[:, 0], share * spread)
-    efficiency = jnp.where(whole, inside.efficiency[:, :1], 1)[:, 0]
-    return Mean(jnp.where(value > 0, 0, value), error, efficiency)
+    chances = xp.where(parts, xp.exp(outside.log_value), 0)
+    value = (1 - share) * inside.log_value[:, 0] + share * xp.log1p(-chances.sum(1))
+    spread = without_tangents(chances * outside.error)
+    most = spread.max(1, keepdims=True) + xp.finfo(spread.dtype).tiny
+    spread = xp.linalg.norm(spread / most, axis=1) * most[:, 0] / (1 - chances.sum(1))
+    error = xp.hypot((1 - share) * inside.error[:, 0], share * spread)
+    efficiency = xp.where(whole, inside.efficiency[:, :1], 1)[:, 0]
+    return Mean(xp.where(value > 0, 0, value), error, efficiency)
 
 
-def log_probabilities(boxes: Box, widths: jax.Array, words: jax.Array, num_draws: int) -> Mean:
+def log_probabilities(boxes: Box, widths: Array, words: Array, num_draws: int) -> Mean:
     """Along the first axis. `widths` are `high - low`, to more digits than those have."""
-    boxes, log_thinness = jax.vmap(widened)(boxes, widths)
+    xp = namespace(widths)
+    boxes, log_thinness = widened(boxes, widths)
     if widths.shape[1] == 1 and not boxes.extra:
         value = log_between(boxes.low[:, 0], boxes.high[:, 0])
-        found = Mean(value, jnp.zeros_like(value), jnp.ones_like(value))
+        found = Mean(value, xp.zeros_like(value), xp.ones_like(value))
     else:
         found = _blended(boxes, words, num_draws)
     value = found.log_value + log_thinness
     error = found.error + ROUNDINGS * epsilon(value) * abs(value)
-    return Mean(value, *jax.lax.stop_gradient((error, found.efficiency)))
+    return Mean(value, *without_tangents((error, found.efficiency)))

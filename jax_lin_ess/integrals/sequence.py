@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.numerics.arrays import row, take
+from jax_lin_ess.numerics.arrays import Array, namespace, row, shared, take
 from jax_lin_ess.numerics.loops import scan
 
 S = TypeVar("S")
@@ -23,28 +23,33 @@ def block_shape(n: int) -> tuple[int, int]:
 
 
 def in_sequence(
-    draw: Callable[[S, jax.Array, X], tuple[S, jax.Array]],
-    matrix: jax.Array,
+    draw: Callable[[S, Array, X], tuple[S, Array]],
+    matrix: Array,
     state: S,
     inputs: X,
     points: int,
-) -> tuple[S, jax.Array]:
+) -> tuple[S, Array]:
     """`state, x[j] = draw(state, matrix[j, :j] @ x[:j], inputs[j])`, for `x` of `(n, points)`.
 
     The sums are carried forward, and not `x`: a reverse derivative would keep a copy of that for
     every step.
     """
     n = len(matrix)
+    if namespace(matrix) is np:
+        drawn = np.empty((n, points), matrix.dtype)
+        for j in range(n):
+            state, drawn[j] = draw(state, matrix[j, :j] @ drawn[:j], take(inputs, j))
+        return state, shared(drawn)
     blocks, size = block_shape(n)
     spare, index = blocks * size - n, np.arange(size, dtype=np.int32)
 
-    def in_blocks(array: jax.Array) -> jax.Array:
+    def in_blocks(array: Array) -> Array:
         array = jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), "edge")
         return array.reshape(blocks, size, *array.shape[1:])
 
     def step(
-        carry: tuple[S, jax.Array], given: tuple[jax.Array, jax.Array, jax.Array, X]
-    ) -> tuple[tuple[S, jax.Array], jax.Array]:
+        carry: tuple[S, Array], given: tuple[Array, Array, Array, X]
+    ) -> tuple[tuple[S, Array], Array]:
         (state, levels), (i, real, column, own) = carry, given
         new, x = draw(state, row(levels, i), own)
         if spare:
@@ -52,8 +57,8 @@ def in_sequence(
         return (new, levels + column[:, None] * x), x
 
     def block(
-        carry: tuple[S, jax.Array], given: tuple[jax.Array, jax.Array, jax.Array, X]
-    ) -> tuple[tuple[S, jax.Array], jax.Array]:
+        carry: tuple[S, Array], given: tuple[Array, Array, Array, X]
+    ) -> tuple[tuple[S, Array], Array]:
         (state, levels), (b, real, columns, own) = carry, given
         within = jax.lax.dynamic_index_in_dim(columns, b, 1, False)
         (state, _), x = scan(step, (state, row(levels, b)), (index, real, within, own))

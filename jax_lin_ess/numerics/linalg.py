@@ -45,10 +45,23 @@ def _invert_lower(lower: np.ndarray) -> np.ndarray:
     return np.block([[top, np.zeros_like(corner.T)], [corner, bottom]])
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. NaN unless `matrix` is positive definite."""
+    try:
+        return namespace(matrix).linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
 def inverse_cholesky(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor, with enough jitter to survive rounding."""
+    """`inverse_root`, with enough jitter to survive rounding."""
+    jitter = 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
+    return inverse_root(matrix * (1 + jitter * identity(matrix)))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor. NaN unless `matrix` is positive definite."""
     xp, eye = namespace(matrix), identity(matrix)
-    matrix = matrix * (1 + 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix) * eye)
     if xp is jnp:
         return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
     if matrix.ndim == 2:

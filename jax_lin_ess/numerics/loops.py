@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, namespace, put, select, take
 from jax_lin_ess.numerics.batching import max_over_batch
@@ -45,6 +46,13 @@ def fori_loop(first: int | jax.Array, end: int | jax.Array, body: Callable[..., 
     return jax.lax.fori_loop(
         first, end, lambda i, s: varying_like(body(jnp.asarray(i), s), lambda: s), start
     )
+
+
+def fold(body: Callable[[T, Array], T], state: T, inputs: np.ndarray) -> T:
+    """A `scan` with no outputs, on the backend of `state`."""
+    if namespace(jax.tree.leaves(state)[0]) is np:
+        return functools.reduce(body, inputs, state)
+    return scan(lambda state, given: (body(state, given), None), state, jnp.asarray(inputs))[0]
 
 
 def scan(body: Callable[[T, X], tuple[T, Y]], state: T, inputs: X) -> tuple[T, Y]:

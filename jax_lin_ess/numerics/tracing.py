@@ -1,5 +1,6 @@
 """Concrete or traced. The architecture page lists the places that ask."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -92,9 +93,19 @@ def without_tangents(tree: T) -> T:
     )
 
 
-def now_if_known(function: Callable[..., T], *arguments: object) -> T:
-    """A jitted `function`, whose results are NumPy's if its arguments are known, even in `jit`."""
-    if not is_concrete(arguments):
-        return function(*arguments)
-    with jax.core.eval_context():
-        return fetched(function(*arguments))
+def both_backends(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` has `jit` or a derivative rule, which NumPy arguments go past."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((args, kwargs))):
+            return function(*args, **kwargs)
+        with np.errstate(all="ignore"):
+            return inspect.unwrap(function)(*args, **kwargs)
+
+    return wrapped
+
+
+def on_host_if_known(function: Callable[..., T], *arguments: object) -> T:
+    """A jitted formula for both backends, in NumPy if its arguments are known, even in `jit`."""
+    return both_backends(function)(*fetched(arguments))

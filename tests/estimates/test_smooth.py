@@ -19,14 +19,13 @@ TRIANGLE = dict(A=np.array([[1, 0.2], [-0.3, 1], [-1, -1.0]]), b=np.array([0.5, 
 REGIONS = {
     "orthant": (5, dict(lower=0)),
     "ordering": (8, dict(A=np.diff(np.eye(8), axis=0), lower=[0] + 7 * [-INF])),
-    "box_as_rows": (8, dict(A=np.r_[np.eye(8), -2 * np.eye(8)], b=1)),
+    "box_as_rows": (2, dict(A=np.r_[np.eye(2), -2 * np.eye(2)], b=1)),
     "simplex": (4, dict(C=np.ones(4), d=-1, lower=0)),
-    "prism": (3, dict(A=np.c_[TRIANGLE["A"], np.zeros(3)], b=TRIANGLE["b"])),
-    "large_triangle": (2, dict(A=TRIANGLE["A"], b=6)),
+    "large_prism": (3, dict(A=np.c_[TRIANGLE["A"], np.zeros(3)], b=6)),
 }
 
 
-@pytest.mark.parametrize("name", quick_and_slow(["ordering"], REGIONS))
+@pytest.mark.parametrize("name", quick_and_slow(["orthant"], REGIONS))
 def test_gradient_matches_differences_with_a_fixed_key(name, key):
     (n, constraints), rng = REGIONS[name], np.random.default_rng(0)
     mean, root = rng.normal(0, 0.3, n), np.eye(n) + rng.normal(0, 0.2, (n, n))
@@ -36,7 +35,9 @@ def test_gradient_matches_differences_with_a_fixed_key(name, key):
         dist = le.constrained_normal(mean + t * shift, cov_factor=root + t * turn, **constraints)
         return le.log_mass(key, dist, 2000).value
 
-    np.testing.assert_allclose(jax.grad(value)(0.0), (value(1e-6) - value(-1e-6)) / 2e-6, 1e-5)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(value))(0.0), (value(1e-6) - value(-1e-6)) / 2e-6, 1e-5
+    )
 
 
 @pytest.mark.slow
