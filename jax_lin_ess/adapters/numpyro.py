@@ -1,145 +1,89 @@
-"""The constrained normal as a NumPyro distribution, with a bijector for NUTS and SVI."""
+"""The constrained normal as a NumPyro distribution."""
 
+import copy
 import math
-from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 
+from jax_lin_ess.adapters import unprepared
+from jax_lin_ess.adapters.batches import over, read_batch
 from jax_lin_ess.adapters.optional import require
-from jax_lin_ess.adapters.radial import RadialMap, radial_map
+from jax_lin_ess.adapters.support import MovingRegion, Region, as_points
 from jax_lin_ess.distribution import normal
-from jax_lin_ess.distribution.membership import contains, point_error
-from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.estimates import density, mass, sampling
+from jax_lin_ess.estimates import mass, sampling
+from jax_lin_ess.estimates.estimate import as_effort
+from jax_lin_ess.estimates.moments import moments
 from jax_lin_ess.numerics.devices import public
-from jax_lin_ess.numerics.tracing import is_concrete
-from jax_lin_ess.problem.reading import Numbers, as_array
+from jax_lin_ess.numerics.random import key_words
+from jax_lin_ess.numerics.tracing import is_concrete, on_device, surely
+from jax_lin_ess.problem.arguments import CONSTRAINTS
+from jax_lin_ess.problem.reading import Numbers, check_key, result_dtype
 
-T = TypeVar("T")
-_Normalised: TypeAlias = tuple[Prepared, jax.Array]
-_Flattened: TypeAlias = tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]
+_numpyro, _primitives, _batch_util = (
+    require(f"numpyro.{name}", "`jax_lin_ess.numpyro`", "numpyro")
+    for name in ("distributions", "primitives", "distributions.batch_util")
+)
 
-_numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
-
-
-def _over(function: Callable[..., T], batch_shape: tuple[int, ...]) -> Callable[..., T]:
-    for _ in batch_shape:
-        function = jax.vmap(function)
-    return function
+MOMENT_CHAINS, MOMENT_EFFORT = 64, 4
+"""`mean` and `variance` take this many times `num_draws` draws."""
 
 
-def _mapped(function: Callable[..., T], batch_shape: tuple[int, ...], *arguments: object) -> T:
-    """`function` over the batch. On concrete arguments it runs now, not at every leapfrog step."""
-    function = _over(function, batch_shape)
-    if is_concrete(arguments):
-        with jax.core.eval_context():
-            return function(*arguments)
-    return function(*arguments)
+def _may_be_latent(*arguments: object) -> bool:
+    """A JAX array may be, unless it is known and no site of a running model came before it."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    after_a_site = any(getattr(handler, "trace", None) for handler in _primitives._PYRO_STACK)
+    return bool(arrays) and (after_a_site or not is_concrete(arrays))
 
 
-def _at_points(
-    function: Callable[[T, jax.Array], jax.Array],
-    tree: T,
-    batch_shape: tuple[int, ...],
-    x: jax.Array,
-) -> jax.Array:
-    """`function(tree, point)`, with the batch of `tree` broadcast against that of `x`."""
-    x = jnp.asarray(x, jnp.result_type(x, 1.0))
-    index = jnp.arange(math.prod(batch_shape)).reshape(batch_shape)
-    shape = jnp.broadcast_shapes(batch_shape, x.shape[:-1])
-    points = jnp.broadcast_to(x, (*shape, x.shape[-1])).reshape(-1, x.shape[-1])
+class _KeepsSupport:
+    """NumPyro's own wrappers would hide that a support moves."""
 
-    def one(i: jax.Array, point: jax.Array) -> jax.Array:
-        at = jnp.unravel_index(i, batch_shape) if batch_shape else ()
-        return function(jax.tree.map(lambda leaf: leaf[at] if at else leaf, tree), point)
+    batch_shape: tuple[int, ...]
 
-    result = jax.vmap(one)(jnp.broadcast_to(index, shape).ravel(), points)
-    return result.reshape(shape + result.shape[1:])
-
-
-class _Region(_numpyro.constraints.greater_than):  # type: ignore[name-defined]
-    """NumPyro recomputes a bijector for each draw only if the support is of this kind, with an
-    array for its bound. Without that, a region with latent arguments would get wrong draws."""
-
-    event_dim = 1
-
-    def __init__(self, dist: normal.ConstrainedNormal) -> None:
-        self.dist, self.lower_bound = dist, jnp.full((), -jnp.inf)
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        def inside(dist: normal.ConstrainedNormal, point: jax.Array) -> jax.Array:
-            return contains(normal.unwrap(dist), point, point_error(point, dist.start.dtype))
-
-        return _at_points(inside, self.dist, self.dist.status.shape, x)
-
-    def __repr__(self) -> str:
-        return "LinearConstraints()"
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, _Region) and other.dist is self.dist
-
-    def feasible_like(self, prototype: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(self.dist.start, jnp.shape(prototype))
-
-    def tree_flatten(self) -> _Flattened:
-        return (self.dist, self.lower_bound), (("dist", "lower_bound"), {})
-
-
-class _Radial(_numpyro.transforms.Transform):  # type: ignore[name-defined]
-    domain = _numpyro.constraints.real_vector
-
-    def __init__(self, region: _Region) -> None:
-        self.region = region
-        self.map = _mapped(
-            lambda dist: radial_map(normal.unwrap(dist)), region.dist.status.shape, region.dist
+    def expand(self, batch_shape: Sequence[int]) -> "_KeepsSupport":
+        return (
+            self if tuple(batch_shape) == self.batch_shape else _Expanded(self, tuple(batch_shape))
         )
 
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_KeepsSupport":
+        rank = (
+            len(self.batch_shape)
+            if reinterpreted_batch_ndims is None
+            else reinterpreted_batch_ndims
+        )
+        return _Independent(self, rank) if rank else self
+
+
+class _Expanded(_KeepsSupport, _numpyro.ExpandedDistribution):  # type: ignore[name-defined]
+    pass
+
+
+class _Independent(_numpyro.Independent):  # type: ignore[name-defined]
+    to_event = _KeepsSupport.to_event
+
     @property
-    def codomain(self) -> _Region:
-        return self.region
-
-    def _apply(
-        self, function: Callable[[RadialMap, jax.Array], jax.Array], x: jax.Array
-    ) -> jax.Array:
-        return _at_points(function, self.map, self.region.dist.status.shape, x)
-
-    def __call__(self, u: jax.Array) -> jax.Array:
-        return self._apply(RadialMap.forward, u)
-
-    def _inverse(self, x: jax.Array) -> jax.Array:
-        return self._apply(RadialMap.inverse, x)
-
-    def log_abs_det_jacobian(
-        self, u: jax.Array, x: jax.Array, intermediates: None = None
-    ) -> jax.Array:
-        return self._apply(RadialMap.log_weight, u)
-
-    def tree_flatten(self) -> _Flattened:
-        return (self.region, self.map), (("region", "map"), {})
+    def support(self) -> Region:
+        base = self.base_dist.support
+        return type(base)(base.batch, base.dtype, base.event_dim + self.reinterpreted_batch_ndims)
 
 
-_numpyro.transforms.biject_to.register(_Region, _Radial)
-
-
-class ConstrainedNormal(_numpyro.Distribution):  # type: ignore[name-defined]
+class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[name-defined]
     """A prior or a likelihood, with the arguments of `constrained_normal`.
 
-    Leading axes of `mean` are batch axes, as under a `plate`.
+    Every argument may have leading batch axes, which broadcast. A batch of variances is
+    `(..., 1, n)`, or `(..., 1, 1)`.
 
     Args:
-        key: The fixed key of the normaliser, which is estimated by `log_mass`.
-        num_draws: The effort of that estimate. Its error is multiplied by the number of
-            observations, so a large data set needs more.
-
-    Attributes:
-        dist: The prepared problem, for a kernel such as `gibbs(dist)` under `HMCGibbs`.
+        key: The fixed key of the normaliser, `mean` and `variance`.
+        num_draws: The effort of the normaliser, which a batch shares. Its error is multiplied by
+            the number of observations, so a large data set needs more.
     """
 
     has_rsample = True
-    pytree_data_fields = ("dist", "key")
-    pytree_aux_fields = ("num_draws",)
+    pytree_data_fields = ("_batch",)
+    pytree_aux_fields = ("num_draws", "_dtype", "_latent")
 
     def __init__(
         self,
@@ -151,42 +95,80 @@ class ConstrainedNormal(_numpyro.Distribution):  # type: ignore[name-defined]
         validate_args: bool | None = None,
         **arguments: Numbers | None,
     ) -> None:
-        def prepare(mean: jax.Array) -> normal.ConstrainedNormal:
-            return normal.constrained_normal(mean, cov, **arguments)
-
-        mean = as_array("mean", mean)
-        batch_shape = mean.shape[:-1]
-        self.dist = _over(prepare, batch_shape)(mean)
         with jax.core.eval_context():
-            self.key, self.num_draws = jax.random.key(0) if key is None else key, num_draws
-        super().__init__(batch_shape, self.dist.start.shape[-1:], validate_args=validate_args)
+            key = jax.random.key(0) if key is None else key
+            check_key(key)
+            words = key_words(key) if is_concrete(key) else None
+        named = {"cov": cov, **arguments}
+        self._batch = read_batch(mean, named, key_words(key) if words is None else words)
+        self.num_draws, self._dtype = (
+            as_effort(num_draws),
+            result_dtype(mean, named | {"start": None}),
+        )
+        constraints = [arguments.get(name) for name in CONSTRAINTS]
+        self._latent = _may_be_latent(constraints), _may_be_latent(mean, named)
+        public(unprepared.check)(self._batch, self._dtype)
+        shapes = self._batch.shape, self._batch.problem.mean.shape[-1:]
+        super().__init__(*shapes, validate_args=validate_args)
 
     @property
-    def support(self) -> _Region:
-        return _Region(self.dist)
+    def dist(self) -> normal.ConstrainedNormal:
+        """The prepared problem, for a kernel such as `gibbs(dist)` under `HMCGibbs`."""
+        dist = public(unprepared.prepared)(self._batch, self._dtype)
+        with jax.core.eval_context():
+            return on_device(dist)
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(self._batch.words[(0,) * self._batch.rank])
+
+    @property
+    def support(self) -> Region:
+        constraints, anything = self._latent
+        moves = constraints or (
+            anything and surely(unprepared.is_singular(self._batch, self._dtype))
+        )
+        return (MovingRegion if moves else Region)(self._batch, self._dtype)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Independent draws: the first of as many chains."""
-        count, batch_shape = math.prod(sample_shape), self.dist.status.shape
+        count, batch = math.prod(sample_shape), self._batch
 
-        def draw(key: jax.Array, dist: normal.ConstrainedNormal) -> jax.Array:
-            return sampling.sample(key, dist, 1, num_chains=max(count, 1))[:count, 0]
+        def draw(words: jax.Array, dist: normal.ConstrainedNormal) -> jax.Array:
+            return sampling.sample(words, on_device(dist), 1, num_chains=max(count, 1))[:count, 0]
 
-        keys = jax.random.split(key, batch_shape) if batch_shape else key
-        draws = jnp.moveaxis(_mapped(draw, batch_shape, keys, self.dist), -2, 0)
-        return draws.reshape(self.shape(sample_shape))
+        check_key(key)
+        keys = jax.random.split(key, batch.shape) if batch.rank else key
+        draws = over(draw, batch.rank, key_words(keys), self.dist)
+        return jnp.moveaxis(draws, -2, 0).reshape(self.shape(sample_shape))
 
+    @public
     def log_prob(self, value: jax.Array) -> jax.Array:
-        def normaliser(dist: normal.ConstrainedNormal, key: jax.Array) -> _Normalised:
-            prepared, found = density.normalised(key, normal.unwrap(dist), self.num_draws)
-            return prepared, found.value
+        value = as_points("value", value, self._batch)
+        if self._validate_args and is_concrete(self._batch, value):
+            self._validate_sample(value)
+        return jnp.asarray(unprepared.log_density(self._batch, self._dtype, self.num_draws, value))
 
-        def at(given: _Normalised, point: jax.Array) -> jax.Array:
-            dist, found = given[0], density.Normaliser(given[1], relative=True)
-            error = point_error(point, dist.dtype, density.ROUNDINGS)
-            return density.density_at(dist, point.astype(dist.dtype), found, error)
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        def one(words: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:
+            count = -(-MOMENT_EFFORT * self.num_draws // MOMENT_CHAINS)
+            found = moments(words, on_device(dist), count, num_chains=MOMENT_CHAINS)
+            return found.mean.value, jnp.diag(found.cov.value)
 
-        batch_shape = self.dist.status.shape
-        keys = jnp.broadcast_to(self.key, batch_shape + self.key.shape) if batch_shape else self.key
-        normalised = _mapped(public(normaliser), batch_shape, self.dist, keys)
-        return _at_points(public(at), normalised, batch_shape, value)
+        return on_device(over(one, self._batch.rank, self._batch.words, self.dist))
+
+    @property
+    def mean(self) -> jax.Array:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> jax.Array:
+        return self._moments()[1]
+
+
+@_batch_util.promote_batch_shape.register
+def _with_stacked_axes(dist: ConstrainedNormal) -> ConstrainedNormal:
+    """NumPyro's `scan` stacks the leaves, and then asks for the shape that they have."""
+    dist = copy.copy(dist)
+    dist._batch_shape = dist._batch.shape
+    return dist

@@ -13,7 +13,7 @@ from jax_lin_ess.distribution.summary import summarise
 from jax_lin_ess.numerics.arrays import Array, shared
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete, possibly
-from jax_lin_ess.problem.arguments import rounding_of
+from jax_lin_ess.problem.arguments import Problem, rounding_of
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_problem, result_dtype
 
@@ -122,7 +122,10 @@ def constrained_normal(
     spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, spread, constraints)
-    problem = read_problem(mean, spread, constraints)
+    return from_problem(read_problem(mean, spread, constraints), dtype, start)
+
+
+def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:
     check_entries(problem.arguments())
     point = None if start is None else as_point("start", start, len(problem.mean))
     dist = with_start(prepare(problem, rounding_of(problem), dtype, point), point)

@@ -19,7 +19,7 @@ from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.estimates.anchored import anchored_mass
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit, sizes
-from jax_lin_ess.integrals.plain import mass_doubt, plain_mass
+from jax_lin_ess.integrals.plain import density_doubt, mass_doubt, plain_mass
 from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import either, only_if
@@ -78,6 +78,19 @@ def _layout(problem: Problem) -> Layout | None:
     lower, upper = fetched(problem.bounds())
     bounded = ((lower > -np.inf) | (upper < np.inf))[: max(problem.lower.size, problem.upper.size)]
     return on_host_if_known(lay_out, problem.A, problem.C, bounded)
+
+
+def has_no_cuts(problem: Problem) -> Array:
+    """Whether the region is plainly a box in independent rows, and so has an interior."""
+    values = without_tangents(problem)
+    if not sum(a.size for a in (problem.b, problem.lower, problem.upper)):
+        return on_host_if_known(density_doubt, values).relative < 1e-4
+    if not may_fit(problem):
+        return NEVER
+    layout = _layout(values)
+    return on_host_if_known(mass_doubt, values, layout)[1] & ~(
+        layout.cuts.any() if layout else NEVER
+    )
 
 
 def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array) -> Tried:

@@ -41,7 +41,7 @@ def _symmetric(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _covariance(problem: Problem) -> Array:
+def covariance(problem: Problem) -> Array:
     spread = problem.spread
     if problem.form == "precision":
         root = inverse_root(_symmetric(spread))
@@ -54,7 +54,7 @@ def _covariance(problem: Problem) -> Array:
 def _doubt(problem: Problem, rows: Array, joint: Array) -> Doubt:
     """Of `rows @ x`, which start with `C` and have the covariance `joint`."""
     xp = namespace(joint)
-    variances, root, p = xp.diag(_covariance(problem)), inverse_root(joint), len(problem.d)
+    variances, root, p = xp.diag(covariance(problem)), inverse_root(joint), len(problem.d)
     sharpness = xp.linalg.norm(root, axis=0)
     terms = (abs(rows) @ xp.sqrt(variances) * sharpness).max(initial=1) ** 2
     if problem.form == "precision":
@@ -84,7 +84,7 @@ def _as_box(
 ) -> tuple[Box, Array, tuple[Array, Array]]:
     """The box and its widths, and the arguments of `_doubt`. Bounds alone need no `layout`."""
     xp = namespace(problem.mean)
-    joint, mean, p = _covariance(problem), problem.mean, len(problem.d)
+    joint, mean, p = covariance(problem), problem.mean, len(problem.d)
     cov, basis, (lower, upper) = joint, xp.eye(len(mean), dtype=mean.dtype), problem.bounds()
     if layout:
         rows = all_rows(problem.A, len(layout.ratio) > len(problem.b))
@@ -151,7 +151,7 @@ def plain_mass(
 @jax.jit
 @own_arithmetic
 def density_doubt(problem: Problem) -> Doubt:
-    cov, C = _covariance(problem), problem.C
+    cov, C = covariance(problem), problem.C
     own = _doubt(
         dataclasses.replace(problem, C=C[:0], d=problem.d[:0]),
         namespace(problem.mean).eye(len(cov), dtype=C.dtype),
@@ -167,7 +167,7 @@ def density_doubt(problem: Problem) -> Doubt:
 @own_arithmetic
 def plain_density(problem: Problem, x: Array) -> Array:
     """Of the normal given the equalities, in the Euclidean volume of their plane."""
-    cov, C = _covariance(problem), problem.C
+    cov, C = covariance(problem), problem.C
     root = inverse_root(cov)
     constant = jnp.log(jnp.diag(root)).sum() - (len(cov) - len(C)) * LOG_ROOT_TWO_PI
     if len(C):

@@ -97,10 +97,10 @@ def over_points(
 def mean_of(log_weights: Array) -> Mean:
     """Of `(shifts, points)`. The error is widened as Student's t asks, so that two cover 95%."""
     xp = namespace(log_weights)
-    shifts, peak = len(log_weights), without_tangents(log_weights.max())
+    shifts, peak = len(log_weights), xp.maximum(without_tangents(log_weights.max()), -1e30)
     weights = xp.exp(log_weights - peak)
-    means = weights.mean(1)
+    means = weights.mean(1) + 1e-30  # so that a region with no interior spoils no gradient
     value = xp.log(means.mean()) + peak
     weights, means = without_tangents((weights, means))
     error = means.std(ddof=1) / means.mean() / shifts**0.5 * (1 + 1.25 / (shifts - 1))
-    return Mean(value, error, means.mean() ** 2 / (weights**2).mean())
+    return Mean(value, error, means.mean() ** 2 / ((weights**2).mean() + 1e-30))

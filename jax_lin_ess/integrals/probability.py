@@ -27,7 +27,7 @@ SELDOM = 0.1
 """If the chances of breaking each bound add up to less, the chance of leaving is what is estimated.
 Up to twice this the two estimates are blended, so that the value has no step."""
 
-RARE = {"float32": 1e-2, "float64": 1e-4}
+RARE = {"float32": 1e-2, "float64": 1e-5}
 """The same for quadrature, which is accurate enough to go further."""
 
 MOST_PARTS = 32

@@ -12,7 +12,7 @@ from scipy import special, stats
 import jax_lin_ess as le
 from benchmarks.exact import accept_reject
 from tests.derivatives import quadrature
-from tests.support import quick_and_slow
+from tests.support import assert_mean, quick_and_slow
 
 INF = np.inf
 TRIANGLE = dict(A=np.array([[1, 0.2], [-0.3, 1], [-1, -1.0]]), b=np.array([0.5, 0.4, 1.2]))
@@ -52,8 +52,12 @@ def test_hessian_of_a_polygon_has_the_share_of_its_corners(key):
         return log_mass(u + v) - log_mass(u - v) - log_mass(v - u) + log_mass(-u - v)
 
     truth = [[second(u, v) / 4e-6 for u in 1e-3 * np.eye(5)] for v in 1e-3 * np.eye(5)]
-    found = jax.hessian(lambda t: le.log_mass(key, le.constrained_normal(**problem(t))).value)
-    np.testing.assert_allclose(jax.jit(found)(jnp.zeros(5)), truth, atol=0.01)
+    run = jax.jit(
+        jax.hessian(lambda t, k: le.log_mass(k, le.constrained_normal(**problem(t))).value)
+    )
+    found = np.array([run(jnp.zeros(5), k) for k in jax.random.split(key, 30)])
+    assert_mean(found[:, None], truth, slack=1e-5)
+    assert found.std(0).max() < 0.02
 
 
 @pytest.mark.slow
