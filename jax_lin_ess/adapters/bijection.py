@@ -1,7 +1,7 @@
 """A smooth map from all of `R^n` onto a region, made from its constraints alone.
 
 Independent rows are the pivots `y`. Each has an interval, onto which a logistic curve takes its
-`u`; a half-line gets an exponential. Every other face is a cut with a slack `s`, and adds
+`u`; it meets an end exponentially. Every other face is a cut with a slack `s`, and adds
 `log(s)` times its normal to `u`. The sum is the gradient of a convex function, so it is one to one,
 and Newton's method inverts it. On a simplex that is the softmax. Directions off the support are
 spare, and get a standard normal density.
@@ -20,6 +20,26 @@ from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
 MOST_STEPS = 200
 """Each moves a logarithm by about one or more, until the last few."""
+
+
+POWER = 2
+"""From the nearer end to the middle, the gap grows as this power of `u`. With an exponential, a
+distant bulk would be too narrow for NUTS to find; with a line, a wide one would meet a wall."""
+
+
+def _eased(u: Array, odds: Array) -> tuple[Array, Array]:
+    """The logistic's argument, which is `-odds` in the middle, and the log of its slope."""
+    side, last = jnp.where(odds < 0, 1, -1), abs(odds) / POWER
+    ahead, knee = side * u / POWER, jnp.expm1(last)
+    slowed = jnp.log1p(jnp.where(ahead > 0, jnp.where(ahead < knee, ahead, knee), 0))
+    beyond = jnp.where(ahead > 0, jnp.where(ahead < knee, 0, (ahead - knee) / (1 + knee)), ahead)
+    return side * POWER * (slowed + beyond), -slowed
+
+
+def _uneased(t: Array, odds: Array) -> Array:
+    side = jnp.where(odds < 0, 1, -1)
+    slowed = jnp.clip(side * t, 0, abs(odds)) / POWER
+    return side * POWER * jnp.expm1(slowed) + (t - side * POWER * slowed) * jnp.exp(slowed)
 
 
 class Intervals(NamedTuple):
@@ -45,7 +65,8 @@ class Intervals(NamedTuple):
     def forward(self, u: Array) -> tuple[Array, Array]:
         """The point, and the log of its slope."""
         middle, below, above, unit = self._shape()
-        t, width, odds = u / unit, below + above, jnp.log(below) - jnp.log(above)
+        width, odds = below + above, jnp.log(below) - jnp.log(above)
+        t, log_easing = _eased(u / unit, odds)
         near = jnp.where(abs(t) < 1, t, 0)
         central = middle + jnp.expm1(near) / (1 / below + jnp.exp(near) / above)
         rises = t + odds > 0
@@ -55,7 +76,9 @@ class Intervals(NamedTuple):
         crowding = jnp.log1p(jnp.exp(out) * (end / other))
         log_gap = out + jnp.log(end * (width / other)) - crowding
         outer = jnp.where(rises, self.high - jnp.exp(log_gap), self.low + jnp.exp(log_gap))
-        return jnp.where(abs(t) < 1, central, outer), log_gap - crowding - jnp.log(unit)
+        return jnp.where(abs(t) < 1, central, outer), log_gap - crowding - jnp.log(
+            unit
+        ) + log_easing
 
     def inverse(self, y: Array) -> Array:
         middle, below, above, unit = self._shape()
@@ -66,7 +89,8 @@ class Intervals(NamedTuple):
             return jnp.where(near, jnp.log1p(jnp.where(near, change, 0) / whole), far)
 
         rise = log_share(y - self.low, below, y - middle)
-        return unit * (rise - log_share(self.high - y, above, middle - y))
+        t = rise - log_share(self.high - y, above, middle - y)
+        return unit * _uneased(t, jnp.log(below) - jnp.log(above))
 
 
 class Cuts(NamedTuple):

@@ -38,6 +38,9 @@ STALE_ROUTES = {
 }
 
 
+GIBBS_BLOCK = {("numpyro.infer.gibbs", "init"), ("numpyro.infer.util", "_transforms_from_trace")}
+
+
 def as_points(name: str, x: Numbers, batch: Batch) -> jax.Array:
     x, n = as_array(name, x), batch.problem.mean.shape[-1]
     if x.shape[-1:] != (n,):
@@ -119,6 +122,12 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
 def _bijector(region: Region) -> Onto:
     frames = (frame for frame, _ in traceback.walk_stack(None))
     callers = {(frame.f_globals.get("__name__"), frame.f_code.co_name) for frame in frames}
+    if isinstance(region, MovingRegion) and callers >= GIBBS_BLOCK:
+        raise ValueError(
+            "The constraints of this `ConstrainedNormal` may be latent, which the NUTS block of a "
+            "Gibbs kernel cannot follow. If they are fixed, pass NumPy arrays, lists or numbers. "
+            "If not, sample under fixed ones and move the result, as in `x = bound + excess`."
+        )
     for route in callers & STALE_ROUTES.keys():
         problem = region.batch.problem
         singular = surely(is_singular(region.batch, region.dtype))

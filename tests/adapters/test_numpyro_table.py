@@ -1,0 +1,105 @@
+"""Each route of inference, with each kind of latent argument, in each shape of site.
+
+The model is `theta ~ N(0, 0.5)`, `x` truncated below, and `y ~ N(x, 0.3)`. The truth is a grid.
+"""
+
+import contextlib
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as nd
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, SVI, DiscreteHMCGibbs, Predictive, Trace_ELBO, autoguide
+from scipy import stats
+
+from jax_lin_ess.numpyro import ConstrainedNormal
+from tests.support import assert_within
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
+SEEN, NOISE = np.array([1.0, 2.0]), 0.3
+LATENT = {
+    "nothing": lambda theta, xp: (0.5, 1.0, 0.0),
+    "mean": lambda theta, xp: (theta, 1.0, 0.0),
+    "cov": lambda theta, xp: (0.5, xp.exp(theta), 0.0),
+    "bound": lambda theta, xp: (0.5, 1.0, theta - 1),
+}
+SHAPES = {"plain": 1, "plate": 3, "to_event": 3}
+ROUTES = "nuts", "AutoNormal", "AutoMultivariateNormal", "predictive", "scan", "gibbs"
+QUICK = {
+    ("nuts", "bound", "to_event"),
+    ("AutoNormal", "bound", "plate"),
+    ("gibbs", "bound", "plain"),
+}
+
+
+def model_of(route, latent, shape):
+    def site(theta, _):
+        mean, variance, lower = LATENT[latent](theta, jnp)
+        prior = ConstrainedNormal(mean * np.ones(2), variance, lower=lower)
+        prior = prior.expand([3]).to_event(1) if shape == "to_event" else prior
+        with numpyro.plate("items", 3) if shape == "plate" else contextlib.nullcontext():
+            x = numpyro.sample("x", prior)
+            noisy = nd.Normal(x, NOISE).to_event(prior.event_dim)
+            numpyro.sample("y", noisy, obs=jnp.broadcast_to(SEEN, x.shape))
+        return theta, None
+
+    def model():
+        if route == "gibbs":
+            numpyro.sample("coin", nd.Bernoulli(0.5))
+        theta = numpyro.sample("theta", nd.Normal(0, 0.5))
+        scan(site, theta, None, length=2) if route == "scan" else site(theta, None)
+
+    return model
+
+
+def true_means(latent, repeats, observed):
+    """Of `theta` and the two variables."""
+    theta, excess = np.linspace(-3, 3, 301)[:, None], np.arange(0.002, 20, 0.004)
+    mean, variance, lower = np.broadcast_arrays(*LATENT[latent](theta, np), theta)[:3]
+    x, sd = lower + excess, np.sqrt(variance)
+    prior = stats.norm.pdf(x, mean, sd) / stats.norm.sf(lower, mean, sd)
+    joint = prior * stats.norm.pdf(SEEN[:, None, None], x, NOISE) ** observed
+    weights = stats.norm.pdf(theta[:, 0], 0, 0.5) * joint.sum(2).prod(0) ** repeats
+    means = np.vstack([theta.T, (joint * x).sum(2) / joint.sum(2)])
+    return means @ weights / weights.sum()
+
+
+def infer(route, model, key):
+    if route == "predictive":
+        return Predictive(model, num_samples=4000, parallel=True)(key)
+    if route.startswith("Auto"):
+        guide = getattr(autoguide, route)(model)
+        steps = numpyro.optim.Adam(lambda step: 0.05 * 0.998**step)
+        fit = SVI(model, guide, steps, Trace_ELBO(8)).run(key, 2000, progress_bar=False)
+        return guide.sample_posterior(key, fit.params, sample_shape=(4000,))
+    kernel = DiscreteHMCGibbs(NUTS(model)) if route == "gibbs" else NUTS(model)
+    mcmc = MCMC(kernel, num_warmup=300, num_samples=2000, progress_bar=False)
+    mcmc.run(key)
+    return mcmc.get_samples()
+
+
+@pytest.mark.parametrize(
+    ("route", "latent", "shape"),
+    [
+        pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow)
+        for cell in itertools.product(ROUTES, LATENT, SHAPES)
+    ],
+)
+def test_cell(route, latent, shape, key):
+    model = model_of(route, latent, shape)
+    if latent == "bound" and route in ("AutoNormal", "AutoMultivariateNormal", "gibbs"):
+        with pytest.raises((TypeError, ValueError), match="bound \\+ excess"):
+            infer(route, model, key)
+        return
+    draws = jax.tree.map(np.asarray, infer(route, model, key))
+    found = np.c_[draws["theta"], draws["x"].reshape(len(draws["x"]), -1, 2).mean(1)]
+    truth = true_means(latent, SHAPES[shape] * (1 + (route == "scan")), route != "predictive")
+    error = found.std(0) / effective_sample_size(found[None]) ** 0.5
+    # A guide is a normal in the unconstrained space, and so only near the posterior.
+    assert_within(found.mean(0), truth, error, slack=0.03 * route.startswith("Auto"))
