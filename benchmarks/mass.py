@@ -1,4 +1,4 @@
-"""`log_mass` beside SciPy and BoTorch on boxes, and the cost of gradients.
+"""`log_cdf` and `log_mass` beside SciPy and BoTorch on boxes, and the cost of gradients.
 
 The boxes have a one-factor covariance, so that one-dimensional quadrature gives the truth.
 """
@@ -15,7 +15,7 @@ import scipy.stats
 import jax_lin_ess as le
 from benchmarks import common, problems
 
-REPEATS, TARGET, PATIENCE = 8, 0.01, 1.5
+REPEATS, TARGET, PATIENCE = 8, 0.01, 1.0
 
 
 def box(n):
@@ -34,12 +34,20 @@ def ours(cov, lower, upper, effort, seed):
     return float(le.log_mass(jax.random.key(seed), dist, effort).value)
 
 
+def cdf(cov, lower, upper, effort, seed):
+    key = np.array([0, seed], np.uint32)
+    return float(le.log_cdf(upper, 0, cov, lower=lower, key=key, num_draws=effort).value)
+
+
 def scipys(cov, lower, upper, effort, seed):
-    cdf, options = scipy.stats.multivariate_normal.cdf, {"maxpts": effort, "abseps": 0, "releps": 0}
-    if "rng" in inspect.signature(cdf).parameters:
+    theirs, options = (
+        scipy.stats.multivariate_normal.cdf,
+        {"maxpts": effort, "abseps": 0, "releps": 0},
+    )
+    if "rng" in inspect.signature(theirs).parameters:
         options["rng"] = np.random.default_rng(seed)
     with np.errstate(divide="ignore"):
-        return np.log(cdf(upper, cov=cov, lower_limit=lower, **options))
+        return np.log(theirs(upper, cov=cov, lower_limit=lower, **options))
 
 
 def botorchs(cov, lower, upper, effort, seed):
@@ -52,7 +60,7 @@ def botorchs(cov, lower, upper, effort, seed):
 def until_accurate(estimator, problem, repeats=REPEATS):
     """Time and root-mean-square error at the least effort that meets the target, or the last."""
     *arguments, truth = problem
-    for effort in 512 * 4 ** np.arange(8):
+    for effort in 128 * 4 ** np.arange(9):
         call = functools.partial(estimator, *arguments, int(effort))
         if estimator is not scipys:
             call(0)  # compiles or imports
@@ -81,16 +89,14 @@ def gradient_cost(problem, function):
 def main():
     jax.config.update("jax_enable_x64", True)
     common.print_setting("scipy", "botorch")
-    common.print_header(
-        "n", "Seconds", "Error", "SciPy", "Error", "MVNXPB", "Error", "SciPy / ours"
-    )
-    for n in (5, 20, 50, 100, 200, 500):
+    common.print_header("n", "`log_cdf`", "`log_mass`", "SciPy", "MVNXPB", "SciPy / `log_cdf`")
+    for n in (5, 20, 100, 500):
         problem = box(n)
-        results = [until_accurate(f, problem) for f in (ours, scipys)]
+        results = [until_accurate(f, problem) for f in (cdf, ours, scipys)]
         results.append(until_accurate(botorchs, problem, 1))
-        cells = [cell for took, error in results for cell in (took, f"{error:.1%}")]
-        bound = "" if results[1][1] < TARGET else "> "
-        common.print_row(str(n), *cells, bound + common.figure(results[1][0] / results[0][0]))
+        cells = [f"{common.figure(took)} ({error:.1%})" for took, error in results]
+        bound = "" if results[2][1] < TARGET else "> "
+        common.print_row(str(n), *cells, bound + common.figure(results[2][0] / results[0][0]))
 
     functions = {
         "expectation": lambda k, d: (
@@ -101,7 +107,7 @@ def main():
     }
     print()
     common.print_header("Gradient / value", *functions)
-    for name in ("paper_both", "far_tail", "orthant"):
+    for name in ("far_tail",):
         problem = problems.SUITE[name]()
         common.print_row(name, *(gradient_cost(problem, f) for f in functions.values()))
 

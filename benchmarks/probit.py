@@ -1,6 +1,6 @@
 """A multivariate probit likelihood and its gradient: `log_cdf` beside a plain JAX GHK simulator.
 
-The error is the root-mean-square distance, over random numbers, from a gradient with 2^15 draws.
+The error is the root-mean-square distance, over random numbers, from a gradient with 2^13 draws.
 """
 
 import functools
@@ -70,7 +70,7 @@ def main():
     common.print_header("Outcomes", "Gradient's error", "GHK", "Seconds", "GHK", "Compiling", "GHK")
     for n in (2, 5, 10):
         data, keys = simulate(n), jax.random.split(jax.random.key(0), REPEATS + 1)
-        truth = flat(jax.jit(jax.grad(ours), static_argnums=4)(*data, keys[-1], 2**15))
+        truth = flat(jax.jit(jax.grad(ours), static_argnums=4)(*data, keys[-1], 2**13))
         points = [qmc.Sobol(n, seed=seed).random(POINTS).T for seed in range(REPEATS)]
         results = measure(ours, data, keys[:-1], truth), measure(ghk, data, points, truth)
         waits, calls, errors = zip(*results, strict=True)

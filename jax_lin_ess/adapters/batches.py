@@ -1,6 +1,5 @@
 """Arguments with leading batch axes, as NumPyro's distributions have them."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -52,7 +51,7 @@ def _mapped(function: Callable[..., T], rank: int, trees: tuple[object, ...]) ->
 
     def member(own: dict[int, Array]) -> T:
         each = [own[i] if i in own else leaf[0] for i, leaf in enumerate(leaves)]
-        return _mapped(function, rank - 1, structure.unflatten(each))
+        return _mapped(function, rank - 1, jax.tree.unflatten(structure, each))
 
     return jax.vmap(member)(varied) if varied else padded(member({}), 1)
 
@@ -156,4 +155,4 @@ def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
 
     fields = {"spread" if k in SPREADS else k: full(k, like) for k, like in fields.items()}
     start = fields.pop("start", None)
-    return Batch(dataclasses.replace(member, **fields), start, padded(words, len(shape)))
+    return Batch(member.replacing(fields), start, padded(words, len(shape)))

@@ -127,13 +127,14 @@ def _newton_step(sides: Intervals, cuts: Cuts, u: Array, pull: Array) -> tuple[A
 
 
 def _pull(sides: Intervals, cuts: Cuts, u: Array) -> Array:
+    fixed = jax.lax.stop_gradient((sides, cuts, u))
+
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step = _newton_step(*fixed, state[1])[0]
+        step = _newton_step(fixed[0], fixed[1], fixed[2], state[1])[0]
         size = abs(jnp.append(step / scales, step @ fixed[1].rows / fixed[0].unit())).max()
         # This damping always descends on a sum of exponentials (Bach, 2010).
         return state[0] + 1, state[1] + step * jnp.where(size > 0, jnp.log1p(size) / size, 0), size
 
-    fixed = jax.lax.stop_gradient((sides, cuts, u))
     scales, enough = fixed[1].scales(fixed[0]), epsilon(u) ** 0.3
     first = jnp.int32(0), jnp.zeros_like(scales), jnp.full((), np.inf, u.dtype)
     _, pull, size = while_loop(lambda s: (s[0] < MOST_STEPS) & (s[2] > enough), advance, first)

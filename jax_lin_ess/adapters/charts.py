@@ -12,7 +12,7 @@ import numpy as np
 from jax_lin_ess.adapters.bijection import Bijection, Chart, Cuts, Intervals
 from jax_lin_ess.derivatives.variation import affine_map
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, put, reciprocal
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, put, reciprocal, shared
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.loops import loop
 from jax_lin_ess.numerics.tracing import both_backends, fetched, is_concrete, without_tangents
@@ -68,14 +68,16 @@ def onto_bounds(lower: Array, upper: Array) -> Bijection:
     return Bijection(Intervals(low, high), spare, (xp.where(lower > upper, np.nan, lower), upper))
 
 
-def _choose(candidates: Array, tiers: Array, tolerance: float) -> Array:
-    """A basis, from the highest tier that has any independent row left."""
+def _choose(candidates: Array, tiers: Array, tolerances: Array, dimension: Array) -> Array:
+    """A basis, from the highest tier that has any independent row left. Tier zero is for the
+    directions past the support's `dimension`."""
     xp, n = namespace(candidates), candidates.shape[1]
 
     def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, chosen = state
         left = norm(rest)
-        merit = xp.where(left > tolerance, tiers + xp.minimum(left, CLEAR), -1)
+        eligible = (left > tolerances) & ((tiers > 0) == (j + 0.5 < dimension))
+        merit = xp.where(eligible, tiers + xp.minimum(left, CLEAR), -1)
         best = merit.argmax().astype(np.int32)
         unit = rest[best] / left[best]
         return rest - xp.outer(rest @ unit, unit), put(chosen, j, best)
@@ -83,7 +85,7 @@ def _choose(candidates: Array, tiers: Array, tolerance: float) -> Array:
     return loop(xp, n, deflate, (candidates, xp.zeros(n, np.int32)))[1]
 
 
-def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: float) -> Array:
+def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: Array) -> Array:
     """Of each `rows @ y + offsets` over the intervals, plus what rounding may have taken off."""
     xp = namespace(rows)
     terms = xp.where(rows > tolerance, rows * sides.low, 0)
@@ -91,7 +93,7 @@ def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: float) -> A
     return terms.sum(-1) + offsets + tolerance * (abs(terms).sum(-1) + abs(offsets))
 
 
-def _needed(cuts: Cuts, sides: Intervals, tolerance: float) -> Array:
+def _needed(cuts: Cuts, sides: Intervals, tolerance: Array) -> Array:
     """Those that neither the intervals imply, nor the intervals and one other cut."""
     (rows, offsets), index = cuts, np.arange(len(cuts.offsets))
     needed = _least(rows, offsets, sides, tolerance) < 0
@@ -110,14 +112,17 @@ def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection,
     scale = reciprocal(norm(rows)) * (offsets < FAR)
     rows, offsets = rows * scale[:, None], xp.where(scale > 0, offsets, 0) * scale
     rows, offsets = rows @ projector, offsets + rows @ origin
-    rounding, independent = 256 * eps, eps**0.5
-    varies = norm(without_tangents(rows)) > independent
+    rounding, noise = 256 * eps, xp.maximum(32 * eps, 1e-8)
+    varies = norm(without_tangents(rows)) > noise
+    scale = varies / xp.sqrt(xp.where(varies, (rows * rows).sum(1), 1))
+    rows, offsets = rows * scale[:, None], offsets * scale
 
     # The rows of `A` go before the bounds, and axes along the support before those across it.
     candidates = xp.concatenate([rows, projector, eye - projector])
     counts = len(problem.b), len(rows) - len(problem.b), n, n
-    tiers = np.repeat(np.array([2 + CLEAR / 2, 2, 1, 0], origin.dtype), counts)
-    chosen = _choose(without_tangents(candidates), tiers, independent)
+    tiers = shared(np.repeat(np.array([2 + CLEAR / 2, 2, 1, 0], origin.dtype), counts))
+    tolerances = xp.maximum(noise * xp.concatenate([scale, xp.ones(2 * n, scale.dtype)]), eps**0.5)
+    chosen = _choose(*without_tangents((candidates, tiers, tolerances, xp.trace(projector))))
     is_pivot, spare = chosen < len(rows), chosen >= len(rows) + n
     orthogonal, triangle = xp.linalg.qr(candidates[chosen].T)
     inverse = xp.where(
@@ -126,7 +131,7 @@ def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection,
     log_det = -xp.log(abs(xp.where(is_pivot, xp.diag(triangle), 1))).sum()
     basis = xp.linalg.inv(inverse)
 
-    slopes = xp.where(is_pivot & varies[:, None], rows @ basis, 0)
+    slopes = xp.where(is_pivot, rows @ basis, 0)
     size = abs(without_tangents(slopes))
     involved = size > rounding * size.max(initial=1)
     own = involved & (involved.sum(1, keepdims=True) == 1)

@@ -121,7 +121,7 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
 
 def _bijector(region: Region) -> Onto:
     frames = (frame for frame, _ in traceback.walk_stack(None))
-    callers = {(frame.f_globals.get("__name__"), frame.f_code.co_name) for frame in frames}
+    callers = {(frame.f_globals.get("__name__", ""), frame.f_code.co_name) for frame in frames}
     if isinstance(region, MovingRegion) and callers >= GIBBS_BLOCK:
         raise ValueError(
             "The constraints of this `ConstrainedNormal` may be latent, which the NUTS block of a "

@@ -68,7 +68,7 @@ def _unconstrained(problem: Problem) -> Problem:
         name: zeros[..., None, :][..., :0, :] if name in "AC" else zeros[..., :0]
         for name in CONSTRAINTS
     }
-    return dataclasses.replace(problem, mean=zeros, **empty)
+    return problem.replacing(empty | {"mean": zeros})
 
 
 def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:

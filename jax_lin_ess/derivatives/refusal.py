@@ -58,7 +58,9 @@ def nan_past_first_order(
     traced = {i: leaf for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
 
     def call(traced: dict[int, jax.Array]) -> R:
-        return function(*structure.unflatten([traced.get(i, a) for i, a in enumerate(known)]))
+        return function(
+            *jax.tree.unflatten(structure, [traced.get(i, a) for i, a in enumerate(known)])
+        )
 
     def rule(primals: _Given, tangents: _Given) -> tuple[R, R]:
         moving = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero)}

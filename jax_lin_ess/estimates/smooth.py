@@ -151,7 +151,7 @@ def _turning_jvp(
         return zero, no_tangent(zero)
 
     def mass(rows: dict[str, jax.Array]) -> jax.Array:
-        turned = dataclasses.replace(dist, problem=dataclasses.replace(dist.problem, **rows))
+        turned = dataclasses.replace(dist, problem=dist.problem.replacing(rows))
         anchored = functools.partial(anchored_mass, num_draws=num_draws)
         return or_anchored(Estimate(zero, zero), ~rigid, anchored, key, turned).value
 

@@ -53,7 +53,9 @@ def _in_chunks(
     def chunk(_: None, given: tuple[jax.Array, jax.Array]) -> tuple[None, T]:
         return None, switch(given[0], [lambda: blank, lambda: run(given[1])])
 
-    needed = np.arange(0, len(order), size, np.int32) < max_over_batch(wanted.sum(dtype=np.int32))
+    needed = np.arange(0, len(order), size, dtype=np.int32) < max_over_batch(
+        wanted.sum(dtype=np.int32)
+    )
     rank = jnp.zeros_like(order).at[order].set(np.arange(len(order), dtype=np.int32))
 
     def placed(leaf: jax.Array) -> jax.Array:

@@ -71,11 +71,8 @@ def fit_sites(box: Box, precision: Array) -> Sites:
         z, spread = moments((low - centre) * scale, (high - centre) * scale)
         curvature = cavity * xp.maximum(1 / spread - 1, 0)
         shift = curvature * (centre + z / scale) + z * scale
-        mixed = (
-            was + damping * (new - was)
-            for was, new in zip(old[:2], (curvature, shift), strict=True)
-        )
-        return Sites(*mixed, mean)
+        curvature = old.curvature + damping * (curvature - old.curvature)
+        return Sites(curvature, old.shift + damping * (shift - old.shift), mean)
 
     rounds = POLYTOPE_ROUNDS if box.extra else ROUNDS * len(low).bit_length()
     dampings = np.linspace(*DAMPING, rounds, dtype=low.dtype)

@@ -142,10 +142,9 @@ def plain_mass(
             for a in (problem.A, problem.C)
         )
         problem = dataclasses.replace(problem, A=A, C=C)
-    batch = jax.tree.map(lambda leaf: leaf[None], _as_box(problem, layout, cut)[:2])
-    return Mean(
-        *(a[0].astype(problem.mean.dtype) for a in log_probabilities(*batch, words, num_draws))
-    )
+    box, width = jax.tree.map(lambda leaf: leaf[None], _as_box(problem, layout, cut)[:2])
+    found = log_probabilities(box, width, words, num_draws)
+    return Mean(*(leaf[0].astype(problem.mean.dtype) for leaf in found))
 
 
 @jax.jit

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.integrals.batch import integrate_each
+from jax_lin_ess.integrals.batch import Integrator, integrate_each
 from jax_lin_ess.integrals.box import Box, log_tail, widened
 from jax_lin_ess.integrals.inside import chance_inside
 from jax_lin_ess.integrals.points import Mean
@@ -82,6 +82,7 @@ def _blended(boxes: Box, words: Array, num_draws: int) -> Mean:
     xp = namespace(boxes.low)
     n, depths = boxes.low.shape[1], boxes.depths()
     bound, exact = xp.exp(log_tail(depths)).sum(1), n <= MOST_DIMENSIONS and not boxes.extra
+    integrator: Integrator
     if exact:
         share = (bound < RARE[bound.dtype.name]).astype(bound.dtype)
         integrator, points = _by_quadrature, (2 * NODES) ** (n - 1)

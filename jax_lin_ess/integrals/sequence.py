@@ -41,7 +41,7 @@ def in_sequence(
             state, drawn[j] = draw(state, matrix[j, :j] @ drawn[:j], take(inputs, j))
         return state, shared(drawn)
     blocks, size = block_shape(n)
-    spare, index = blocks * size - n, np.arange(size, dtype=np.int32)
+    spare, index = blocks * size - n, shared(np.arange(size, dtype=np.int32))
 
     def in_blocks(array: Array) -> Array:
         array = jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), "edge")
@@ -66,7 +66,12 @@ def in_sequence(
 
     columns = jnp.pad(jnp.tril(matrix, -1).T, (0, spare)).reshape(blocks, size, blocks, size)
     real = (np.arange(blocks * size) < n).reshape(blocks, size)
-    given = np.arange(blocks, dtype=np.int32), real, columns, jax.tree.map(in_blocks, inputs)
+    given = (
+        shared(np.arange(blocks, dtype=np.int32)),
+        shared(real),
+        columns,
+        jax.tree.map(in_blocks, inputs),
+    )
     first = state, jnp.zeros((blocks, size, points), matrix.dtype)
     (state, _), x = block(first, take(given, 0)) if blocks == 1 else scan(block, first, given)
     return state, x.reshape(-1, points)[:n]

@@ -28,8 +28,6 @@ LOST = 1e-3
 """A derivative is a ratio of probabilities, with the rounding of their logarithms. Where that is
 over this, the derivative of the density at the mode is the more accurate."""
 
-SIDES = np.array([-1, 1])
-
 
 def _residual_sd(rho: jax.Array) -> jax.Array:
     variance = (1 - rho) * (1 + rho)
@@ -102,7 +100,7 @@ def _density_on_faces(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
             density = jnp.exp(jnp.where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
         return jnp.where(present, side * density, 0)
 
-    return jax.vmap(at)(jnp.stack([box.low[0], box.high[0]]), SIDES.astype(box.low.dtype))
+    return jax.vmap(at)(jnp.stack([box.low[0], box.high[0]]), jnp.array([-1, 1], box.low.dtype))
 
 
 @_log_probability.defjvp

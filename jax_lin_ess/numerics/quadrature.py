@@ -28,7 +28,7 @@ function its error is about their square."""
 
 
 class _Panels(NamedTuple):
-    count: jax.Array
+    used: jax.Array
     table: jax.Array  # (4, MOST_PANELS): middle, half-width, log integral, log error
     unfinished: jax.Array
 
@@ -57,12 +57,12 @@ def log_integral(
         sums = abs(jnp.exp(values - peaks[:, None]) @ columns) * half
         logs = jnp.log(jnp.stack([sums[:, 0], sums[:, 1] + sums[:, 2]])) + peaks
         new = jnp.concatenate([jnp.stack([middles, jnp.full(2, half)]), logs])
-        table = jnp.where(slots == old.count, new[:, 1:], old.table)
+        table = jnp.where(slots == old.used, new[:, 1:], old.table)
         table = jnp.where(slots == worst, new[:, :1], table)
         largest, error = table[2:].max(1)
         tolerance = TOLERANCE[dtype.name] + 4 * epsilon(low) * abs(largest)
-        unfinished = (error - largest > jnp.log(tolerance)) & (old.count < MOST_PANELS - 1)
-        return _Panels(old.count + 1, table, unfinished)
+        unfinished = (error - largest > jnp.log(tolerance)) & (old.used < MOST_PANELS - 1)
+        return _Panels(old.used + 1, table, unfinished)
 
     whole = jnp.stack([(low + high) / 2, (high - low) / 2, -np.inf, np.inf])
     table = jnp.where(slots == 0, whole[:, None], -np.inf)

@@ -68,6 +68,9 @@ class Problem:
         """`x` with whatever rounding pushed past a bound put back on it."""
         return jnp.clip(x, *(jnp.broadcast_to(bound, x.shape) for bound in self.bounds()))
 
+    def replacing(self, arrays: dict[str, Array]) -> "Problem":
+        return type(self)(**vars(self) | arrays)
+
     def arguments(self) -> dict[str, Array]:
         named = {name: getattr(self, name) for name in ("mean", *CONSTRAINTS)}
         return named | {spread_name(self.form): self.spread}

@@ -31,36 +31,39 @@ LATENT = {
 }
 SHAPES = {"plain": 1, "plate": 3, "to_event": 3}
 ROUTES = "nuts", "AutoNormal", "AutoMultivariateNormal", "predictive", "scan", "gibbs"
-QUICK = {
-    ("nuts", "bound", "to_event"),
-    ("AutoNormal", "bound", "plate"),
-    ("gibbs", "bound", "plain"),
-}
+# One site with a latent bound makes NumPyro renew every bijector, so there each shape runs alone.
+CELLS = [
+    (route, latent, shapes)
+    for route, latent in itertools.product(ROUTES, LATENT)
+    for shapes in ([[shape] for shape in SHAPES] if latent == "bound" else [[*SHAPES]])
+]
+QUICK = [("AutoNormal", "bound", ["plate"]), ("gibbs", "bound", ["plain"])]
 
 
-def model_of(route, latent, shape):
-    def site(theta, _):
+def model_of(route, latent, shapes):
+    def sites(theta, _):
         mean, variance, lower = LATENT[latent](theta, jnp)
-        prior = ConstrainedNormal(mean * np.ones(2), variance, lower=lower)
-        prior = prior.expand([3]).to_event(1) if shape == "to_event" else prior
-        with numpyro.plate("items", 3) if shape == "plate" else contextlib.nullcontext():
-            x = numpyro.sample("x", prior)
-            noisy = nd.Normal(x, NOISE).to_event(prior.event_dim)
-            numpyro.sample("y", noisy, obs=jnp.broadcast_to(SEEN, x.shape))
+        for shape in shapes:
+            prior = ConstrainedNormal(mean * np.ones(2), variance, lower=lower)
+            prior = prior.expand([3]).to_event(1) if shape == "to_event" else prior
+            with numpyro.plate("items", 3) if shape == "plate" else contextlib.nullcontext():
+                x = numpyro.sample(shape, prior)
+                noisy = nd.Normal(x, NOISE).to_event(prior.event_dim)
+                numpyro.sample(f"seen_{shape}", noisy, obs=np.broadcast_to(SEEN, x.shape))
         return theta, None
 
     def model():
         if route == "gibbs":
             numpyro.sample("coin", nd.Bernoulli(0.5))
         theta = numpyro.sample("theta", nd.Normal(0, 0.5))
-        scan(site, theta, None, length=2) if route == "scan" else site(theta, None)
+        scan(sites, theta, None, length=2) if route == "scan" else sites(theta, None)
 
     return model
 
 
 def true_means(latent, repeats, observed):
     """Of `theta` and the two variables."""
-    theta, excess = np.linspace(-3, 3, 301)[:, None], np.arange(0.002, 20, 0.004)
+    theta, excess = np.linspace(-3, 3, 121)[:, None], np.arange(0.002, 20, 0.004)
     mean, variance, lower = np.broadcast_arrays(*LATENT[latent](theta, np), theta)[:3]
     x, sd = lower + excess, np.sqrt(variance)
     prior = stats.norm.pdf(x, mean, sd) / stats.norm.sf(lower, mean, sd)
@@ -84,22 +87,29 @@ def infer(route, model, key):
     return mcmc.get_samples()
 
 
+@pytest.fixture
+def quick_compiling():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.mark.parametrize(
-    ("route", "latent", "shape"),
-    [
-        pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow)
-        for cell in itertools.product(ROUTES, LATENT, SHAPES)
-    ],
+    ("route", "latent", "shapes"),
+    [pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow) for cell in CELLS],
+    ids=["-".join([route, latent, *shapes]) for route, latent, shapes in CELLS],
 )
-def test_cell(route, latent, shape, key):
-    model = model_of(route, latent, shape)
+def test_cell(route, latent, shapes, key, quick_compiling):
+    model = model_of(route, latent, shapes)
     if latent == "bound" and route in ("AutoNormal", "AutoMultivariateNormal", "gibbs"):
-        with pytest.raises((TypeError, ValueError), match="bound \\+ excess"):
+        with pytest.raises((TypeError, ValueError), match=r"bound \+ excess"):
             infer(route, model, key)
         return
     draws = jax.tree.map(np.asarray, infer(route, model, key))
-    found = np.c_[draws["theta"], draws["x"].reshape(len(draws["x"]), -1, 2).mean(1)]
-    truth = true_means(latent, SHAPES[shape] * (1 + (route == "scan")), route != "predictive")
-    error = found.std(0) / effective_sample_size(found[None]) ** 0.5
-    # A guide is a normal in the unconstrained space, and so only near the posterior.
-    assert_within(found.mean(0), truth, error, slack=0.03 * route.startswith("Auto"))
+    repeats = sum(SHAPES[shape] for shape in shapes) * (1 + (route == "scan"))
+    truth = true_means(latent, repeats, observed=route != "predictive")
+    for shape in shapes:
+        found = np.c_[draws["theta"], draws[shape].reshape(len(draws[shape]), -1, 2).mean(1)]
+        error = found.std(0) / effective_sample_size(found[None]) ** 0.5
+        # A guide is a normal in the unconstrained space, and so only near the posterior.
+        assert_within(found.mean(0), truth, error, slack=0.03 * route.startswith("Auto"))
