@@ -62,7 +62,7 @@ def _in_chunks(
         leaf = leaf.reshape(-1, *leaf.shape[2:])[rank.reshape(count, parts)]
         return jnp.where(wanted.reshape(count, parts, *[1] * (leaf.ndim - 2)), leaf, 0)
 
-    return jax.tree.map(placed, scan(chunk, None, (needed, tasks))[1])
+    return jax.tree.map(placed, scan(chunk, None, (shared(needed), tasks))[1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

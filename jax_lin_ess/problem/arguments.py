@@ -69,7 +69,7 @@ class Problem:
         return jnp.clip(x, *(jnp.broadcast_to(bound, x.shape) for bound in self.bounds()))
 
     def replacing(self, arrays: dict[str, Array]) -> "Problem":
-        return type(self)(**vars(self) | arrays)
+        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
 
     def arguments(self) -> dict[str, Array]:
         named = {name: getattr(self, name) for name in ("mean", *CONSTRAINTS)}
