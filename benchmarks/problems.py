@@ -127,6 +127,34 @@ def ecoli_core():
                 C=balances, d=np.zeros(len(balances)))  # fmt: skip
 
 
+def signed_field(k=100, order=1, reach=10.0, seed=0):
+    """A Markov field on a k x k lattice of which only the signs are known, as in a spatial probit.
+
+    The precision is sparse. Order 2 is far smoother, and far worse conditioned, than order 1.
+    """
+    from scipy import fft, sparse
+
+    step, eye = (
+        sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(k - 1, k)),
+        sparse.eye_array(k),
+    )
+    root = (
+        sparse.kron(step.T @ step, eye)
+        + sparse.kron(eye, step.T @ step)
+        + sparse.eye_array(k * k) / reach**2
+    )
+    values = 2 - 2 * np.cos(np.pi * np.arange(k) / k)
+    spectrum = (values[:, None] + values + reach**-2) ** (-order / 2)
+    above = (
+        fft.idctn(
+            np.random.default_rng(seed).standard_normal((k, k)) * spectrum, norm="ortho"
+        ).ravel()
+        > 0
+    )
+    return dict(mean=np.zeros(k * k), precision=(root if order == 1 else root @ root).tocsr(),
+                lower=np.where(above, 0, -np.inf), upper=np.where(above, np.inf, 0))  # fmt: skip
+
+
 SUITE = {
     make.__name__: make
     for make in (paper_inequalities, paper_both, orthant, random_polytope, simplex,

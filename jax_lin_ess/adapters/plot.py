@@ -43,7 +43,7 @@ def plot(
     one depends on others too, and is shown with those at their typical values. Not for `jit`.
     """
     pyplot = require("matplotlib.pyplot", "`plot`", "plot")
-    region = on_host(unwrap(dist).region)
+    region = on_host(unwrap(dist, "`plot`").region)
     n, draws, offset = len(region.anchor), np.asarray(draws, float), np.asarray(offset, float)
     if draws.shape[-1:] != (n,):
         raise ValueError(f"`draws` has shape {draws.shape}, but there are {n} variables.")

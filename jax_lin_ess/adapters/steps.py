@@ -9,10 +9,12 @@ import jax.numpy as jnp
 
 from jax_lin_ess.derivatives.refusal import not_differentiable
 from jax_lin_ess.distribution.membership import checked_points
-from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.coloured import structured_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
@@ -54,7 +56,7 @@ class SamplingAlgorithm(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @own_arithmetic
 def _step(
-    kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
+    kernel: Kernel, dist: Prepared | Structured, key: jax.Array, position: jax.Array
 ) -> tuple[ChainState, StepInfo]:
     region = dist.region
     transition = kernel.bind(region)
@@ -63,16 +65,20 @@ def _step(
         Keys(chain_keys(key_words(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
     )
     state, moved = transition.move(state, take(noise, 0))
-    new = dist.problem.clip(region.anchor + kernel.frame(region).basis @ state.a[0])
+    new = dist.problem.clip(region.anchor + kernel.frame(region).offsets(state.a[0]))
     good = dist.ok & jnp.isfinite(position).all()
     position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
     return ChainState(position), StepInfo(moved[0] & good)
 
 
 def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
-    dist = unwrap(wrapped)
-    kernel = kernel if dist.region.num_faces else INDEPENDENT
-    dist = fitted(dist) if kernel is GUIDED else dist
+    dist = unwrap_any(wrapped)
+    if isinstance(dist, Structured) and kernel is GIBBS:
+        kernel = structured_kernel(dist.region)
+    else:
+        dist = unwrap(wrapped, f"The `{kernel.name}` step")
+        kernel = kernel if dist.region.num_faces else INDEPENDENT
+        dist = fitted(dist) if kernel is GUIDED else dist
 
     @public
     def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel, Noise, State
+from jax_lin_ess.kernels.base import AnyRegion, Kernel, Noise, State
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, select
 from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.loops import scan, switch, while_loop
@@ -41,7 +40,7 @@ class Leg(NamedTuple):
 
 
 def _advance(
-    kernel: Kernel, chunk: int, shared: tuple[Region, Leg, jax.Array], chains: Chains
+    kernel: Kernel, chunk: int, shared: tuple[AnyRegion, Leg, jax.Array], chains: Chains
 ) -> Chains:
     # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
     region, leg, warmup = jax.lax.optimization_barrier(shared)
@@ -83,7 +82,7 @@ def advance(
     kernel: Kernel,
     chunk: int,
     mesh: Mesh | None,
-    region: Region,
+    region: AnyRegion,
     leg: Leg,
     warmup: Array,
     chains: Chains,

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.base import AnyRegion, Kernel
 from jax_lin_ess.numerics.arrays import Array, shared
 
 CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK = 2**21, (256, 1024), 512
@@ -15,6 +14,9 @@ operation, and few enough to stay in the cache."""
 
 BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 """A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
+
+MOST_NUMBERS = 2**23
+"""Of a block, however few draws that leaves it."""
 
 
 class Plan(NamedTuple):
@@ -41,7 +43,7 @@ class Layout(NamedTuple):
     keep: int  # draws of each chain in a block
 
 
-def lay_out(plan: Plan, kernel: Kernel, region: Region) -> Layout:
+def lay_out(plan: Plan, kernel: Kernel, region: AnyRegion) -> Layout:
     """An eager run's layout ignores its length, so that other runs find its block compiled."""
     chains = plan.num_chains
     lanes = kernel.lanes(chains) if plan.eager and plan.mesh is None else chains
@@ -57,6 +59,7 @@ def lay_out(plan: Plan, kernel: Kernel, region: Region) -> Layout:
     else:  # there may be a large batch, and there is no Python to keep busy
         keep = min(steps(0, BLOCK_ROWS, LONGEST_CHUNK), plan.num_draws)
         chunk = min(chunk, plan.num_draws * plan.thin)
+    keep = min(keep, max(MOST_NUMBERS // (local * region.anchor.size), 1))
     return Layout(lanes=lanes, groups=-(-chains // lanes), chunk=chunk, keep=keep)
 
 

@@ -11,8 +11,8 @@ from jax_lin_ess.chains.diagnostics import Halves
 from jax_lin_ess.chains.placement import blank, placed
 from jax_lin_ess.chains.plan import Block, Plan
 from jax_lin_ess.chains.statistic import Batches, Setting, Statistic, cut
-from jax_lin_ess.fitting.frame import Frame
-from jax_lin_ess.numerics.arrays import Array, own_arithmetic, reciprocal, shared
+from jax_lin_ess.kernels.base import AnyFrame
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 
 
 class Records(NamedTuple):
@@ -24,13 +24,12 @@ class Records(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @own_arithmetic
 def read_paths(
-    num_chains: int, frame: Frame, paths: list[jax.Array], halves: Halves | None, weights: Array
+    num_chains: int, frame: AnyFrame, paths: list[jax.Array], halves: Halves | None, weights: Array
 ) -> tuple[jax.Array, Halves | None]:
     """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `halves` with them."""
-    offsets = jnp.concatenate(paths, 1)[:, :num_chains] @ frame.basis.T
+    offsets = frame.offsets(jnp.concatenate(paths, 1)[:, :num_chains])
     # R-hat ignores units, and in the user's the squares may not fit in float32.
-    unit = reciprocal(abs(frame.basis).max(-1, initial=0))
-    return offsets, halves and halves.add(offsets * unit, weights)
+    return offsets, halves and halves.add(offsets * frame.unit(), weights)
 
 
 def _store(
@@ -63,7 +62,7 @@ def record(
     statistic: Statistic | None,
     records: Records,
     block: Block,
-    frame: Frame,
+    frame: AnyFrame,
     paths: list[jax.Array],
     setting: Setting,
     good: jax.Array,

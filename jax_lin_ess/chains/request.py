@@ -10,9 +10,10 @@ from jax_lin_ess.chains.diagnostics import SampleInfo, warn_unless_mixed
 from jax_lin_ess.chains.plan import Plan
 from jax_lin_ess.chains.run import Inputs
 from jax_lin_ess.distribution.membership import checked_points
-from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap_any
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.kernels.choice import LONGEST_WARMUP, METHODS, Method, best_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
@@ -57,7 +58,7 @@ def _memory_limit(mesh: Mesh | None) -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
 
 
-def check_memory(dist: Prepared, plan: Plan) -> None:
+def check_memory(dist: Prepared | Structured, plan: Plan) -> None:
     n, m = dist.num_variables, dist.region.num_faces
     stored = plan.num_draws * n if plan.keep_draws else 0
     needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
@@ -109,13 +110,15 @@ def read_request(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> tuple[Plan, Inputs]:
-    dist = unwrap(wrapped)
+    dist = unwrap_any(wrapped)
     check_key(key)
     num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
     thin = as_count("thin", thin, 1)
     warmup = None if warmup is None else as_count("warmup", warmup, 0)
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
+    if isinstance(dist, Structured) and method not in ("auto", "gibbs"):
+        dist = dist.dense(f'method="{method}"')
     plan = Plan(
         num_chains=chains,
         num_draws=num_draws,
@@ -138,7 +141,9 @@ def read_request(
     if init is not None:
         points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
-    if not dist.region.num_faces:
+    if isinstance(dist, Structured):
+        kernel = None  # its only one
+    elif not dist.region.num_faces:
         kernel, warmup, thin = INDEPENDENT, 0, 1
     elif (
         init is not None
@@ -151,7 +156,6 @@ def read_request(
         dist = fitted(dist)
     good = dist.ok if inside is None else dist.ok & fetched(inside)
     best = best_kernel(dist.region, chains) if kernel is None or warmup is None else None
-    plan = plan._replace(
-        kernel=kernel, best=best, warmup=warmup, thin=thin, fitted=not possibly(dist.needs_refit)
-    )
+    stale = isinstance(dist, Prepared) and possibly(dist.needs_refit)
+    plan = plan._replace(kernel=kernel, best=best, warmup=warmup, thin=thin, fitted=not stale)
     return plan, Inputs(dist=dist, key=key, init=points, good=good, constants=[])

@@ -21,8 +21,8 @@ from jax_lin_ess.chains.records import Records, no_records, record
 from jax_lin_ess.chains.start import start
 from jax_lin_ess.chains.statistic import Batches, Setting, Statistic
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.fitting.frame import Frame
-from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.distribution.structured import Structured
+from jax_lin_ess.kernels.base import AnyFrame, Kernel
 from jax_lin_ess.kernels.choice import default_warmup, with_best_kernel
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
 from jax_lin_ess.numerics.batching import max_over_batch
@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 
 class Inputs(NamedTuple):
-    dist: Prepared
+    dist: Prepared | Structured
     key: jax.Array
     init: jax.Array | None  # one point, or one for each chain
     good: jax.Array  # whether the problem and the start are sound, for each chain or for all
@@ -161,8 +161,8 @@ def _offsets(chains: int, init: jax.Array, anchor: jax.Array) -> jax.Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 @own_arithmetic
-def _latest(chains: int, frame: Frame, positions: list[jax.Array]) -> jax.Array:
-    return jnp.concatenate(positions)[:chains] @ frame.basis.T
+def _latest(chains: int, frame: AnyFrame, positions: list[jax.Array]) -> jax.Array:
+    return frame.offsets(jnp.concatenate(positions)[:chains])
 
 
 _run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argnums=0)

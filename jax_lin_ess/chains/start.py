@@ -7,8 +7,7 @@ import numpy as np
 
 from jax_lin_ess.chains.block import Chains
 from jax_lin_ess.chains.plan import Layout
-from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.base import AnyRegion, Kernel
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, take
 from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, uniform
@@ -22,14 +21,14 @@ def _start(
     layout: Layout,
     stream: Stream,
     forget: bool,
-    region: Region,
+    region: AnyRegion,
     words: Array,
     offsets: Array | None,
 ) -> list[Chains]:
-    xp, count, r = namespace(words), layout.groups * layout.lanes, region.centre.size
+    xp, count, r = namespace(words), layout.groups * layout.lanes, region.width
     if offsets is None:
         keys = Keys(chain_keys(words, count, Stream.STARTS), xp.zeros(1, np.uint32))
-        offsets = region.scatter(stage(uniform(keys, r, region.centre.dtype)[0]))
+        offsets = region.scatter(stage(uniform(keys, r, region.anchor.dtype)[0]))
     offsets = xp.pad(offsets, [(0, count - len(offsets)), (0, 0)], "edge")
     each = chain_keys(words, count, stream), kernel.state_at(region, offsets, forget)
     moves, path = (
@@ -45,7 +44,7 @@ def start(
     layout: Layout,
     stream: Stream,
     forget: bool,
-    region: Region,
+    region: AnyRegion,
     words: jax.Array,
     offsets: jax.Array | None,
 ) -> list[Chains]:

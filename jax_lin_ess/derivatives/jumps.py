@@ -23,7 +23,7 @@ REACH = 0.15
 density over the jump, which biases that term by under one percent."""
 
 
-def _along(
+def jumps_along(
     f: Callable[[jax.Array], T], offsets: jax.Array, half: jax.Array, weights: jax.Array
 ) -> T:
     """The weighted sum of the jumps of `f` between `offsets - half` and `offsets + half`."""
@@ -51,7 +51,7 @@ def jump_terms(
         distance = norm(offsets @ region.whitened.inverse.T)
         step = REACH * jnp.clip(1 / gauge - 1, 0, 1 / jnp.maximum(distance, 1))
         weights = effect.slide * reciprocal(2 * count * step)
-        terms.append(_along(f, offsets, step[:, None] * offsets, weights))
+        terms.append(jumps_along(f, offsets, step[:, None] * offsets, weights))
     if effect.carried is not None:
         # The support may move in any direction, so each draw probes a random one.
         keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
@@ -68,5 +68,5 @@ def jump_terms(
         weights = (effect.carried * (signs * reciprocal(scale))).sum(-1) * reciprocal(
             2 * count * step
         )
-        terms.append(_along(f, offsets, step[:, None] * signs * scale, weights))
+        terms.append(jumps_along(f, offsets, step[:, None] * signs * scale, weights))
     return terms

@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.numerics.arrays import own_arithmetic, shared
 from jax_lin_ess.problem.arguments import CONSTRAINTS, Problem
 
@@ -52,8 +53,10 @@ def no_tangent(tree: T) -> T:
     return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
 
 
-def read_tangent(dist: Prepared, tangent: Prepared) -> Tangent:
+def read_tangent(dist: Prepared | Structured, tangent: Prepared | Structured) -> Tangent:
     problem = tangent.problem
+    if isinstance(dist, Structured):
+        return Tangent(dense(problem), moves_support=True, moves_faces=True)
     constraints = any(not is_zero(getattr(problem, name)) for name in CONSTRAINTS)
     n, r = dist.region.standard.basis.shape
     exact = dist.full_rank and problem.form != "precision"  # shapes are not padded

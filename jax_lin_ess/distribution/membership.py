@@ -1,11 +1,13 @@
 """Whether points lie in the region, up to rounding."""
 
 import dataclasses
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.structured import Structured, within_bounds
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.tracing import (
@@ -18,6 +20,8 @@ from jax_lin_ess.numerics.tracing import (
 from jax_lin_ess.problem.arguments import FLOAT32_ROUNDING
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point
+
+D = TypeVar("D", bound=Prepared | Structured)
 
 ROUNDINGS = 64
 """By how many roundings of its terms a point that the user computed may break a constraint."""
@@ -35,14 +39,16 @@ def point_error(points: Array, dtype: np.dtype, roundings: int = ROUNDINGS) -> f
     return max(roundings * min(eps, FLOAT32_ROUNDING / 2), eps)
 
 
-def with_start(dist: Prepared, start: Numbers | None) -> Prepared:
+def with_start(dist: D, start: Numbers | None) -> D:
     if start is None:
         return dist
     point, inside = checked_points(dist, "start", as_point("start", start, dist.num_variables))
     return dataclasses.replace(dist, start=point).unless(inside, Status.INVALID)
 
 
-def checked_points(dist: Prepared, name: str, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+def checked_points(
+    dist: Prepared | Structured, name: str, points: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """`points` in the distribution's float type, and which are inside. Raises if it can tell."""
     error = max(point_error(points, dist.dtype), SOLVER_ERROR)
     points = cast(points, dist.dtype)
@@ -50,7 +56,11 @@ def checked_points(dist: Prepared, name: str, points: jax.Array) -> tuple[jax.Ar
     if not is_concrete(dist, points):
         return points, contains(dist, points, error)
     with jax.core.eval_context():
-        size = points.size + dist.num_variables * dist.region.size
+        size = (
+            0
+            if isinstance(dist, Structured)
+            else points.size + dist.num_variables * dist.region.size
+        )
         inside = on_host_if_small(contains, size, dist, points)(dist, points, error)
         if strict and dist.ok and not surely(inside):
             which = f"`{name}[{np.argmin(inside)}]`" if inside.ndim else f"`{name}`"
@@ -86,8 +96,10 @@ def _satisfies(dist: Prepared, x: Array, error: float | jax.Array) -> Array:
 
 @jax.jit
 @own_arithmetic
-def contains(dist: Prepared, points: Array, error: float | jax.Array) -> Array:
+def contains(dist: Prepared | Structured, points: Array, error: float | jax.Array) -> Array:
     """Whether each of `points`, `(..., n)`, is in the region, up to a relative `error`."""
+    if isinstance(dist, Structured):
+        return within_bounds(dist, points, error)
     x, frame, anchor = (
         points.reshape(-1, dist.num_variables),
         dist.region.standard,

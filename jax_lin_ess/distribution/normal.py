@@ -9,6 +9,12 @@ from jax_lin_ess.distribution.fingerprint import Fingerprint, checksum, fingerpr
 from jax_lin_ess.distribution.membership import with_start
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import around, prepare
+from jax_lin_ess.distribution.structured import (
+    Structured,
+    is_plainly_sound,
+    prepare_structured,
+    settled,
+)
 from jax_lin_ess.distribution.summary import summarise
 from jax_lin_ess.numerics.arrays import Array, shared
 from jax_lin_ess.numerics.devices import public
@@ -16,6 +22,10 @@ from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete, possibly
 from jax_lin_ess.problem.arguments import Problem, rounding_of
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_problem, result_dtype
+from jax_lin_ess.structure.recognise import recognise
+
+SLOW_TO_PREPARE = 2000
+"""Variables past which the dense route is not asked to explain a conflict."""
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +33,7 @@ from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_p
 class ConstrainedNormal:
     """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
 
-    _prepared: Prepared
+    _prepared: Prepared | Structured
     _fingerprint: Fingerprint
 
     @property
@@ -37,7 +47,7 @@ class ConstrainedNormal:
         return (now.mean == then.mean) & (now.rest == then.rest)
 
     @property
-    def _checked(self) -> Prepared:
+    def _checked(self) -> Prepared | Structured:
         return self._prepared.unless(self._intact, Status.INVALID)
 
     @property
@@ -67,10 +77,15 @@ class ConstrainedNormal:
         It costs a few matrix-vector products and never leaves the device, so it suits the body of
         a `lax.scan`. `start` is a point of the region, such as the position of a chain.
         """
-        dist = unwrap(self)
+        dist = unwrap_any(self)
         mean = as_point("mean", mean, dist.num_variables, broadcast=True)
         check_entries({"mean": mean})
-        dist = with_start(around(dist, mean), start)
+        if isinstance(dist, Structured):
+            moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
+            dist = moved.unless(dist.ok, Status.INVALID)
+        else:
+            dist = around(dist, mean)
+        dist = with_start(dist, start)
         mark = self._fingerprint._replace(mean=checksum([dist.problem.mean]))
         return _sealed(dist, mark)
 
@@ -80,7 +95,7 @@ class ConstrainedNormal:
         return summarise(self._checked) if known else "ConstrainedNormal(<traced>)"
 
 
-def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
+def _sealed(dist: Prepared | Structured, mark: Fingerprint) -> ConstrainedNormal:
     """Only an object that JAX has put together from leaves need have its fingerprint checked."""
     wrapped = ConstrainedNormal(dist, cast(mark, dist.dtype))
     vars(wrapped)["sealed"] = True
@@ -122,6 +137,10 @@ def constrained_normal(
     spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, spread, constraints)
+    found = recognise(mean, spread, constraints)
+    if found and (is_plainly_sound(found.problem) or len(found.problem.mean) > SLOW_TO_PREPARE):
+        dist = with_start(prepare_structured(found, dtype), start)
+        return _sealed(dist, fingerprint(dist.problem))
     return from_problem(read_problem(mean, spread, constraints), dtype, start)
 
 
@@ -132,7 +151,13 @@ def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> Co
     return _sealed(dist, fingerprint(dist.problem))
 
 
-def unwrap(dist: ConstrainedNormal) -> Prepared:
+def unwrap(dist: ConstrainedNormal, use: str = "This") -> Prepared:
+    """For a `use` that needs the dense geometry."""
+    found = unwrap_any(dist)
+    return found.dense(use) if isinstance(found, Structured) else found
+
+
+def unwrap_any(dist: ConstrainedNormal) -> Prepared | Structured:
     """The one way in: each public function starts here, and works on what this returns."""
     if not isinstance(dist, ConstrainedNormal):
         raise TypeError(

@@ -13,6 +13,7 @@ from jax_lin_ess.chains.plan import Plan
 from jax_lin_ess.chains.request import check_memory
 from jax_lin_ess.chains.run import Inputs, Result, run
 from jax_lin_ess.chains.statistic import BATCHES, Batches, Statistic
+from jax_lin_ess.derivatives.conditional import conditional_effect
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import (
     Effect,
@@ -23,6 +24,7 @@ from jax_lin_ess.derivatives.variation import (
     no_tangent,
     read_tangent,
 )
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess.numerics.tracing import on_device, on_host_if_small
@@ -72,7 +74,11 @@ def _tangent(
     dist, setting, draws, batches = inputs.dist, inputs.setting(), result.draws, result.batches
     assert draws is not None and batches is not None
     offsets = draws.reshape(-1, draws.shape[-1]) - setting.anchor[None]
-    effect, count = effect_at(dist, linearise(dist, tangent), offsets), len(offsets)
+    if isinstance(dist, Structured):
+        effect = conditional_effect(dist.region, tangent.problem, offsets)
+    else:
+        effect = effect_at(dist, linearise(dist, tangent), offsets)
+    count = len(offsets)
     velocity, even = effect.velocity(offsets), jnp.full(count, 1 / count, offsets.dtype)
 
     def means(constants: list[jax.Array], moved: jax.Array | None) -> list[jax.Array]:

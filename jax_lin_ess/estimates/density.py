@@ -10,9 +10,10 @@ import numpy as np
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import linearise, read_tangent
 from jax_lin_ess.distribution.membership import contains, point_error
-from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap_any
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.anchored import log_integral
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.estimates.mass import DEFAULT_DRAWS
@@ -167,6 +168,23 @@ def _log_density(
     return or_anchored(value, good, functools.partial(_anchored, error=error), key, dist, x, mass)
 
 
+@jax.jit
+@own_arithmetic
+def _independent_density(
+    dist: Structured, x: jax.Array, mass: jax.Array | None, error: float
+) -> jax.Array:
+    each = dist.region.conditionals(dist.anchor)
+    inside = contains(*jax.lax.stop_gradient((dist, x)), error)
+    value = each.log_density(jnp.where(inside[..., None], x, each.mode))
+    if mass is not None:
+        # A mass that is the true one but for its rounding must not swamp the density.
+        gap = each.log_mass() - mass
+        value += gap - jax.lax.stop_gradient(
+            jnp.where(abs(gap) < 16 * epsilon(x) * abs(mass), gap, 0)
+        )
+    return jnp.where(dist.ok & ~jnp.isnan(x).any(-1), jnp.where(inside, value, -np.inf), np.nan)
+
+
 def _read_mass(log_mass: Numbers | Estimate[jax.Array], dtype: np.dtype) -> jax.Array:
     value = log_mass.value if isinstance(log_mass, Estimate) else log_mass
     value = as_array("log_mass", value).astype(dtype)
@@ -201,11 +219,18 @@ def log_prob(
     It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
     else by one estimated with `key`. A problem without inequalities needs neither.
     """
-    prepared, x = unwrap(dist), as_array("x", x)
+    prepared, x = unwrap_any(dist), as_array("x", x)
+    if isinstance(prepared, Structured) and prepared.graph:
+        prepared = prepared.dense("`log_prob` under a sparse precision")
     n, dtype = prepared.num_variables, prepared.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):
         raise ValueError(f"`x` has shape {x.shape}, but there are {n} variables. Pass (..., {n}).")
+    if isinstance(prepared, Structured):
+        given = None if log_mass is None else _read_mass(log_mass, dtype)
+        return _independent_density(
+            prepared, x.astype(dtype), given, point_error(x, dtype, ROUNDINGS)
+        )
     if log_mass is None and key is None and prepared.region.num_faces:
         raise ValueError(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "

@@ -11,9 +11,11 @@ from jax_lin_ess.chains.diagnostics import SampleInfo
 from jax_lin_ess.chains.request import Options, deliver, read_request
 from jax_lin_ess.chains.run import Inputs
 from jax_lin_ess.chains.statistic import Batches, Setting
+from jax_lin_ess.derivatives.conditional import conditional_jumps
 from jax_lin_ess.derivatives.jumps import jump_terms
 from jax_lin_ess.derivatives.variation import Effect
-from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap_any
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.average import Averaged, average
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.numerics.arrays import Array
@@ -67,6 +69,8 @@ class _Function(Averaged):
 
     def jumps(self, inputs: Inputs, offsets: jax.Array, effect: Effect) -> list[list[jax.Array]]:
         f = functools.partial(self._at, inputs.setting())
+        if isinstance(inputs.dist, Structured):
+            return conditional_jumps(f, inputs.dist.region, inputs.key, offsets, effect)
         return jump_terms(f, inputs.dist, inputs.key, offsets, effect)
 
 
@@ -127,7 +131,7 @@ def expectation(
     if not callable(f):
         raise ValueError(f"`f` must be a function of one point; got {type(f).__name__}.")
     # `f` is the caller's code, so it is traced under the caller's settings.
-    start = unwrap(dist).start
+    start = unwrap_any(dist).start
     check_key(key)
     formula, constants, structure = trace(
         f, start, (key_words(key), dist, sample_options.get("init"))

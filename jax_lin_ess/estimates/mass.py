@@ -3,13 +3,15 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.anchored import anchored_mass
 from jax_lin_ess.estimates.estimate import Estimate, as_effort
 from jax_lin_ess.estimates.smooth import is_regular, or_anchored, smooth_mass, with_turning
-from jax_lin_ess.numerics.arrays import Array, namespace, shared
+from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, shared
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.tracing import (
     fetched,
@@ -42,8 +44,12 @@ def log_mass(
         given_hidden: Inequalities that hide an equality have no mass, and give `-inf`. With this
             set, the probability is conditioned on those equalities too.
     """
-    prepared, num_draws = unwrap(dist), as_effort(num_draws)
+    found, num_draws = unwrap_any(dist), as_effort(num_draws)
     check_key(key)
+    given = as_array("given_hidden", given_hidden).astype(bool)
+    if isinstance(found, Structured) and not found.graph:
+        return _independent_mass(found, given)
+    prepared = unwrap(dist, "`log_mass` under a sparse precision")
     support = without_tangents(prepared.support)
     if surely(support.intrinsic):
         raise ValueError(
@@ -59,10 +65,21 @@ def log_mass(
     hidden = fetched(support.is_equality)[prepared.problem.d.size :].any()
     facts = (
         prepared.ok & ~fetched(support.intrinsic),
-        hidden & ~fetched(as_array("given_hidden", given_hidden)).astype(bool),
+        hidden & ~given,
         fetched(support.scale),
     )
     return on_device(on_host_if_small(_settled, 1, mass, facts)(*mass, *facts))
+
+
+@jax.jit
+@own_arithmetic
+def _independent_mass(dist: Structured, given_hidden: Array) -> Estimate[jax.Array]:
+    problem = dist.problem
+    value = dist.region.conditionals(dist.anchor).log_mass()
+    hidden = ((problem.lower == problem.upper) & (problem.spread > 0)).any()
+    error = jax.lax.stop_gradient(8 * epsilon(value) * abs(value))
+    found = jnp.where(hidden & ~given_hidden, -np.inf, value), error
+    return Estimate(*(jnp.where(dist.ok, a, np.nan) for a in found))
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from jax_lin_ess.chains.diagnostics import SampleInfo
 from jax_lin_ess.chains.request import Options, deliver, read_request
 from jax_lin_ess.chains.statistic import Batches, Setting
 from jax_lin_ess.distribution.normal import ConstrainedNormal
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.average import Averaged, average
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.numerics.arrays import Array
@@ -90,5 +91,7 @@ def moments(
 ) -> Moments | tuple[Moments, SampleInfo]:
     """`Moments(mean, cov)`, each a differentiable `Estimate`. The options are those of `sample`."""
     plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
+    if isinstance(inputs.dist, Structured):
+        inputs.dist.check_dense("The covariance of `moments`")
     (values, errors), info = average(plan, _TWO_MOMENTS, inputs)
     return deliver(plan, Moments(*map(Estimate, values, errors)), info)

@@ -1,24 +1,32 @@
 """`sample`: draws as an array, with a pathwise derivative."""
 
+import dataclasses
 import functools
 from typing import Literal, TypeAlias, overload
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jax_lin_ess.chains.diagnostics import SampleInfo
 from jax_lin_ess.chains.plan import Plan
 from jax_lin_ess.chains.request import check_memory, deliver, read_request
 from jax_lin_ess.chains.run import Inputs, run
+from jax_lin_ess.derivatives.conditional import conditional_effect
 from jax_lin_ess.derivatives.pathwise import draw_tangents
 from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import no_tangent, read_tangent
 from jax_lin_ess.distribution.normal import ConstrainedNormal
+from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import fitted
 from jax_lin_ess.kernels.choice import Method
+from jax_lin_ess.kernels.coloured import EXACT
 from jax_lin_ess.numerics.arrays import own_arithmetic
 from jax_lin_ess.numerics.devices import public
+from jax_lin_ess.numerics.fusion import stage
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, uniform
 from jax_lin_ess.problem.reading import Numbers
+from jax_lin_ess.structure.sites import Sites
 
 
 @overload
@@ -118,7 +126,25 @@ def sample(
     )
     plan = plan._replace(keep_draws=True)
     check_memory(inputs.dist, plan)
+    if plan.best is EXACT and not (plan.mesh or plan.diagnose or plan.progress):
+        return _exact_draws((plan.num_chains, plan.num_draws), inputs)
     return deliver(plan, *_draw(plan, inputs))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_arithmetic
+def _exact_draws(shape: tuple[int, int], inputs: Inputs) -> jax.Array:
+    """Those that the chains would give, in one pass."""
+    sites, chains = inputs.dist.region, chain_keys(key_words(inputs.key), shape[0], Stream.STEPS)
+    assert isinstance(sites, Sites)
+    each, keys = (
+        sites.conditionals(sites.anchor),
+        Keys(chains, jnp.arange(shape[1], dtype=jnp.uint32)),
+    )
+    u = stage(uniform(keys, sites.width, sites.anchor.dtype).swapaxes(0, 1))
+    x = each.mode + each.offset_at(u)
+    x = x + jax.lax.stop_gradient(sites.problem.clip(x) - x)
+    return jnp.where(inputs.good.reshape(-1, 1, 1), x, jnp.nan)
 
 
 _Drawn: TypeAlias = tuple[jax.Array, SampleInfo | None]
@@ -134,8 +160,20 @@ def _draw(plan: Plan, inputs: Inputs) -> _Drawn:
 @own_arithmetic
 def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[_Drawn, _Drawn]:
     (inputs,) = first_order_only(primals)
-    (draws, info), dist = _draw(plan, inputs), inputs.dist if plan.fitted else fitted(inputs.dist)
-    tangent = draw_tangents(dist, read_tangent(dist, tangents[0].dist), inputs.key, draws)
+    (draws, info), dist = _draw(plan, inputs), inputs.dist
+    change = read_tangent(dist, tangents[0].dist)
+    if isinstance(dist, Prepared):
+        tangent = draw_tangents(dist if plan.fitted else fitted(dist), change, inputs.key, draws)
+    elif dist.graph:
+        dense = dist.dense("The derivative of a sparse field's draws")
+        still = change.problem.replacing({"spread": jnp.zeros_like(dense.problem.spread)})
+        tangent = draw_tangents(
+            dense, dataclasses.replace(change, problem=still), inputs.key, draws
+        )
+    else:
+        offsets = draws.reshape(-1, dist.num_variables) - dist.anchor
+        tangent = conditional_effect(dist.region, change.problem, offsets).velocity(offsets)
+        tangent = jnp.reshape(tangent, draws.shape)
     return (draws, info), (tangent, no_tangent(info))
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal
 from jax_lin_ess.numerics.linalg import identity
 
 
@@ -14,6 +14,13 @@ class Frame(NamedTuple):
     faces: Array  # (m, r): slack = slack at the anchor + faces @ a
     directions: Array  # (r, r): z = centre + directions @ a
     log_det: Array  # of `directions`
+
+    def offsets(self, a: Array) -> Array:
+        return a @ self.basis.T
+
+    def unit(self) -> Array:
+        """A factor for each variable that brings it to a size of about one."""
+        return reciprocal(abs(self.basis).max(-1, initial=0))
 
     def times(self, change: Array, inverse: Array, log_det: Array | float) -> "Frame":
         return Frame(

@@ -29,6 +29,11 @@ class Region(NamedTuple):
         return self.slack.shape[-1]
 
     @property
+    def width(self) -> int:
+        """Of a position."""
+        return self.centre.shape[-1]
+
+    @property
     def size(self) -> int:
         """The numbers that one chain works on: faces plus dimensions."""
         return self.num_faces + self.centre.shape[-1]

@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
+from jax_lin_ess.numerics.interval import draw_between
+from jax_lin_ess.numerics.loops import only_if
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI, scaled_tail
+from jax_lin_ess.numerics.tracing import without_tangents
 from jax_lin_ess.numerics.truncated import FAR
 
 
@@ -48,6 +51,36 @@ class Separable(NamedTuple):
         most = (self.below > 1) & (self.above > 1)
         whole = xp.log(_side(down, self.below) + _side(up, self.above))
         return xp.where(self.pinned, 0, xp.where(most, xp.log1p(-xp.where(most, lost, 0)), whole))
+
+    def cdf(self, offset: Array) -> Array:
+        """At `offset` from the mode."""
+        xp, t = namespace(self.mode), offset / self.sd
+        down = _side(xp.maximum(-self.depth, 0), self.below)
+        up, part = _side(xp.maximum(self.depth, 0), self.above), _side(abs(self.depth), abs(t))
+        return xp.clip((down + xp.sign(t) * part) / (down + up), epsilon(t), 1 - epsilon(t))
+
+    def offset_at(self, u: Array) -> Array:
+        """Of the quantile `u` from the mode. Inversion loses its digits where the density is as
+        good as exponential: across a thin interval, and in a far tail."""
+        xp, depth, width = namespace(u), self.depth, self.below + self.above
+        drawn = draw_between(depth - self.below, depth + self.above, u)
+        tail, fixed = abs(depth) > 1, without_tangents(depth)
+        # In a tail, `z - depth` without the cancellation.
+        t = xp.where(tail, 2 * drawn.drop / xp.where(tail, drawn.z + fixed, 1), drawn.z - fixed)
+        t = t - (depth - fixed)
+        reach = xp.minimum(width, 5 / (abs(depth) + 1 / FAR))
+        short = (reach**3 < 8 * epsilon(u) * (1 + abs(depth))) & ~self.pinned
+
+        def exponential() -> Array:
+            span, mirrored = xp.where(short, width, 1), depth < 0
+            decay = (
+                abs(depth) + xp.where(reach < width, reach / 5, span / 2) * (depth != 0)
+            ) * span
+            decay, v = xp.maximum(decay, epsilon(u)), xp.where(mirrored, 1 - u, u)
+            along = -xp.log1p(v * xp.expm1(-decay)) * (span / decay)
+            return xp.where(short, xp.where(mirrored, self.above - along, along - self.below), t)
+
+        return xp.where(self.pinned, 0, only_if(short.any(), exponential, t) * self.sd)
 
     def log_mass(self) -> Array:
         return (self.log_relative_mass() - self.depth**2 / 2).sum(-1)

@@ -10,7 +10,10 @@ from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.arrays import Array
 from jax_lin_ess.numerics.random import Keys
+from jax_lin_ess.structure.sites import Sites
 
+AnyRegion: TypeAlias = Region | Sites
+AnyFrame: TypeAlias = Frame | Sites
 Noise: TypeAlias = tuple[jax.Array, ...]
 
 
@@ -48,8 +51,9 @@ class Cost(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel:
     name: str
-    frame: Callable[[Region], Frame]
-    bind: Callable[[Region], Transition]
+    frame: Callable[..., AnyFrame]
+    bind: Callable[..., Transition]
+    """Both take the kind of region that the kernel is for."""
     enter: Callable[[Region, Array, bool], State] = lambda region, a, forget: State(a)
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
     batches_noise: bool = False
@@ -58,6 +62,9 @@ class Kernel:
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None
 
-    def state_at(self, region: Region, offsets: Array, forget: bool = False) -> State:
+    def state_at(self, region: AnyRegion, offsets: Array, forget: bool = False) -> State:
+        if isinstance(region, Sites):
+            return State(region.coordinates(offsets))
         frame = self.frame(region)
+        assert isinstance(frame, Frame)
         return self.enter(region, region.off_the_faces(frame, offsets @ frame.inverse.T), forget)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Kernel
+from jax_lin_ess.kernels.base import AnyRegion, Kernel
+from jax_lin_ess.kernels.coloured import EXACT, OVERRELAXED, settling_sweeps, structured_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
@@ -19,11 +20,12 @@ from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.batching import sum_over_batch
 from jax_lin_ess.numerics.loops import switch
 from jax_lin_ess.numerics.tracing import fetched, is_concrete
+from jax_lin_ess.structure.sites import Sites
 
 T = TypeVar("T")
 
 METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED)}
-KERNELS = (*METHODS.values(), INDEPENDENT)
+KERNELS = (*METHODS.values(), INDEPENDENT, EXACT, OVERRELAXED)
 
 LONGEST_WARMUP = 10_000
 
@@ -58,26 +60,32 @@ def _costs(region: Region, chains: int) -> Array:
     return xp.where(costs < 1e30, costs, 1e30)
 
 
-def best_kernel(region: Region, chains: int) -> Kernel | None:
+def best_kernel(region: AnyRegion, chains: int) -> Kernel | None:
     """The kernel that "auto" takes, or None if that depends on traced values."""
+    if isinstance(region, Sites):
+        return structured_kernel(region)
     candidates = _candidates(region)
     if len(candidates) == 1:
         return candidates[0]
     return candidates[_costs(region, chains).argmin()] if is_concrete(region.forecast) else None
 
 
-def with_best_kernel(region: Region, ok: jax.Array, chains: int, run: Callable[[Kernel], T]) -> T:
+def with_best_kernel(
+    region: AnyRegion, ok: jax.Array, chains: int, run: Callable[[Kernel], T]
+) -> T:
     """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
 
     A batch takes one kernel for all: a `switch` on a batched index would run each.
     """
+    assert isinstance(region, Region)
     costs = sum_over_batch(jnp.where(ok, jax.lax.stop_gradient(_costs(region, chains)), 0))
     return switch(jnp.argmin(costs), [functools.partial(run, k) for k in _candidates(region)])
 
 
-def default_warmup(kernel: Kernel, region: Region) -> Array:
+def default_warmup(kernel: Kernel, region: AnyRegion) -> Array:
     """Ten autocorrelation times, and ten steps more in case a short one was underestimated."""
-    region = _forecast_fetched(region)
-    xp = namespace(region.forecast.sweeps)
-    steps = 10 + 10 * kernel.cost.steps(region) if kernel.cost else 0
-    return xp.where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)
+    if isinstance(region, Sites):
+        steps = settling_sweeps(region)
+    else:
+        steps = 10 + 10 * kernel.cost.steps(_forecast_fetched(region)) if kernel.cost else 0
+    return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

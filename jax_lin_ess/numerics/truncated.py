@@ -56,6 +56,14 @@ class Truncated(NamedTuple):
         t = xp.where(exponential, edge - self.scale * log_tail / self.rate, exact)
         return xp.where(t > self.low, xp.where(t < self.high, t, self.high), self.low)
 
+    def cdf(self, t: Array) -> Array:
+        xp, exponential = namespace(t), self.rate > 0
+        z = (t - self.mode) / self.scale
+        tail = xp.exp(xp.where(exponential, -self.rate * self._depth(t), -0.5 * z * z))
+        tail = tail * xp.where(exponential, 1, scaled_tail(abs(z)))
+        share = (xp.where((z < 0) & ~exponential, 1 - tail, tail) - self.beyond) / self.mass
+        return xp.where(self.scale < 0, share, 1 - share)
+
     def log_density(self, t: Array) -> Array:
         xp, exponential = namespace(t), self.rate > 0
         normal = -0.5 * ((t - self.mode) / self.scale) ** 2 - LOG_ROOT_TWO_PI

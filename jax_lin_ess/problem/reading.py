@@ -1,5 +1,6 @@
 """Turn arguments as people have them into arrays of known shapes."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -26,15 +27,17 @@ class _Sparse(Protocol):
 
 
 Numbers: TypeAlias = float | _Dense | _Sparse | Sequence["Numbers"]
-"""A number, nested lists, or an array of NumPy, JAX, pandas or `scipy.sparse`."""
+"""A number, nested lists, or an array of NumPy, JAX or pandas, or a sparse matrix."""
 
 Named: TypeAlias = Mapping[str, Numbers | None]
 
 
+def is_sparse(value: object) -> bool:
+    """Whether it is one of SciPy's sparse matrices, or JAX's `BCOO`."""
+    return hasattr(value, "toarray") or hasattr(value, "n_dense")
+
+
 def _as_numpy(name: str, value: Numbers) -> np.ndarray:
-    if hasattr(value, "toarray"):
-        check_size(f"The sparse matrix `{name}`", getattr(value, "shape", ()))
-        value = value.toarray()
     try:
         array = np.asarray(value)
         return array.astype(float) if array.dtype.kind in "OUS" else array
@@ -44,6 +47,10 @@ def _as_numpy(name: str, value: Numbers) -> np.ndarray:
 
 def as_array(name: str, value: Numbers) -> Array:
     """A real NumPy array, or a JAX array if `value` is traced. Keeps a float type as it is."""
+    if is_sparse(value):
+        check_size(f"The sparse matrix `{name}`", getattr(value, "shape", ()))
+        with jax.core.eval_context() if is_concrete(value) else contextlib.nullcontext():
+            value = getattr(value, "toarray" if hasattr(value, "toarray") else "todense")()
     array = shared(_as_numpy(name, value)) if is_concrete(value) else jnp.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
@@ -54,8 +61,9 @@ def check_size(what: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise ValueError(
             f"{what} has shape {shape}, or {math.prod(shape) * 8 / 2**30:.1f} GiB when dense; the "
-            f"limit is {MAX_ENTRIES:,} entries. Remove variables or redundant rows, or split the "
-            "problem into independent blocks."
+            f"limit is {MAX_ENTRIES:,} entries. Past it, a problem may have variances or a known "
+            "sparse `precision`, and bounds, but no `C` and no row of `A` with several entries. "
+            "Write an observed value as `lower == upper`, or split off independent blocks."
         )
 
 

@@ -1,0 +1,62 @@
+"""How a structured distribution moves when its mean, its variances or its bounds do.
+
+Each variable keeps its quantile in its conditional, which gives a velocity. What is left of the
+change is that of the conditionals' normalisers, which is the score. For independent variables that is a
+constant, and the velocity is the exact reparameterisation.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.derivatives.jumps import REACH, jumps_along
+from jax_lin_ess.derivatives.variation import Effect
+from jax_lin_ess.numerics.arrays import reciprocal
+from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words, uniform
+from jax_lin_ess.problem.arguments import Problem
+from jax_lin_ess.structure.sites import Sites
+
+T = TypeVar("T")
+
+NUMBERS = 2**18
+"""Of the draws that are worked on together."""
+
+
+def conditional_effect(sites: Sites, change: Problem, offsets: jax.Array) -> Effect:
+    """A sparse precision is held fixed."""
+
+    def one(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = sites.anchor + offset
+        fixed = sites.conditionals(x)
+        u = fixed.cdf(sites.anchor - fixed.mode + offset)
+
+        def moved(problem: Problem) -> tuple[jax.Array, jax.Array]:
+            if not sites.graph:
+                each = sites._replace(problem=problem).conditionals(x)
+                return 0 * x[0], each.mode + each.offset_at(u)
+            # An observed variable goes with its bounds, and pulls on the others as it does.
+            here = sites._replace(problem=problem.replacing({"spread": sites.problem.spread}))
+            each = here.conditionals(jnp.where(fixed.pinned, problem.lower, x))
+            centre = jnp.where(fixed.pinned, 0, (each.mode - sites.anchor) / each.sd - each.depth)
+            return each.log_mass() + centre @ centre / 2, each.mode + each.offset_at(u)
+
+        return jax.jvp(moved, (sites.problem,), (change,))[1]
+
+    together = max(NUMBERS // offsets.shape[1], 1)
+    score, velocity = jax.lax.map(jax.checkpoint(one), offsets, batch_size=together)
+    return Effect(score, velocity, None)
+
+
+def conditional_jumps(
+    f: Callable[[jax.Array], T], sites: Sites, key: jax.Array, offsets: jax.Array, effect: Effect
+) -> list[T]:
+    """Each draw probes a random direction, as far as keeps it inside the bounds."""
+    count, (lower, upper) = len(offsets), sites.problem.bounds()
+    keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
+    signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
+    room = jnp.minimum(offsets - (lower - sites.anchor), upper - sites.anchor - offsets)
+    half = signs * REACH * jnp.clip(room, 0, sites.variances() ** 0.5)
+    weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * count)
+    return [jumps_along(f, offsets, half, weights)]

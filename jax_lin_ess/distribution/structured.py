@@ -1,0 +1,139 @@
+"""A structured problem, prepared in linear time. What it cannot do falls to the dense route."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jax_lin_ess.distribution.prepared import Prepared, Verdict
+from jax_lin_ess.distribution.routes import prepare
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess.numerics.tracing import (
+    cast,
+    fetched,
+    is_concrete,
+    on_host_if_known,
+    without_tangents,
+)
+from jax_lin_ess.problem.arguments import Problem, bad_entries, describe, rounding_of
+from jax_lin_ess.problem.errors import InfeasibleError, Status
+from jax_lin_ess.problem.reading import MAX_ENTRIES, check_entries
+from jax_lin_ess.structure.graph import Graph, build_graph
+from jax_lin_ess.structure.recognise import Recognised
+from jax_lin_ess.structure.sites import Sites
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Structured(Verdict):
+    """Independent variables with bounds; or, with a `graph`, a sparse precision with bounds."""
+
+    problem: Problem
+    anchor: jax.Array
+    graph: Graph | None
+
+    @property
+    def region(self) -> Sites:
+        return Sites(self.anchor, self.problem, self.graph)
+
+    @property
+    def dimension(self) -> Array:
+        problem = fetched(without_tangents(self.problem))
+        return ((problem.lower < problem.upper) & (problem.spread > 0)).sum(-1)
+
+    def check_dense(self, use: str) -> None:
+        n = self.num_variables
+        if n * n > MAX_ENTRIES:
+            raise ValueError(
+                f"{use} needs dense matrices, and {n:,} variables are past their limit of "
+                f"{int(MAX_ENTRIES**0.5):,}. At this size use `sample` or `expectation` with the "
+                "default method, or the `gibbs` step; `expectation` has gradients in the mean and "
+                "the bounds, and gives variances as the mean of `x**2`."
+            )
+
+    def dense(self, use: str) -> Prepared:
+        """`use` names what needs it."""
+        self.check_dense(use)
+        problem = jax.tree.map(fetched, self.problem)
+        if self.graph:
+            sites = Sites(self.anchor, problem, fetched(self.graph))
+            problem = problem.replacing({"spread": shared(sites.dense_precision())})
+        dist = prepare(problem, rounding_of(problem), self.dtype)
+        return dataclasses.replace(dist, start=self.start).unless(self.ok, Status.INVALID)
+
+
+def _empty(problem: Problem) -> Array:
+    """Which variables have no value left."""
+    mean, lower, upper = problem.mean, problem.lower, problem.upper
+    outside = (problem.spread == 0) & ((mean < lower) | (mean > upper))
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf) | outside
+
+
+@jax.jit
+@own_arithmetic
+def _settle(problem: Problem) -> tuple[Array, Array, Array]:
+    """The status, the anchor, and a start that is off the faces."""
+    xp, lower, upper = namespace(problem.mean), problem.lower, problem.upper
+    bad = [
+        (problem.spread < 0).any(),
+        *(b.any() for b in bad_entries(problem.arguments()).values()),
+    ]
+    free = (lower < upper) & (problem.spread > 0)
+    status = xp.where(free.any(), int(Status.OK), int(Status.POINT))
+    status = xp.where(_empty(problem).any(), int(Status.INFEASIBLE), status)
+    status = xp.where(xp.stack(bad).any(), int(Status.INVALID), status)
+    anchor = xp.clip(problem.mean, lower, upper)
+    sd = xp.sqrt(problem.spread if problem.form == "variances" else 1 / problem.spread)
+    margin = xp.where(
+        free, xp.minimum(sd / (2 + abs(anchor - problem.mean) / sd), (upper - lower) / 2), 0
+    )
+    return status.astype(np.int32), anchor, xp.clip(anchor, lower + margin, upper - margin)
+
+
+def _refuse(problem: Problem) -> None:
+    if (problem.spread < 0).any():
+        raise ValueError(
+            f"`cov` is not positive semi-definite: variance {problem.spread.argmin()} is negative."
+        )
+    index = int(_empty(problem).argmax())
+    sides = ("lower", problem.lower[index] > -np.inf), ("upper", problem.upper[index] < np.inf)
+    conflict = [(name, index) for name, finite in sides if finite]
+    raise InfeasibleError(
+        f"No point satisfies these constraints: {', '.join(map(describe, conflict))}. Relax or "
+        "remove one of them. A row of `A` with one entry counts here as a bound on its variable.",
+        conflict,
+    )
+
+
+@own_arithmetic
+def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Structured:
+    """Known values that leave nothing to sample raise."""
+    problem, graph = cast((problem, graph), dtype)
+    status, anchor, start = on_host_if_known(_settle, without_tangents(problem))
+    if is_concrete(problem) and status > Status.POINT:
+        _refuse(fetched(problem))
+    status, anchor, start = cast((status, anchor, start), dtype)
+    return Structured(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
+
+
+def is_plainly_sound(problem: Problem) -> bool:
+    """Unless known bounds conflict: the dense route names the rows, and forgives rounding."""
+    return not is_concrete(problem) or not (_empty(problem) | (problem.spread < 0)).any()
+
+
+def prepare_structured(found: Recognised, dtype: np.dtype) -> Structured:
+    (problem, coupling), graph = found, None
+    check_entries(problem.arguments())
+    if coupling:
+        bounds = problem.bounds()
+        known = np.array(bounds) if is_concrete(bounds) else None
+        graph = build_graph(
+            np.asarray(problem.spread), coupling, known, rounding_of(problem).spread
+        )
+    return settled(problem, graph, dtype)
+
+
+def within_bounds(dist: Structured, x: Array, error: float | Array) -> Array:
+    problem, xp, slop = dist.problem, namespace(x), error * abs(x)
+    inside = xp.isfinite(x) & (x + slop >= problem.lower) & (x - slop <= problem.upper)
+    return (inside & ((problem.spread > 0) | (abs(x - problem.mean) <= slop))).all(-1)

@@ -1,0 +1,1 @@
+"""Large problems with bounds alone, at the cost of their non-zeros."""

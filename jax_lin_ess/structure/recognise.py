@@ -1,0 +1,133 @@
+"""See whether the arguments have a structure, without making any of them dense."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jax_lin_ess.numerics.arrays import Array, namespace, shared
+from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.problem.arguments import FLOAT64_ROUNDING, Problem
+from jax_lin_ess.problem.reading import (
+    Named,
+    Numbers,
+    as_array,
+    as_point,
+    as_vector,
+    check_entries,
+    is_sparse,
+)
+
+LEAST_INDEPENDENT, LEAST_SPARSE = 33, 501
+"""Variables. Fewer are prepared densely at little cost, and then every method is at hand."""
+
+
+class Entries(NamedTuple):
+    """Of a sparse matrix, row by row, without zeros or repeats."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class Recognised(NamedTuple):
+    problem: Problem  # with both bounds, no rows, and the spread's diagonal for its `spread`
+    coupling: Entries | None  # the rest of a precision
+
+
+def _entries(name: str, matrix: Numbers) -> Entries:
+    if is_sparse(matrix):
+        if hasattr(matrix, "n_dense"):
+            matrix = scipy.sparse.coo_array((matrix.data, matrix.indices.T), matrix.shape)  # type: ignore[union-attr]
+        table = scipy.sparse.csr_array(matrix, copy=True)
+        table.sum_duplicates()
+        table.eliminate_zeros()
+        found = table.tocoo()
+        entries = Entries(found.row, found.col, as_array(name, found.data))  # type: ignore[arg-type]
+    else:
+        array = np.asarray(as_array(name, matrix))
+        rows, columns = np.nonzero(array)
+        entries = Entries(rows, columns, array[rows, columns])
+    check_entries({name: shared(entries.values)})
+    return entries
+
+
+def _shape(name: str, value: Numbers) -> tuple[int, ...]:
+    return tuple(value.shape if hasattr(value, "shape") else as_array(name, value).shape)
+
+
+def _spread(name: str, value: Numbers, n: int) -> tuple[Array, Entries | None] | None:
+    """The variances; or a precision's diagonal and its other entries."""
+    shape, known = _shape(name, value), is_concrete(value)
+    if shape in ((), (n,)) and not is_sparse(value):
+        diagonal = as_point(name, value, n, broadcast=True)
+        if name == "cov":
+            return diagonal, None
+    elif shape == (n, n) and known:
+        if not is_sparse(value) and np.count_nonzero(np.asarray(value)) > n:
+            return None
+        entries = _entries(name, value)
+        own, values = entries.rows == entries.columns, np.zeros(n, entries.values.dtype)
+        values[entries.rows[own]] = entries.values[own]
+        diagonal = shared(values)
+        if not own.all():
+            coupled = name == "precision" and n >= LEAST_SPARSE and (diagonal > 0).all()
+            return (diagonal, Entries(*(a[~own] for a in entries))) if coupled else None
+    else:
+        return None
+    if name == "cov":
+        return diagonal, None
+    return (1 / diagonal, None) if known and ((diagonal > 0) & (diagonal < np.inf)).all() else None
+
+
+def _with_rows(bounds: list[Array], A: Numbers, b: Numbers | None) -> list[Array] | None:
+    """`bounds`, tightened by rows that have one entry each."""
+    shape = _shape("A", A)
+    if len(shape) != 2 or shape[1] != len(bounds[0]) or not is_concrete(A):
+        return None
+    rows, columns, values = _entries("A", A)
+    if len(rows) != shape[0] or (np.diff(rows) != 1).any():
+        return None
+    offsets = as_array("b", 0.0 if b is None else b)
+    offsets = as_vector("b", offsets, shape[0], f"`A` has shape {shape}", offsets.ndim == 0)
+    check_entries({"b": offsets})
+    xp, tightened = np if is_concrete(bounds, offsets) else namespace(offsets + sum(bounds)), []
+    for side, bound in zip((1, -1), bounds, strict=True):
+        own = side * values > 0
+        ends, bound = -offsets[own] / abs(values[own]), side * xp.asarray(bound)
+        if xp is np:
+            bound = bound.astype(np.result_type(bound, ends))
+            np.maximum.at(bound, columns[own], ends)
+        else:
+            bound = bound.at[columns[own]].max(ends.astype(bound.dtype))
+        tightened.append(side * bound)
+    lower, upper = tightened  # the divisions may have parted an equality by a rounding
+    equal = abs(lower - upper) < FLOAT64_ROUNDING * abs(upper)
+    return [lower, xp.where(equal, lower, upper)]
+
+
+@np.errstate(invalid="ignore")
+def recognise(mean: Numbers, spread: Named, constraints: Named) -> Recognised | None:
+    given = [(name, value) for name, value in spread.items() if value is not None]
+    A, b = constraints["A"], constraints["b"]
+    others = constraints["C"], constraints["d"], b if A is None else None
+    if len(given) != 1 or given[0][0] == "cov_factor" or any(a is not None for a in others):
+        return None
+    mean = as_array("mean", mean)
+    if mean.ndim != 1 or (n := len(mean)) < LEAST_INDEPENDENT:
+        return None
+    if (found := _spread(*given[0], n)) is None:
+        return None
+    limits = {"lower": constraints["lower"], "upper": constraints["upper"]}
+    bounds: list[Array] | None = [
+        as_point(name, far if value is None else value, n, broadcast=True)
+        for (name, value), far in zip(limits.items(), (-np.inf, np.inf), strict=True)
+    ]
+    if bounds and A is not None:
+        bounds = _with_rows(bounds, A, b)
+    if bounds is None:
+        return None
+    none, no_rows = shared(np.zeros(0)), shared(np.zeros((0, n)))
+    form = "precision" if found[1] else "variances"
+    problem = Problem(mean, found[0], no_rows, none, no_rows, none, bounds[0], bounds[1], form)
+    return Recognised(problem, found[1])

@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from scipy import sparse, stats
+
+import jax_lin_ess as le
+from benchmarks.problems import signed_field
+from tests.support import assert_feasible, assert_mean, assert_within
+
+INF = np.inf
+
+
+@pytest.fixture
+def always_sparse(monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.structure.recognise.LEAST_SPARSE", 0)
+
+
+def censored():
+    """A smooth field with a hub, some observed values, a thin interval and a far tail."""
+    problem = signed_field(6, order=2, reach=2.0)
+    spokes = np.c_[np.ones(35), -np.eye(35)]
+    problem["precision"] = sparse.csr_array(problem["precision"] + 0.1 * spokes.T @ spokes)
+    problem["lower"][[3, 9, 20, 30]], problem["upper"][[3, 9, 20, 30]] = (
+        [1, -1, 0.5, 6],
+        [1, -1, 0.51, INF],
+    )
+    return problem
+
+
+def dense(problem):
+    return problem | {"precision": problem["precision"].toarray()}
+
+
+def test_sweeps_match_the_dense_route(key, dtype, always_sparse):
+    problem = censored()
+    x = le.sample(key, le.constrained_normal(**problem), 200, num_chains=64)
+    assert_feasible(x, problem)
+    other = le.sample(
+        key, le.constrained_normal(**dense(problem)), 200, num_chains=64, method="gibbs"
+    )
+    x, other = (np.asarray(a, float) - np.asarray(other, float).mean((0, 1)) for a in (x, other))
+    for power in (1, 2):
+        assert_mean(x**power - other**power, 0, slack=1e-5)
+
+
+@pytest.mark.slow
+def test_gradients_in_the_mean_and_the_bounds_match_the_dense_route(key, always_sparse):
+    problem, rng = censored(), np.random.default_rng(0)
+    shift, push, weights = rng.normal(size=(3, 36))
+
+    def average(t, key, precision):
+        bounds = {side: problem[side] + t[1] * push for side in ("lower", "upper")}
+        dist = le.constrained_normal(t[0] * shift, precision=precision, **bounds)
+        return le.expectation(key, dist, lambda x: jnp.tanh(x) @ weights, 200, num_chains=32).value
+
+    found = []
+    for precision in (BCOO.from_scipy_sparse(problem["precision"]), dense(problem)["precision"]):
+        run = jax.jit(jax.grad(lambda t, key, precision=precision: average(t, key, precision)))
+        found.append(np.array([run(jnp.zeros(2), k) for k in jax.random.split(key, 30)]))
+    assert_mean((found[0] - found[1])[:, None], 0)
+    assert (found[0].std(0) < 0.25 * abs(found[0].mean(0)).max()).all()
+
+
+@pytest.mark.slow
+def test_a_long_chain_between_observations_has_its_known_mean(key):
+    """Every other value is observed, so the rest are independent truncated normals."""
+    n, rng = 40_001, np.random.default_rng(0)
+    steps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    seen, odd = rng.normal(size=n), np.arange(n) % 2 == 1
+    bounds = dict(lower=np.where(odd, 0, seen), upper=np.where(odd, INF, seen))
+    dist = le.constrained_normal(np.zeros(n), precision=steps.T @ steps, **bounds)
+    middle, sd = (seen[:-1:2] + seen[2::2]) / 2, 0.5**0.5
+    truth = stats.truncnorm.mean(-middle / sd, INF, middle, sd)
+    value, error = le.expectation(key, dist, lambda x: x[1::2], 200)
+    assert_within((value - truth).mean(), 0, np.linalg.norm(error) / len(truth))
+    assert np.std(value - truth) < 1.2 * np.mean(error**2) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_default_warm_up_forgets_a_distant_start(key):
+    problem = signed_field(40)
+    dist = le.constrained_normal(np.full(1600, 30.0), precision=problem["precision"], lower=-1e3)
+    x = le.sample(key, dist.with_mean(0), 1, num_chains=64, init=dist.start)
+    assert_mean(x.mean(2), 0)
+    assert_mean(x.mean(2) ** 2, 10**2 / 1600)
+
+
+def test_bad_precisions_are_refused():
+    steps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(599, 600))
+    walk = steps.T @ steps
+    for precision, message in (
+        (walk, "improper"),
+        (walk - 0.5 * sparse.eye_array(600), "semi-definite"),
+        (sparse.tril(walk), "symmetric"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            le.constrained_normal(np.zeros(600), precision=precision, lower=0)
