@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, namespace, shared
-from jax_lin_ess.numerics.tracing import fetched, is_concrete
+from jax_lin_ess.numerics.tracing import fetched, is_concrete, on_device
 from jax_lin_ess.problem.arguments import CONSTRAINTS, Problem
 from jax_lin_ess.problem.reading import Named, Numbers, as_array, as_point, read_problem
 
@@ -53,7 +53,7 @@ def _mapped(function: Callable[..., T], rank: int, trees: tuple[object, ...]) ->
         each = [own[i] if i in own else leaf[0] for i, leaf in enumerate(leaves)]
         return _mapped(function, rank - 1, jax.tree.unflatten(structure, each))
 
-    return jax.vmap(member)(varied) if varied else padded(member({}), 1)
+    return jax.vmap(member)(on_device(varied)) if varied else padded(member({}), 1)
 
 
 def over(function: Callable[..., T], rank: int, *trees: object) -> T:

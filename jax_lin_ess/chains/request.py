@@ -12,7 +12,7 @@ from jax_lin_ess.chains.run import Inputs
 from jax_lin_ess.distribution.membership import checked_points
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap_any
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.routes import densified, fitted
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.kernels.choice import LONGEST_WARMUP, METHODS, Method, best_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
@@ -118,7 +118,7 @@ def read_request(
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
     if isinstance(dist, Structured) and method not in ("auto", "gibbs"):
-        dist = dist.dense(f'method="{method}"')
+        dist = densified(dist, f'method="{method}"')
     plan = Plan(
         num_chains=chains,
         num_draws=num_draws,

@@ -1,8 +1,8 @@
 """How a structured distribution moves when its mean, its variances or its bounds do.
 
 Each variable keeps its quantile in its conditional, which gives a velocity. What is left of the
-change is that of the conditionals' normalisers, which is the score. For independent variables that is a
-constant, and the velocity is the exact reparameterisation.
+change is that of the conditionals' normalisers, which is the score. For independent variables that
+is a constant, and the velocity is the exact reparameterisation.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,9 @@ from jax_lin_ess.problem.arguments import Problem
 from jax_lin_ess.structure.sites import Sites
 
 T = TypeVar("T")
+
+LEAST_ROOM = 1 / 16
+"""Of a probe's reach. A variable nearer its bound is not probed: the noise would be unbounded."""
 
 NUMBERS = 2**18
 """Of the draws that are worked on together."""
@@ -53,10 +56,13 @@ def conditional_jumps(
     f: Callable[[jax.Array], T], sites: Sites, key: jax.Array, offsets: jax.Array, effect: Effect
 ) -> list[T]:
     """Each draw probes a random direction, as far as keeps it inside the bounds."""
+    assert effect.carried is not None
     count, (lower, upper) = len(offsets), sites.problem.bounds()
     keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
     signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
     room = jnp.minimum(offsets - (lower - sites.anchor), upper - sites.anchor - offsets)
-    half = signs * REACH * jnp.clip(room, 0, sites.variances() ** 0.5)
+    each = sites.conditionals(sites.anchor)
+    reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(each.depth)), each.below + each.above)
+    half = signs * jnp.where(room > LEAST_ROOM * reach, jnp.minimum(room, reach), 0)
     weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * count)
     return [jumps_along(f, offsets, half, weights)]

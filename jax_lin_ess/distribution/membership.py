@@ -43,7 +43,7 @@ def with_start(dist: D, start: Numbers | None) -> D:
     if start is None:
         return dist
     point, inside = checked_points(dist, "start", as_point("start", start, dist.num_variables))
-    return dataclasses.replace(dist, start=point).unless(inside, Status.INVALID)
+    return dataclasses.replace(dist.unless(inside, Status.INVALID), start=point)  # type: ignore[return-value]
 
 
 def checked_points(

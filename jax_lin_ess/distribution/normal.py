@@ -8,7 +8,7 @@ import numpy as np
 from jax_lin_ess.distribution.fingerprint import Fingerprint, checksum, fingerprint
 from jax_lin_ess.distribution.membership import with_start
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.distribution.routes import around, prepare
+from jax_lin_ess.distribution.routes import around, densified, prepare
 from jax_lin_ess.distribution.structured import (
     Structured,
     is_plainly_sound,
@@ -154,7 +154,7 @@ def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> Co
 def unwrap(dist: ConstrainedNormal, use: str = "This") -> Prepared:
     """For a `use` that needs the dense geometry."""
     found = unwrap_any(dist)
-    return found.dense(use) if isinstance(found, Structured) else found
+    return densified(found, use) if isinstance(found, Structured) else found
 
 
 def unwrap_any(dist: ConstrainedNormal) -> Prepared | Structured:

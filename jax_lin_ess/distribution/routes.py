@@ -19,6 +19,7 @@ from jax_lin_ess.distribution.host import prepare_on_host
 from jax_lin_ess.distribution.new_mean import move_mean
 from jax_lin_ess.distribution.padded import prepare_on_device
 from jax_lin_ess.distribution.prepared import Prepared
+from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.fitting.fit import refit
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.choice import SMALL
@@ -33,10 +34,11 @@ from jax_lin_ess.numerics.tracing import (
     surely,
     without_tangents,
 )
-from jax_lin_ess.problem.arguments import Problem, Rounding
+from jax_lin_ess.problem.arguments import Problem, Rounding, rounding_of
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import check_entries
 from jax_lin_ess.reduction.factor import factorise
+from jax_lin_ess.structure.sites import Sites
 
 FAR = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
@@ -114,6 +116,17 @@ def prepare(
             cast(values, dtype), rounding, cast(without_tangents(start), dtype)
         )
     return _assembled(problem, rounding, dtype, geometry, problem.form == "precision")
+
+
+def densified(dist: Structured, use: str) -> Prepared:
+    """`use` names what needs it."""
+    dist.check_dense(use)
+    problem, graph = jax.tree.map(fetched, (dist.problem, dist.graph))
+    if graph:
+        precision = Sites(dist.anchor, problem, graph).dense_precision()
+        problem = problem.replacing({"spread": shared(precision)})
+    dense = prepare(problem, rounding_of(problem), dist.dtype)
+    return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)
 
 
 @np.errstate(all="ignore")

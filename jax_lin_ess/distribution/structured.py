@@ -5,9 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
-from jax_lin_ess.distribution.prepared import Prepared, Verdict
-from jax_lin_ess.distribution.routes import prepare
-from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess.distribution.prepared import Verdict
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess.numerics.tracing import (
     cast,
     fetched,
@@ -50,16 +49,6 @@ class Structured(Verdict):
                 "default method, or the `gibbs` step; `expectation` has gradients in the mean and "
                 "the bounds, and gives variances as the mean of `x**2`."
             )
-
-    def dense(self, use: str) -> Prepared:
-        """`use` names what needs it."""
-        self.check_dense(use)
-        problem = jax.tree.map(fetched, self.problem)
-        if self.graph:
-            sites = Sites(self.anchor, problem, fetched(self.graph))
-            problem = problem.replacing({"spread": shared(sites.dense_precision())})
-        dist = prepare(problem, rounding_of(problem), self.dtype)
-        return dataclasses.replace(dist, start=self.start).unless(self.ok, Status.INVALID)
 
 
 def _empty(problem: Problem) -> Array:

@@ -12,7 +12,7 @@ from jax_lin_ess.derivatives.variation import linearise, read_tangent
 from jax_lin_ess.distribution.membership import contains, point_error
 from jax_lin_ess.distribution.normal import ConstrainedNormal, unwrap_any
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.routes import densified, fitted
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.estimates.anchored import log_integral
 from jax_lin_ess.estimates.estimate import Estimate
@@ -221,7 +221,7 @@ def log_prob(
     """
     prepared, x = unwrap_any(dist), as_array("x", x)
     if isinstance(prepared, Structured) and prepared.graph:
-        prepared = prepared.dense("`log_prob` under a sparse precision")
+        prepared = densified(prepared, "`log_prob` under a sparse precision")
     n, dtype = prepared.num_variables, prepared.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):

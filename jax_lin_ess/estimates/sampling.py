@@ -18,7 +18,7 @@ from jax_lin_ess.derivatives.refusal import first_order_only
 from jax_lin_ess.derivatives.variation import no_tangent, read_tangent
 from jax_lin_ess.distribution.normal import ConstrainedNormal
 from jax_lin_ess.distribution.prepared import Prepared
-from jax_lin_ess.distribution.routes import fitted
+from jax_lin_ess.distribution.routes import densified, fitted
 from jax_lin_ess.kernels.choice import Method
 from jax_lin_ess.kernels.coloured import EXACT
 from jax_lin_ess.numerics.arrays import own_arithmetic
@@ -165,15 +165,16 @@ def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tu
     if isinstance(dist, Prepared):
         tangent = draw_tangents(dist if plan.fitted else fitted(dist), change, inputs.key, draws)
     elif dist.graph:
-        dense = dist.dense("The derivative of a sparse field's draws")
+        dense = densified(dist, "The derivative of a sparse field's draws")
         still = change.problem.replacing({"spread": jnp.zeros_like(dense.problem.spread)})
         tangent = draw_tangents(
             dense, dataclasses.replace(change, problem=still), inputs.key, draws
         )
     else:
         offsets = draws.reshape(-1, dist.num_variables) - dist.anchor
-        tangent = conditional_effect(dist.region, change.problem, offsets).velocity(offsets)
-        tangent = jnp.reshape(tangent, draws.shape)
+        velocity = conditional_effect(dist.region, change.problem, offsets).carried
+        assert velocity is not None
+        tangent = velocity.reshape(draws.shape)
     return (draws, info), (tangent, no_tangent(info))
 
 

@@ -16,7 +16,7 @@ from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
 from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
-from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.arrays import Array, namespace, shared
 from jax_lin_ess.numerics.batching import sum_over_batch
 from jax_lin_ess.numerics.loops import switch
 from jax_lin_ess.numerics.tracing import fetched, is_concrete
@@ -87,5 +87,9 @@ def default_warmup(kernel: Kernel, region: AnyRegion) -> Array:
     if isinstance(region, Sites):
         steps = settling_sweeps(region)
     else:
-        steps = 10 + 10 * kernel.cost.steps(_forecast_fetched(region)) if kernel.cost else 0
+        steps = (
+            10 + 10 * kernel.cost.steps(_forecast_fetched(region))
+            if kernel.cost
+            else shared(np.zeros(()))
+        )
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

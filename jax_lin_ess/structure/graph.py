@@ -58,7 +58,7 @@ def _least_eigenvalue(coupling: "scipy.sparse.csr_array") -> float:
         image = coupling @ vector - beside[-1] * previous
         diagonal.append(image @ vector)
         image -= diagonal[-1] * vector
-        beside.append(np.linalg.norm(image))
+        beside.append(float(np.linalg.norm(image)))
         least = 1 + scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], "i", (0, 0))[0]
         if least * step**2 > RESOLUTION**2 or least < -1e-6 or beside[-1] < 1e-12:
             break

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
 from jax_lin_ess.numerics.arrays import Array, namespace, shared
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.numerics.tracing import fetched, is_concrete
 from jax_lin_ess.problem.arguments import FLOAT64_ROUNDING, Problem
 from jax_lin_ess.problem.reading import (
     Named,
@@ -38,7 +39,8 @@ class Recognised(NamedTuple):
 def _entries(name: str, matrix: Numbers) -> Entries:
     if is_sparse(matrix):
         if hasattr(matrix, "n_dense"):
-            matrix = scipy.sparse.coo_array((matrix.data, matrix.indices.T), matrix.shape)  # type: ignore[union-attr]
+            data, indices = fetched(jax.tree.leaves(matrix))
+            matrix = scipy.sparse.coo_array((data, tuple(indices.T)), _shape(name, matrix))
         table = scipy.sparse.csr_array(matrix, copy=True)
         table.sum_duplicates()
         table.eliminate_zeros()

@@ -76,6 +76,19 @@ def test_every_argument_takes_batch_axes(key):
     np.testing.assert_allclose(dist.log_prob(x)[:, 2, 1], truth, atol=2e-3)
 
 
+@pytest.mark.slow
+def test_gradient_of_a_likelihood_with_bounds_for_each_observation():
+    lower, cov = np.array([[0.0, 0], [1, -INF], [-1, 2]]), np.array([[1, 0.5], [0.5, 1]])
+
+    def truth(mean):
+        masses = [stats.multivariate_normal.cdf(mean - edge, cov=cov) for edge in lower]
+        return (stats.multivariate_normal.logpdf([2, 3], mean, cov) - np.log(masses)).sum()
+
+    slope = jax.grad(lambda mean: ConstrainedNormal(mean, cov, lower=lower).log_prob([2, 3]).sum())
+    differences = [(truth(h) - truth(-h)) / 2e-4 for h in 1e-4 * np.eye(2)]
+    np.testing.assert_allclose(jax.jit(slope)(np.zeros(2)), differences, rtol=1e-6)
+
+
 def test_independent_variables_match_scipy_in_a_batch(key, dtype):
     lower, variances = np.array([[0, -INF], [2**10, 1], [-3, 1 - 2**-16]]), np.array([1, 4, 9])
     dist = ConstrainedNormal([0, 1], variances[:, None, None], lower=lower, upper=[INF, 1 + 2**-15])

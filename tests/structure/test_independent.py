@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 import jax_lin_ess as le
-from tests.support import assert_mean, assert_within
+from tests.support import assert_feasible, assert_mean, assert_within
 
 INF = np.inf
 SIDES = [
@@ -26,9 +26,8 @@ def test_draws_mass_and_density_match_scipy(key, dtype):
     truth = stats.truncnorm(LOWER / 2, UPPER / 2, scale=2)
     x = le.sample(key, dist, 500)
     ranks = truth.cdf(np.asarray(x, float)).reshape(-1, N)
-    assert (
-        x.dtype == dtype and (x >= LOWER.astype(dtype)).all() and (x <= UPPER.astype(dtype)).all()
-    )
+    assert x.dtype == dtype
+    assert_feasible(x, dict(lower=LOWER, upper=UPPER))
     assert_mean(np.c_[ranks, ranks**2][:, None], [1 / 2] * N + [1 / 3] * N)
     point = np.asarray(x[0, 0], float)
     density = truth.logpdf(point).sum()
