@@ -1,4 +1,4 @@
-"""NumPyro models under NUTS, beside the last release. Seconds include compiling."""
+"""NumPyro models under NUTS, beside the last release."""
 
 import subprocess
 
@@ -43,7 +43,6 @@ def prior(name):
     arguments = {
         "monotone": dict(mean=t * 0 + 1, cov=(1 + r) * np.exp(-r), A=np.diff(np.eye(40), axis=0)),
         "far": dict(mean=np.full(5, 1e3), cov=five, lower=0),
-        "small": dict(mean=np.full(5, 0.3), cov=1e-6 * five, lower=0, upper=1),
         "simplex": dict(mean=np.zeros(20), cov=0.1, C=np.ones(20), d=-1, lower=0),
     }[name]
     counts = np.random.default_rng(0).poisson(np.exp(2.5 * t))
@@ -65,19 +64,23 @@ def run(name, *arguments):
     kernel = NUTS(globals()[name](*arguments))
     mcmc = MCMC(kernel, num_warmup=DRAWS, num_samples=DRAWS, progress_bar=False)
 
-    def draws():
-        mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
-        return mcmc.get_samples(group_by_chain=True)
+    def measure(seed):
+        def draws():
+            mcmc.run(jax.random.key(seed), extra_fields=["num_steps"])
+            return mcmc.get_samples(group_by_chain=True)
 
-    took, samples = common.seconds(draws)
-    size = min(float(effective_sample_size(np.asarray(x)).min()) for x in samples.values())
-    return took, size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
+        took, samples = common.seconds(draws)
+        size = min(float(effective_sample_size(np.asarray(x)).min()) for x in samples.values())
+        return size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
+
+    whole, gradients = measure(0)
+    mcmc.post_warmup_state = mcmc.last_state
+    return whole, measure(1)[0], gradients
 
 
 MODELS = {
     "Prior: monotone process, Poisson counts": ("prior", "monotone"),
     "Prior: 1,000 deviations from the faces": ("prior", "far"),
-    "Prior: a thousandth of its box": ("prior", "small"),
     "Prior: simplex of 20": ("prior", "simplex"),
     "Likelihood: latent mean": ("truncated_likelihood", False, False),
     "Likelihood: latent mean and scale": ("truncated_likelihood", False, True),
@@ -87,7 +90,7 @@ MODELS = {
 
 def main():
     common.print_setting("numpyro")
-    columns = "Seconds", "Effective draws a second", "Gradients for each"
+    columns = "Whole run", "Going on", "Gradients"
     common.print_header("Model", *(f"{name}{tag}" for name in columns for tag in ("", ", release")))
     with release.trees() as trees:
         for title, model in MODELS.items():

@@ -1,13 +1,17 @@
 import os
 import re
 import sys
+from importlib.metadata import version
 
 # Test workers share the cores, and spend most of their time compiling.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+FLAGS = "--xla_backend_optimization_level=1"
+if version("jaxlib").startswith("0.10."):  # its older code generator compiles twice as fast
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-import jax
-import pytest
+import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

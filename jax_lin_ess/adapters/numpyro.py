@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess.adapters import unprepared
-from jax_lin_ess.adapters.batches import over, read_batch
+from jax_lin_ess.adapters.batches import Batch, over, read_batch
 from jax_lin_ess.adapters.optional import require
 from jax_lin_ess.adapters.support import MovingRegion, Region, as_points
 from jax_lin_ess.distribution import normal
@@ -82,6 +82,7 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
     """
 
     has_rsample = True
+    _batch: Batch
     pytree_data_fields = ("_batch",)
     pytree_aux_fields = ("num_draws", "_dtype", "_latent")
 
@@ -170,5 +171,5 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
 def _with_stacked_axes(dist: ConstrainedNormal) -> ConstrainedNormal:
     """NumPyro's `scan` stacks the leaves, and then asks for the shape that they have."""
     dist = copy.copy(dist)
-    dist._batch_shape = dist._batch.shape
+    _numpyro.Distribution.__init__(dist, dist._batch.shape, dist.event_shape)
     return dist

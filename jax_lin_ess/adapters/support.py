@@ -31,7 +31,7 @@ STALE_ROUTES = {
         "an auto guide would keep its first shape. Use NUTS or a guide of your own, or sample "
         "under fixed constraints and move the result, as in `x = bound + excess`"
     ),
-    ("numpyro.distributions.transforms", "_transform_to_independent"): (
+    ("numpyro.distributions.transforms", "_biject_to_independent"): (
         "`Independent` would keep its first shape. Call `.to_event` on the `ConstrainedNormal` "
         "itself or on its `.expand`, before any `.mask`"
     ),

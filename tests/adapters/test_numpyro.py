@@ -33,7 +33,9 @@ def assert_chain_moments(chain, points, weights=None, truth_error=0.0):
 
 
 @pytest.mark.parametrize(
-    "problem", [named("paper_both"), problems.simplex(5)], ids=["paper", "simplex"]
+    "problem",
+    [pytest.param(named("paper_both"), marks=pytest.mark.slow), problems.simplex(5)],
+    ids=["paper", "simplex"],
 )
 def test_prior_under_nuts(problem, key):
     x = posterior(NUTS(lambda: numpyro.sample("x", ConstrainedNormal(**problem))), key)["x"]
