@@ -64,18 +64,13 @@ def run(name, *arguments):
     kernel = NUTS(globals()[name](*arguments))
     mcmc = MCMC(kernel, num_warmup=DRAWS, num_samples=DRAWS, progress_bar=False)
 
-    def measure(seed):
-        def draws():
-            mcmc.run(jax.random.key(seed), extra_fields=["num_steps"])
-            return mcmc.get_samples(group_by_chain=True)
+    def draws():
+        mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
+        return mcmc.get_samples(group_by_chain=True)
 
-        took, samples = common.seconds(draws)
-        size = min(float(effective_sample_size(np.asarray(x)).min()) for x in samples.values())
-        return size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
-
-    whole, gradients = measure(0)
-    mcmc.post_warmup_state = mcmc.last_state
-    return whole, measure(1)[0], gradients
+    took, samples = common.seconds(draws)
+    size = min(float(effective_sample_size(np.asarray(x)).min()) for x in samples.values())
+    return size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
 
 
 MODELS = {
@@ -90,7 +85,7 @@ MODELS = {
 
 def main():
     common.print_setting("numpyro")
-    columns = "Whole run", "Going on", "Gradients"
+    columns = "Draws a second", "Gradients"
     common.print_header("Model", *(f"{name}{tag}" for name in columns for tag in ("", ", release")))
     with release.trees() as trees:
         for title, model in MODELS.items():
@@ -99,7 +94,7 @@ def main():
                 try:
                     results.append(release.call(tree, "benchmarks.models", "run", *model))
                 except subprocess.CalledProcessError:
-                    results.append(["fails"] * 3)
+                    results.append(["fails"] * 2)
             common.print_row(title, *(cell for pair in zip(*results, strict=True) for cell in pair))
 
 
