@@ -25,7 +25,7 @@ from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_p
 from jax_lin_ess.structure.recognise import recognise
 
 SLOW_TO_PREPARE = 2000
-"""Variables past which the dense route is not asked to explain a conflict."""
+"""Variables past which the dense route is not asked to take a doubtful structured problem."""
 
 
 @jax.tree_util.register_dataclass
@@ -138,7 +138,9 @@ def constrained_normal(
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, spread, constraints)
     found = recognise(mean, spread, constraints)
-    if found and (is_plainly_sound(found.problem) or len(found.problem.mean) > SLOW_TO_PREPARE):
+    if found and (
+        is_plainly_sound(found.problem, dtype) or len(found.problem.mean) > SLOW_TO_PREPARE
+    ):
         dist = with_start(prepare_structured(found, dtype), start)
         return _sealed(dist, fingerprint(dist.problem))
     return from_problem(read_problem(mean, spread, constraints), dtype, start)

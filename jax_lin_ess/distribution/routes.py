@@ -125,7 +125,10 @@ def densified(dist: Structured, use: str) -> Prepared:
     if graph:
         precision = Sites(dist.anchor, problem, graph).dense_precision()
         problem = problem.replacing({"spread": shared(precision)})
-    dense = prepare(problem, rounding_of(problem), dist.dtype)
+    # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
+    known = is_concrete(problem.spread, problem.bounds()) and not graph and problem.spread.all()
+    point = shared(np.clip(0, *problem.bounds())) if known else None
+    dense = prepare(problem, rounding_of(problem), dist.dtype, point)
     return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)
 
 

@@ -15,11 +15,14 @@ from jax_lin_ess.numerics.tracing import (
     without_tangents,
 )
 from jax_lin_ess.problem.arguments import Problem, bad_entries, describe, rounding_of
-from jax_lin_ess.problem.errors import InfeasibleError, Status
+from jax_lin_ess.problem.errors import InfeasibleError, SolverError, Status
 from jax_lin_ess.problem.reading import MAX_ENTRIES, check_entries
 from jax_lin_ess.structure.graph import Graph, build_graph
 from jax_lin_ess.structure.recognise import Recognised
 from jax_lin_ess.structure.sites import Sites
+
+RESOLVED = 0.01
+"""Of a standard deviation or an interval, the most that one rounding may be."""
 
 
 @jax.tree_util.register_dataclass
@@ -105,14 +108,30 @@ def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Structure
     return Structured(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
 
 
-def is_plainly_sound(problem: Problem) -> bool:
-    """Unless known bounds conflict: the dense route names the rows, and forgives rounding."""
-    return not is_concrete(problem) or not (_empty(problem) | (problem.spread < 0)).any()
+@np.errstate(all="ignore")
+def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
+    """Unless known bounds conflict, or `dtype` is too coarse for them. The dense route names the
+    rows of a conflict, forgives its rounding, and measures a thin region before it rounds it."""
+    if not is_concrete(problem):
+        return True
+    (lower, upper), limits = problem.bounds(), np.finfo(dtype)
+    variances = problem.spread if problem.form == "variances" else 1 / problem.spread
+    size = np.maximum(abs(problem.mean), abs(np.clip(problem.mean, lower, upper)))
+    room = np.minimum(np.sqrt(variances), upper - lower)
+    coarse = (room > 0) & (np.maximum(limits.eps * size, limits.tiny**0.5) > RESOLVED * room)
+    return not (_empty(problem) | (variances < 0) | (variances > limits.max) | coarse).any()
 
 
 def prepare_structured(found: Recognised, dtype: np.dtype) -> Structured:
     (problem, coupling), graph = found, None
     check_entries(problem.arguments())
+    if is_concrete(problem):
+        lower, upper = problem.bounds()
+        if ((lower < upper) & (lower.astype(dtype) == upper.astype(dtype))).any():
+            raise SolverError(
+                f"{dtype} cannot tell some `lower` from its `upper`. Use float64 "
+                "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
+            )
     if coupling:
         bounds = problem.bounds()
         known = np.array(bounds) if is_concrete(bounds) else None

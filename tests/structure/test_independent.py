@@ -104,3 +104,17 @@ def test_the_dense_methods_still_take_it(key):
     assert_within(cov.value, stats.halfnorm.var() * np.eye(N), cov.standard_error.max())
     init, step = le.lin_ess(dist)
     assert (step(key, init(dist.start))[0].position >= 0).all()
+
+    def moved(mean):
+        init, step = le.lin_ess(dist.with_mean(mean))
+        return step(key, init(dist.start))[0].position
+
+    program = jax.jit(moved).lower(1.0)
+    assert "python_cpu_callback" not in program.as_text() and (program.compile()(1.0) >= 0).all()
+
+
+def test_an_interval_that_float32_rounds_away_is_not_taken_for_an_observation():
+    with jax.enable_x64(False):
+        assert le.constrained_normal(np.zeros(N), 1, lower=1, upper=1 + 1e-8).dimension == N
+        with pytest.raises(ValueError, match="Use float64"):
+            le.constrained_normal(np.zeros(3000), 1, lower=1, upper=1 + 1e-8)
