@@ -38,7 +38,9 @@ class Plane(NamedTuple):
 @own_arithmetic
 def _plane_through(point: Array, W: Array, live: Array, ok: Array) -> Plane:
     along = orthonormal_basis(W, live)[0]
-    return Plane(namespace(W).where(ok, point - along @ (point @ along), np.nan), along @ along.T)
+    for _ in range(2):  # the second pass removes the rounding that came with the point
+        point = point - along @ (point @ along)
+    return Plane(namespace(W).where(ok, point, np.nan), along @ along.T)
 
 
 def plane_of(dist: Prepared) -> Plane:
@@ -93,13 +95,14 @@ def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: Array) -> A
     return terms.sum(-1) + offsets + tolerance * (abs(terms).sum(-1) + abs(offsets))
 
 
-def _needed(cuts: Cuts, sides: Intervals, tolerance: Array) -> Array:
+def _needed(cuts: Cuts, sides: Intervals, tolerance: Array, slop: Array) -> Array:
     """Those that neither the intervals imply, nor the intervals and one other cut."""
     (rows, offsets), index = cuts, np.arange(len(cuts.offsets))
-    needed = _least(rows, offsets, sides, tolerance) < 0
+    needed = _least(rows, offsets, sides, tolerance) < -slop
     if rows.size * len(rows) > MOST_COMPARISONS:
         return needed
-    looser = _least(rows[:, None] - rows, offsets[:, None] - offsets, sides, tolerance) >= 0
+    slop = slop + tolerance * (abs(offsets[:, None]) + abs(offsets))
+    looser = _least(rows[:, None] - rows, offsets[:, None] - offsets, sides, tolerance) >= -slop
     return needed & ~(looser & needed & (~looser.T | (index[:, None] > index))).any(1)
 
 
@@ -140,7 +143,8 @@ def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection,
     high = xp.where(own & (slopes < 0), ends, FAR).min(0, initial=FAR)
     sides, is_cut = Intervals(low, high), involved.sum(1) > 1
     cuts = Cuts(xp.where(is_cut[:, None], slopes, 0), xp.where(is_cut, offsets, 1))
-    needed = _needed(*without_tangents((cuts, sides)), rounding)
+    slop = rounding * (rounding + abs(origin).sum())  # an exact tie must not turn on rounding
+    needed = _needed(*without_tangents((cuts, sides, rounding, slop)))
     cuts = Cuts(xp.where(needed[:, None], slopes, 0), xp.where(needed, offsets, 1))
     chart = Chart(origin, basis, inverse, projector, log_det)
     return Bijection(sides, spare, problem.bounds(), chart, cuts if len(rows) else None), needed
