@@ -19,7 +19,7 @@ from jax_lin_ess.fitting.proposal import Proposal
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.reduction.paper import Reduction
-from jax_lin_ess.structure.graph import Graph, Slabs
+from jax_lin_ess.structure.graph import Graph, Rows, Slabs, Walls
 
 
 def name_pytrees() -> None:
@@ -35,6 +35,8 @@ def name_pytrees() -> None:
         Fingerprint,
         Graph,
         Slabs,
+        Rows,
+        Walls,
     ):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_lin_ess.{record.__name__}"

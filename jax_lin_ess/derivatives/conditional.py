@@ -1,4 +1,4 @@
-"""How a structured distribution moves when its mean, its variances or its bounds do.
+"""How a structured distribution moves when its mean, its variances, its bounds or `b` do.
 
 Each variable keeps its quantile in its conditional, which gives a velocity. What is left of the
 change is that of the conditionals' normalisers, which is the score. For independent variables that
@@ -31,18 +31,27 @@ def conditional_effect(sites: Sites, change: Problem, offsets: jax.Array) -> Eff
     """A sparse precision is held fixed."""
 
     def one(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x = sites.anchor + offset
-        fixed = sites.conditionals(x)
+        x, (lower, upper) = sites.anchor + offset, sites.problem.bounds()
+        slack = sites.slack(x) if sites.rows else None
+        fixed = sites.conditionals(x, slack)
         u = fixed.cdf(sites.anchor - fixed.mode + offset)
 
         def moved(problem: Problem) -> tuple[jax.Array, jax.Array]:
             if not sites.graph:
                 each = sites._replace(problem=problem).conditionals(x)
                 return 0 * x[0], each.mode + each.offset_at(u)
+            if problem.form == "precision":
+                problem = problem.replacing({"spread": sites.problem.spread})
             # An observed variable goes with its bounds, and pulls on the others as it does.
-            here = sites._replace(problem=problem.replacing({"spread": sites.problem.spread}))
-            each = here.conditionals(jnp.where(fixed.pinned, problem.lower, x))
-            centre = jnp.where(fixed.pinned, 0, (each.mode - sites.anchor) / each.sd - each.depth)
+            here, y = sites._replace(problem=problem), jnp.where(lower < upper, x, problem.lower)
+            shifted = None
+            if slack is not None:  # the variables of a row share the work of following it
+                level = here.slack(y)
+                shift = jnp.where(jnp.isfinite(level), level - jax.lax.stop_gradient(level), 0)
+                shifted = slack + sites.shares() * shift
+            each = here.conditionals(y, shifted)
+            centre = (each.mode - sites.anchor) / each.sd - each.depth
+            centre = jnp.where(fixed.pinned | (problem.form == "variances"), 0, centre)
             return each.log_mass() + centre @ centre / 2, each.mode + each.offset_at(u)
 
         return jax.jvp(moved, (sites.problem,), (change,))[1]
@@ -61,7 +70,10 @@ def conditional_jumps(
     keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
     signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
     room = jnp.minimum(offsets - (lower - sites.anchor), upper - sites.anchor - offsets)
-    each = sites.conditionals(sites.anchor)
+    each = sites.conditionals(sites.anchor, sites.rows.slack if sites.rows else None)
+    if sites.rows:
+        spare = jax.vmap(sites.slack)(sites.anchor + offsets) * sites.shares() / 2
+        room = jnp.minimum(room, jnp.minimum(*jax.vmap(sites.room)(spare)))
     reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(each.depth)), each.below + each.above)
     half = signs * jnp.where(room > LEAST_ROOM * reach, jnp.minimum(room, reach), 0)
     weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * count)

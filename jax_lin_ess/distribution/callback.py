@@ -91,7 +91,7 @@ def _padded_shapes(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Ge
     )
 
 
-def _as_bytes(leaf: Array) -> Array:
+def as_bytes(leaf: Array) -> Array:
     """Floats cross as bytes. JAX would round a float64 constant to its default type, and the
     callback's thread may not see a local switch to float64."""
     if isinstance(leaf, jax.Array):
@@ -116,7 +116,7 @@ def _call_host(rounding: Rounding, dtype: np.dtype, problem: Problem) -> Geometr
 
         result = _prepare_batch(jax.tree.map(read, problem, shapes), rounding, dtype, like)
         result = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
-        return jax.tree.map(lambda a: _as_bytes(a) if a.dtype == dtype else a, result)
+        return jax.tree.map(lambda a: as_bytes(a) if a.dtype == dtype else a, result)
 
     def on_the_wire(leaf: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         return (
@@ -140,5 +140,5 @@ def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: np.dtype) -
         lambda a: a.astype(dtype if isinstance(a, jax.Array) else np.float64), problem
     )
     return varying_like(
-        _call_host(rounding, dtype, jax.tree.map(_as_bytes, widened)), lambda: problem
+        _call_host(rounding, dtype, jax.tree.map(as_bytes, widened)), lambda: problem
     )

@@ -18,14 +18,24 @@ from jax_lin_ess.distribution.structured import (
 from jax_lin_ess.distribution.summary import summarise
 from jax_lin_ess.numerics.arrays import Array, shared
 from jax_lin_ess.numerics.devices import public
-from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete, possibly
+from jax_lin_ess.numerics.tracing import cast, fetched, is_concrete, possibly, without_tangents
 from jax_lin_ess.problem.arguments import Problem, rounding_of
-from jax_lin_ess.problem.errors import Status
-from jax_lin_ess.problem.reading import Numbers, as_point, check_entries, read_problem, result_dtype
-from jax_lin_ess.structure.recognise import recognise
+from jax_lin_ess.problem.errors import InfeasibleError, Status
+from jax_lin_ess.problem.reading import (
+    MAX_ENTRIES,
+    Numbers,
+    as_point,
+    check_entries,
+    read_problem,
+    result_dtype,
+)
+from jax_lin_ess.structure.recognise import Recognised, recognise
 
 SLOW_TO_PREPARE = 2000
 """Variables past which the dense route is not asked to take a doubtful structured problem."""
+
+SLOW_GAP = 0.02
+"""Rows that leave sweeps a smaller gap, as a long ordering does, make a problem doubtful."""
 
 
 @jax.tree_util.register_dataclass
@@ -138,12 +148,32 @@ def constrained_normal(
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, spread, constraints)
     found = recognise(mean, spread, constraints)
-    if found and (
-        is_plainly_sound(found.problem, dtype) or len(found.problem.mean) > SLOW_TO_PREPARE
-    ):
-        dist = with_start(prepare_structured(found, dtype), start)
+    if found and (dist := _structured(found, dtype, start is not None)):
+        dist = with_start(dist, start)
         return _sealed(dist, fingerprint(dist.problem))
     return from_problem(read_problem(mean, spread, constraints), dtype, start)
+
+
+def _structured(found: Recognised, dtype: np.dtype, has_start: bool) -> Structured | None:
+    """None where the dense route is at hand, and would do better."""
+    problem, n = found.problem, len(found.problem.mean)
+    quick = n <= SLOW_TO_PREPARE
+    if quick and not is_plainly_sound(problem, dtype):
+        return None
+    if found.A is None:
+        return prepare_structured(found, dtype)
+    possible = n * max(found.A.shape) <= MAX_ENTRIES
+    if not is_concrete(without_tangents(problem)):
+        return None if possible and (quick or has_start) else prepare_structured(found, dtype)
+    try:
+        dist = prepare_structured(found, dtype)
+    except ValueError as error:  # the dense route finds hidden equalities
+        if possible and (quick or not isinstance(error, InfeasibleError)):
+            return None
+        raise
+    return (
+        None if possible and quick and dist.graph and fetched(dist.graph.gap) < SLOW_GAP else dist
+    )
 
 
 def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:

@@ -38,7 +38,6 @@ from jax_lin_ess.problem.arguments import Problem, Rounding, rounding_of
 from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import check_entries
 from jax_lin_ess.reduction.factor import factorise
-from jax_lin_ess.structure.sites import Sites
 
 FAR = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
@@ -121,10 +120,7 @@ def prepare(
 def densified(dist: Structured, use: str) -> Prepared:
     """`use` names what needs it."""
     dist.check_dense(use)
-    problem, graph = jax.tree.map(fetched, (dist.problem, dist.graph))
-    if graph:
-        precision = Sites(dist.anchor, problem, graph).dense_precision()
-        problem = problem.replacing({"spread": shared(precision)})
+    problem, graph = jax.tree.map(fetched, dist.region).dense_problem(), dist.graph
     # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
     known = is_concrete(problem.spread, problem.bounds()) and not graph and problem.spread.all()
     point = shared(np.clip(0, *problem.bounds())) if known else None

@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jax_lin_ess.distribution.prepared import Verdict
-from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
+from jax_lin_ess.distribution.rows import with_rows
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, scattered
 from jax_lin_ess.numerics.tracing import (
     cast,
     fetched,
@@ -18,7 +19,7 @@ from jax_lin_ess.problem.arguments import Problem, bad_entries, describe, roundi
 from jax_lin_ess.problem.errors import InfeasibleError, SolverError, Status
 from jax_lin_ess.problem.reading import MAX_ENTRIES, check_entries
 from jax_lin_ess.structure.graph import Graph, build_graph
-from jax_lin_ess.structure.recognise import Recognised
+from jax_lin_ess.structure.recognise import Entries, Recognised
 from jax_lin_ess.structure.sites import Sites
 
 RESOLVED = 0.01
@@ -28,7 +29,10 @@ RESOLVED = 0.01
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Structured(Verdict):
-    """Independent variables with bounds; or, with a `graph`, a sparse precision with bounds."""
+    """Independent variables with bounds; or, with a `graph`, a sparse precision or sparse rows.
+
+    The graph holds those matrices: `problem` has the diagonal of one, and the `b` of the other.
+    """
 
     problem: Problem
     anchor: jax.Array
@@ -45,7 +49,7 @@ class Structured(Verdict):
 
     def check_dense(self, use: str) -> None:
         n = self.num_variables
-        if n * n > MAX_ENTRIES:
+        if n * max(n, len(self.problem.b)) > MAX_ENTRIES:
             raise ValueError(
                 f"{use} needs dense matrices, and {n:,} variables are past their limit of "
                 f"{int(MAX_ENTRIES**0.5):,}. At this size use `sample` or `expectation` with the "
@@ -105,7 +109,12 @@ def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Structure
     if is_concrete(problem) and status > Status.POINT:
         _refuse(fetched(problem))
     status, anchor, start = cast((status, anchor, start), dtype)
-    return Structured(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
+    dist = Structured(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
+    if graph and graph.rows:
+        point = graph.rows.point
+        found = (fetched(graph.gap) > 0) | ~dist.ok
+        dist = dataclasses.replace(dist, start=point, anchor=point).unless(found, Status.FAILED)
+    return dist
 
 
 @np.errstate(all="ignore")
@@ -123,7 +132,7 @@ def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
 
 
 def prepare_structured(found: Recognised, dtype: np.dtype) -> Structured:
-    (problem, coupling), graph = found, None
+    problem, coupling, A = found
     check_entries(problem.arguments())
     if is_concrete(problem):
         lower, upper = problem.bounds()
@@ -132,16 +141,26 @@ def prepare_structured(found: Recognised, dtype: np.dtype) -> Structured:
                 f"{dtype} cannot tell some `lower` from its `upper`. Use float64 "
                 "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
             )
-    if coupling:
-        bounds = problem.bounds()
-        known = np.array(bounds) if is_concrete(bounds) else None
-        graph = build_graph(
-            np.asarray(problem.spread), coupling, known, rounding_of(problem).spread
-        )
+    if not coupling and A is None:
+        return settled(problem, None, dtype)
+    bounds, index = problem.bounds(), np.zeros(0, np.int32)
+    known = np.array(bounds) if is_concrete(bounds) else None
+    diagonal = np.asarray(problem.spread) if coupling else np.ones(len(problem.mean))
+    entries = coupling or Entries(index, index, np.zeros(0))
+    graph = build_graph(diagonal, entries, A, known, rounding_of(problem).spread)
+    if A is not None:
+        settled(problem, None, dtype)  # which raises for bad bounds
+        graph = with_rows(graph, problem, entries, A, dtype)
     return settled(problem, graph, dtype)
 
 
 def within_bounds(dist: Structured, x: Array, error: float | Array) -> Array:
     problem, xp, slop = dist.problem, namespace(x), error * abs(x)
     inside = xp.isfinite(x) & (x + slop >= problem.lower) & (x - slop <= problem.upper)
-    return (inside & ((problem.spread > 0) | (abs(x - problem.mean) <= slop))).all(-1)
+    inside = (inside & ((problem.spread > 0) | (abs(x - problem.mean) <= slop))).all(-1)
+    if rows := dist.region.rows:
+        (index, columns, values), size = rows.entries, slop + error * abs(dist.anchor)
+        terms = values * x[..., columns] + abs(values) * size[..., columns]
+        offsets = xp.broadcast_to(problem.b, (*x.shape[:-1], len(problem.b)))
+        inside = inside & (scattered("add", offsets.T, index, terms.T).T >= 0).all(-1)
+    return inside

@@ -221,7 +221,7 @@ def log_prob(
     """
     prepared, x = unwrap_any(dist), as_array("x", x)
     if isinstance(prepared, Structured) and prepared.graph:
-        prepared = densified(prepared, "`log_prob` under a sparse precision")
+        prepared = densified(prepared, "`log_prob` under a sparse precision or sparse rows")
     n, dtype = prepared.num_variables, prepared.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):

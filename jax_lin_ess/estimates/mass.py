@@ -49,7 +49,7 @@ def log_mass(
     given = as_array("given_hidden", given_hidden).astype(bool)
     if isinstance(found, Structured) and not found.graph:
         return _independent_mass(found, given)
-    prepared = unwrap(dist, "`log_mass` under a sparse precision")
+    prepared = unwrap(dist, "`log_mass` under a sparse precision or sparse rows")
     support = without_tangents(prepared.support)
     if surely(support.intrinsic):
         raise ValueError(

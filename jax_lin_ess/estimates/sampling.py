@@ -165,8 +165,11 @@ def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tu
     if isinstance(dist, Prepared):
         tangent = draw_tangents(dist if plan.fitted else fitted(dist), change, inputs.key, draws)
     elif dist.graph:
-        dense = densified(dist, "The derivative of a sparse field's draws")
-        still = change.problem.replacing({"spread": jnp.zeros_like(dense.problem.spread)})
+        dense = densified(dist, "The derivative of a sparse problem's draws")
+        fixed = "A", *(["spread"] if dist.problem.form == "precision" else [])
+        still = change.problem.replacing(
+            {name: jnp.zeros_like(getattr(dense.problem, name)) for name in fixed}
+        )
         tangent = draw_tangents(
             dense, dataclasses.replace(change, problem=still), inputs.key, draws
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_lin_ess.kernels.base import Kernel, Noise, State, Transition
 from jax_lin_ess.numerics.arrays import Array, epsilon, shared
-from jax_lin_ess.numerics.fusion import stage, total
+from jax_lin_ess.numerics.fusion import least, stage, total
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Keys, threefry, uniform, unit_interval
 from jax_lin_ess.numerics.tracing import fetched
@@ -38,11 +38,16 @@ def _exact(sites: Sites) -> Transition:
     return Transition(lambda keys: (stage(uniform(keys, anchor.size, anchor.dtype)),), move)
 
 
+def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
+    others = a.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return total((others * weights).swapaxes(0, 1))
+
+
 def _sweeps(sites: Sites) -> Transition:
     graph, anchor, problem, dtype = sites.graph, sites.anchor, sites.problem, sites.anchor.dtype
     assert graph
     low, high = (jnp.clip(bound - anchor, -FAR, FAR) for bound in problem.bounds())
-    mode, root = problem.mean - anchor + sites.pull(anchor), jnp.sqrt(problem.spread)
+    mode, root = problem.mean - anchor + sites.pull(anchor), sites.unit()
     table = sites.coordinates(jnp.stack([mode, root - 1, low, high]))  # spare places get zeros
     spread = jnp.minimum(NOISE * graph.gap**0.25, 1)
 
@@ -50,15 +55,20 @@ def _sweeps(sites: Sites) -> Transition:
         step, chain = noise
 
         def update(a: jax.Array, given: tuple[jax.Array, Slabs]) -> tuple[jax.Array, None]:
-            first, (neighbours, weights), size = *given, given[1].weights.shape[-1]
+            first, (neighbours, weights, walls), size = *given, given[1].weights.shape[-1]
             own = functools.partial(
                 jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=1,
                 allow_negative_indices=False,
             )  # fmt: skip
             (mode, root, low, high), old = stage(own(table)), stage(own(a))
-            others = a.at[:, neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            lean, root = total((others * weights).swapaxes(0, 1)), root + 1
-            ends = (jnp.broadcast_to(end, old.shape) for end in (low, high))
+            lean, root = _product(a, neighbours, weights), root + 1
+            ends = [jnp.broadcast_to(end, old.shape) for end in (low, high)]
+            if walls and sites.rows:
+                slack = sites.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
+                reach = (slack.clip(0, FAR) * walls.reach).swapaxes(0, 1)
+                down = least(jnp.where(walls.reach[:, None] > 0, reach, FAR))
+                up = least(jnp.where(walls.reach[:, None] < 0, -reach, FAR))
+                ends = [jnp.maximum(low, old - down), jnp.minimum(high, old + up)]
             law = truncated(mode - lean / root**2, root, *ends)
             place = (first + np.arange(size, dtype=np.int32)).astype(np.uint32)
             words = threefry((chain[:, :1], chain[:, 1:]), step, place)
@@ -66,7 +76,7 @@ def _sweeps(sites: Sites) -> Transition:
             u = 1 - abs(1 - abs(1 - law.cdf(old) + spread * (2 * nudge - 1)))
             new = stage(law.quantile(stage(jnp.clip(u, epsilon(u), 1 - epsilon(u)))))
             odds = jnp.exp(law.log_mismatch(new) - law.log_mismatch(old))
-            new = stage(jnp.where((luck < odds) & (low < high), new, old))
+            new = stage(jnp.where((luck < odds) & (law.low < law.high), new, old))
             return jax.lax.dynamic_update_slice_in_dim(
                 a, new, first, 1, allow_negative_indices=False
             ), None

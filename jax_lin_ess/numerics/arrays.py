@@ -104,6 +104,15 @@ def put(array: Array, index: Index, value: Array) -> Array:
     return array
 
 
+def scattered(how: str, array: Array, index: Array | tuple[Array, ...], values: Array) -> Array:
+    """`array`, with `values` combined into it at `index` by "add", "min" or "max"."""
+    if any(isinstance(a, jax.Array) for a in (array, values)):
+        return getattr(jnp.asarray(array).at[index], how)(values.astype(array.dtype))
+    result = np.array(array, np.result_type(array, values))
+    {"add": np.add, "min": np.minimum, "max": np.maximum}[how].at(result, index, values)  # type: ignore[attr-defined]
+    return shared(result)
+
+
 def on_host(tree: T) -> T:
     """NumPy arrays, with floats in float64."""
     return jax.tree.map(lambda a: np.asarray(a, float if is_floating(a) else None), tree)

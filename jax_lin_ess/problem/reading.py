@@ -62,7 +62,7 @@ def check_size(what: str, shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"{what} has shape {shape}, or {math.prod(shape) * 8 / 2**30:.1f} GiB when dense; the "
             f"limit is {MAX_ENTRIES:,} entries. Past it, a problem may have variances or a known "
-            "sparse `precision`, and bounds, but no `C` and no row of `A` with several entries. "
+            "sparse `precision`, bounds, and known rows of `A` with a few entries, but no `C`. "
             "Write an observed value as `lower == upper`, or split off independent blocks."
         )
 

@@ -1,1 +1,1 @@
-"""Large problems with bounds alone, at the cost of their non-zeros."""
+"""Large problems with bounds and sparse rows, at the cost of their non-zeros."""

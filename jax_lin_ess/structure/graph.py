@@ -1,7 +1,7 @@
-"""A sparse precision, laid out for sweeps.
+"""A sparse precision and sparse rows, laid out for sweeps.
 
-Variables of one colour have no entry in common, so they are independent given the rest and can be
-drawn at once. Each colour is cut into slabs of one size, so a sweep compiles one slab's program.
+Variables of one colour share no entry and no row, so they are independent given the rest and can
+be drawn at once. Each colour is cut into slabs of one size, so a sweep compiles one slab's program.
 """
 
 import itertools
@@ -10,15 +10,30 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jax_lin_ess.numerics.arrays import Array, shared
+from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.problem.errors import ImproperError
 from jax_lin_ess.structure.recognise import Entries
+from jax_lin_ess.structure.spectrum import least_eigenvalue
 
 SLAB = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
 
-MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3
-"""Lanczos's method sees an eigenvalue once it has taken a few times its inverse root in steps."""
+
+class Rows(NamedTuple):
+    """Of `A`, and a point well inside them."""
+
+    entries: tuple[Array, Array, Array]
+    point: Array  # (n,)
+    slack: Array  # (m,), there
+
+
+class Walls(NamedTuple):
+    """The rows that each variable of some slabs is in. A spare one has no entries."""
+
+    rows: Array  # (slabs, most rows, size)
+    reach: Array  # one over the variable's own entry
+    members: Array  # (slabs, widest row, most rows, size), their places
+    weights: Array  # their entries
 
 
 class Slabs(NamedTuple):
@@ -26,6 +41,7 @@ class Slabs(NamedTuple):
 
     neighbours: Array  # (slabs, most neighbours, size), their places
     weights: Array  # the precision's entries
+    walls: Walls | None
 
 
 class Graph(NamedTuple):
@@ -34,11 +50,12 @@ class Graph(NamedTuple):
     place: Array  # (n,); observed variables share the last
     tiers: list[Slabs]
     gap: Array  # the least eigenvalue of the free variables' precision, with a unit diagonal
+    rows: Rows | None
 
 
 def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
     """Greedily, in the given order, which finds the chequerboard of a lattice."""
-    earlier = scipy.sparse.tril(matrix, format="csr")
+    earlier = scipy.sparse.tril(matrix, -1, format="csr")
     starts, neighbours = earlier.indptr.tolist(), memoryview(earlier.indices)
     bits: list[int] = []
     for first, end in itertools.pairwise(starts):
@@ -47,23 +64,6 @@ def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
             taken |= bits[j]
         bits.append(~taken & (taken + 1))
     return np.array([bit.bit_length() for bit in bits], np.int32)
-
-
-def _least_eigenvalue(coupling: "scipy.sparse.csr_array") -> float:
-    """Of `coupling` plus the identity, from above."""
-    vector = np.random.default_rng(0).standard_normal(coupling.shape[0]) + 1
-    vector, previous, least = vector / np.linalg.norm(vector), 0 * vector, 1.0
-    diagonal, beside = [], [0.0]
-    for step in range(1, MOST_LANCZOS_STEPS + 1):
-        image = coupling @ vector - beside[-1] * previous
-        diagonal.append(image @ vector)
-        image -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(image)))
-        least = 1 + scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], "i", (0, 0))[0]
-        if least * step**2 > RESOLUTION**2 or least < -1e-6 or beside[-1] < 1e-12:
-            break
-        previous, vector = vector, image / beside[-1]
-    return least
 
 
 def _check(coupling: "scipy.sparse.csr_array", least: float, rounding: float) -> None:
@@ -94,18 +94,36 @@ def _check_level(
         )
 
 
-def _tier(matrix: "scipy.sparse.csr_array", members: np.ndarray, place: np.ndarray) -> Slabs:
-    """`members` is `(slabs, size)`, with -1 for a spare place."""
+def _padded(matrix: "scipy.sparse.csr_array", members: np.ndarray) -> tuple[Array, Array]:
+    """The columns and values of the rows `members`, along a new second axis. -1 marks a spare."""
     first = matrix.indptr[members][:, None]
     count = np.where(members < 0, 0, matrix.indptr[members + 1] - matrix.indptr[members])[:, None]
-    slot = np.arange(max(count.max(), 1), dtype=np.int32)[:, None]
+    slot = np.arange(max(count.max(), 1), dtype=np.int32).reshape(-1, *[1] * (members.ndim - 1))
     entry = np.where(slot < count, first + slot, matrix.nnz)
-    neighbours = np.append(place[matrix.indices], place[-1])
-    return Slabs(shared(neighbours[entry]), shared(np.append(matrix.data, 0)[entry]))
+    columns = np.append(matrix.indices, -1).astype(np.int32)
+    return shared(columns[entry]), shared(np.append(matrix.data, 0)[entry])
+
+
+def _tier(
+    matrix: "scipy.sparse.csr_array",
+    A: "scipy.sparse.csr_array | None",
+    members: np.ndarray,
+    place: np.ndarray,
+) -> Slabs:
+    (neighbours, weights), walls = _padded(matrix, members), None
+    if A is not None:
+        rows, own = _padded(A.T.tocsr(), members)
+        others, entries = _padded(A, np.asarray(rows))
+        walls = Walls(rows.clip(0), reciprocal(own), shared(place[others]), entries)
+    return Slabs(shared(place[neighbours]), weights, walls)
 
 
 def build_graph(
-    diagonal: np.ndarray, entries: Entries, bounds: np.ndarray | None, rounding: float
+    diagonal: np.ndarray,
+    entries: Entries,
+    A: "scipy.sparse.csr_array | None",
+    bounds: np.ndarray | None,
+    rounding: float,
 ) -> Graph:
     """Known `bounds`, `(2, n)`, let the observed variables be left out of the sweeps."""
     n, diagonal = len(diagonal), diagonal.astype(float)
@@ -114,13 +132,15 @@ def build_graph(
     free = free if len(free) else np.arange(1)
     matrix, unit = whole[free][:, free], scipy.sparse.diags_array(diagonal**-0.5)
     scaled = unit @ whole @ unit
-    least = _least_eigenvalue(scaled[free][:, free])
+    least = least_eigenvalue(scaled[free][:, free])
     _check(scaled, least, rounding)
-    if bounds is not None:
+    if bounds is not None and A is None:
         _check_level(matrix, diagonal[free], np.isfinite(bounds[:, free]), rounding)
 
     # Tiers by the number of neighbours, so that a hub does not pad every other variable.
-    colours, degrees, groups = _colours(matrix), np.diff(matrix.indptr), []
+    A = None if A is None else A[:, free]
+    links = matrix if A is None else abs(matrix) + abs(A).T @ abs(A)
+    colours, degrees, groups = _colours(links), np.diff(links.indptr), []
     tiers = np.ceil(np.log(np.maximum(degrees / (2 * degrees.mean() + 1), 1)) / np.log(4))
     for tier in np.unique(tiers):
         members = np.flatnonzero(tiers == tier)
@@ -140,6 +160,7 @@ def build_graph(
         coupling=(rows, columns, shared(entries.values)),
         order=shared(np.append(free, n)[slots].astype(np.int32)),
         place=shared(place),
-        tiers=[_tier(matrix, group, own) for group in groups],
+        tiers=[_tier(matrix, A, group, own) for group in groups],
         gap=shared(np.array(np.clip(least, 1e-12, 1))),
+        rows=None,
     )

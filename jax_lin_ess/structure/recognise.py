@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy
 
-from jax_lin_ess.numerics.arrays import Array, namespace, shared
+from jax_lin_ess.numerics.arrays import Array, namespace, scattered, shared
 from jax_lin_ess.numerics.tracing import fetched, is_concrete
 from jax_lin_ess.problem.arguments import FLOAT64_ROUNDING, Problem
 from jax_lin_ess.problem.reading import (
@@ -22,6 +22,9 @@ from jax_lin_ess.problem.reading import (
 LEAST_INDEPENDENT, LEAST_SPARSE = 33, 501
 """Variables. Fewer are prepared densely at little cost, and then every method is at hand."""
 
+WIDEST_ROW = 64
+"""Entries. Each is a colour of its own, and an update reads them all."""
+
 
 class Entries(NamedTuple):
     """Of a sparse matrix, row by row, without zeros or repeats."""
@@ -34,6 +37,7 @@ class Entries(NamedTuple):
 class Recognised(NamedTuple):
     problem: Problem  # with both bounds, no rows, and the spread's diagonal for its `spread`
     coupling: Entries | None  # the rest of a precision
+    A: "scipy.sparse.csr_array | None"  # unless it makes only bounds; `problem` has its `b`
 
 
 def _entries(name: str, matrix: Numbers) -> Entries:
@@ -82,27 +86,21 @@ def _spread(name: str, value: Numbers, n: int) -> tuple[Array, Entries | None] |
     return (1 / diagonal, None) if known and ((diagonal > 0) & (diagonal < np.inf)).all() else None
 
 
-def _with_rows(bounds: list[Array], A: Numbers, b: Numbers | None) -> list[Array] | None:
-    """`bounds`, tightened by rows that have one entry each."""
-    shape = _shape("A", A)
-    if len(shape) != 2 or shape[1] != len(bounds[0]) or not is_concrete(A):
-        return None
-    rows, columns, values = _entries("A", A)
-    if len(rows) != shape[0] or (np.diff(rows) != 1).any():
-        return None
+def _offsets(b: Numbers | None, shape: tuple[int, ...]) -> Array:
     offsets = as_array("b", 0.0 if b is None else b)
     offsets = as_vector("b", offsets, shape[0], f"`A` has shape {shape}", offsets.ndim == 0)
     check_entries({"b": offsets})
+    return offsets
+
+
+def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array]:
+    """`bounds`, tightened by rows that have one entry each."""
+    _, columns, values = rows
     xp, tightened = np if is_concrete(bounds, offsets) else namespace(offsets + sum(bounds)), []
     for side, bound in zip((1, -1), bounds, strict=True):
         own = side * values > 0
         ends, bound = -offsets[own] / abs(values[own]), side * xp.asarray(bound)
-        if xp is np:
-            bound = bound.astype(np.result_type(bound, ends))
-            np.maximum.at(bound, columns[own], ends)
-        else:
-            bound = bound.at[columns[own]].max(ends.astype(bound.dtype))
-        tightened.append(side * bound)
+        tightened.append(side * scattered("max", bound, shared(columns[own]), ends))
     lower, upper = tightened  # the divisions may have parted an equality by a rounding
     equal = abs(lower - upper) < FLOAT64_ROUNDING * abs(upper)
     return [lower, xp.where(equal, lower, upper)]
@@ -121,15 +119,23 @@ def recognise(mean: Numbers, spread: Named, constraints: Named) -> Recognised | 
     if (found := _spread(*given[0], n)) is None:
         return None
     limits = {"lower": constraints["lower"], "upper": constraints["upper"]}
-    bounds: list[Array] | None = [
+    bounds = [
         as_point(name, far if value is None else value, n, broadcast=True)
         for (name, value), far in zip(limits.items(), (-np.inf, np.inf), strict=True)
     ]
-    if bounds and A is not None:
-        bounds = _with_rows(bounds, A, b)
-    if bounds is None:
-        return None
     none, no_rows = shared(np.zeros(0)), shared(np.zeros((0, n)))
+    offsets, rows = none, None
+    if A is not None:
+        if len(shape := _shape("A", A)) != 2 or shape[1] != n or not is_concrete(A):
+            return None
+        entries, offsets = _entries("A", A), _offsets(b, shape)
+        widths = np.bincount(entries.rows, minlength=shape[0])
+        if (widths == 1).all():
+            bounds, offsets = _tightened(bounds, entries, offsets), none
+        elif n >= LEAST_SPARSE and widths.max() <= WIDEST_ROW:
+            rows = scipy.sparse.csr_array((entries.values.astype(float), entries[:2]), shape)
+        else:
+            return None
     form = "precision" if found[1] else "variances"
-    problem = Problem(mean, found[0], no_rows, none, no_rows, none, bounds[0], bounds[1], form)
-    return Recognised(problem, found[1])
+    problem = Problem(mean, found[0], no_rows, offsets, no_rows, none, bounds[0], bounds[1], form)
+    return Recognised(problem, found[1], rows)
