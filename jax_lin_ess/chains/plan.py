@@ -15,7 +15,7 @@ operation, and few enough to stay in the cache."""
 BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 """A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
 
-MOST_NUMBERS = 2**23
+MOST_NUMBERS = 2**20
 """Of a block, however few draws that leaves it."""
 
 

@@ -1,7 +1,6 @@
 """What preparing a problem gives, and the last steps, which every route shares."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -63,10 +62,5 @@ def is_sound(region: Region, dtype: DTypeLike) -> Array:
     # In `dtype` itself an overflow spreads, and to look at every array would keep XLA from
     # dropping those that a program does not use.
     watched = region if xp is np else (region.anchor, region.whitened, region.proposal.log_peak)
-    flat = [
-        leaf.reshape(*batch, math.prod(leaf.shape[len(batch) :]))
-        for leaf in jax.tree.leaves(watched)
-    ]
-    return (abs(xp.concatenate(flat, -1)) <= limits.max).all(-1) & (region.slack > limits.tiny).all(
-        -1
-    )
+    fits = per_problem(watched, len(batch), lambda leaf: abs(leaf) <= limits.max)
+    return fits & (region.slack > limits.tiny).all(-1)

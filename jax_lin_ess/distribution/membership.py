@@ -85,6 +85,8 @@ def _satisfies(dist: Prepared, x: Array, error: float | jax.Array) -> Array:
     # The library's own plane may be off by the rounding of its factorisation.
     gap = abs(problem.C @ region.anchor + problem.d) + 16 * norm(problem.C @ region.whitened.basis)
     offset = problem.b + 2 * xp.maximum(-(problem.A @ region.anchor + problem.b), 0)
+    lower = lower - 2 * xp.maximum(lower - region.anchor, 0)
+    upper = upper + 2 * xp.maximum(region.anchor - upper, 0)
     checks = (
         xp.isfinite(x),
         x @ problem.A.T + offset[None] >= -slop @ abs(problem.A).T,

@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_lin_ess.estimates.estimate import Integral, Weighted
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.gibbs import sweep, sweep_noise
+from jax_lin_ess.kernels.gibbs import sweep_noise, sweeper
 from jax_lin_ess.numerics.arrays import put
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.numerics.loops import fori_loop
@@ -62,7 +62,7 @@ def anneal(
         energy = gradient @ a + (a * (region.precision @ a)).sum(0) / 2
         change = (hold(before) - hold(t)) * (a * a).sum(0) / 2 - energy * (t - before)
         precision = t * region.precision + hold(t) * jnp.eye(r, dtype=dtype)
-        a = sweep(region, precision, t * gradient, a, sweep_noise(keys_at(step + 1), gradient)[0])
+        a = sweeper(region, precision, t * gradient)(a, sweep_noise(keys_at(step + 1), region)[0])
         kept = put(state.kept, jnp.maximum(step - stages, 0), a.T) if rounds else state.kept
         return _Annealed(a, state.log_weights + change, kept)
 

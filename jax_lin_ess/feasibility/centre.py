@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
-from jax_lin_ess.numerics.linalg import identity, inverse_cholesky, matvec, norm, vecmat
+from jax_lin_ess.numerics.linalg import (
+    identity,
+    inverse_cholesky,
+    is_large,
+    matvec,
+    solve_if_tame,
+    vecmat,
+)
 from jax_lin_ess.numerics.loops import iterate
 
 TO_BOUNDARY = 0.95
@@ -21,7 +28,7 @@ MOST_STEPS = 100
 
 
 class Centre(NamedTuple):
-    """The point, and new coordinates in which the barrier's curvature is the identity."""
+    """The point, and new coordinates in which the barrier's curvature is near the identity."""
 
     z: Array
     step: Array  # from the first point, in the old coordinates
@@ -36,13 +43,16 @@ class Centre(NamedTuple):
 
 def _newton_step(state: Centre) -> Centre:
     xp, slack, dual = namespace(state.z), state.slack, state.dual
-    weighted = state.faces * xp.sqrt(dual / slack)[..., None]
-    # Whitening at every step keeps the matrix tame however thin the region is.
-    whiten = inverse_cholesky(state.directions.mT @ state.directions + weighted.mT @ weighted).mT
-    change, directions, faces = (m @ whiten for m in (state.change, state.directions, state.faces))
-
+    change, directions, faces = state.change, state.directions, state.faces
     pull = (1 - dual * state.shortfall) / slack
-    step = vecmat(pull, faces) - vecmat(state.z, directions)
+    force, step = vecmat(pull, faces) - vecmat(state.z, directions), None
+    if is_large(faces):
+        step = solve_if_tame(directions, faces, dual / slack, force)
+    if step is None:  # whitening keeps the matrix tame however thin the region is
+        weighted = faces * xp.sqrt(dual / slack)[..., None]
+        whiten = inverse_cholesky(directions.mT @ directions + weighted.mT @ weighted).mT
+        change, directions, faces = (m @ whiten for m in (change, directions, faces))
+        force = step = vecmat(pull, faces) - vecmat(state.z, directions)
     d_slack = matvec(faces, step) + state.shortfall
     d_dual = (1 - dual * d_slack) / slack - dual
 
@@ -53,7 +63,11 @@ def _newton_step(state: Centre) -> Centre:
     new_slack = slack + length * d_slack
     dual = xp.maximum(dual + longest(dual, d_dual) * d_dual, LEAST_PRODUCT / new_slack)
     shortfall = xp.where(length == 1, 0, (1 - length) * state.shortfall)
-    error = norm(step) + abs(dual * new_slack - 1).max(-1) + (length[..., 0] < 1)
+    error = (
+        xp.sqrt(abs((step * force).sum(-1)))
+        + abs(dual * new_slack - 1).max(-1)
+        + (length[..., 0] < 1)
+    )
     return Centre(
         z=state.z + length * matvec(directions, step),
         step=state.step + length * matvec(change, step),

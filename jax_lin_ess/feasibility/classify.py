@@ -25,6 +25,9 @@ CLEARANCE = 8
 NEGLIGIBLE_SHARE = 1e-11
 """An equality whose multiplier is below this share of the largest has no part in a certificate."""
 
+REPEAT = 1e-13, 1e-8
+"""The angle within which faces are repeats is what rounding explains, but stays in this range."""
+
 FARTHEST = 1e8
 """A linear program cannot place a point to its tolerance this many standard deviations away."""
 
@@ -57,11 +60,12 @@ class Conflict(NamedTuple):
 def _tightest_of_parallel(faces: Faces) -> np.ndarray:
     """Indices of the used faces, less repeats, which would make the approximation too narrow."""
     used = np.flatnonzero(faces.scale)
-    used = used[np.argsort(faces.k[used], kind="stable")]
-    first: dict[bytes, int] = {}
-    for index, row in zip(used, np.round(faces.G[used], 13) + 0.0, strict=True):
-        first.setdefault(row.tobytes(), int(index))
-    return np.sort(np.fromiter(first.values(), int))
+    # Repeats lie side by side in the order of any one projection.
+    used = used[np.argsort(faces.G[used] @ np.random.default_rng(0).normal(size=faces.G.shape[1]))]
+    tilt = np.clip(4 * (faces.tilt[used[1:]] + faces.tilt[used[:-1]]), *REPEAT)
+    group = np.cumsum(np.r_[True, norm(faces.G[used[1:]] - faces.G[used[:-1]]) > tilt])[: len(used)]
+    order = np.lexsort((used, faces.k[used], group))
+    return np.sort(used[order[np.unique(group[order], return_index=True)[1]]])
 
 
 def classify(

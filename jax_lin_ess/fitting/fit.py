@@ -1,6 +1,7 @@
 """Fit a standardised problem: an anchor inside it, and the coordinates each kernel works in."""
 
 import numpy as np
+import scipy
 
 from jax_lin_ess.feasibility.centre import Centre, find_centre_from_inside
 from jax_lin_ess.fitting.approximation import Approximation, approximate
@@ -11,6 +12,7 @@ from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, reciprocal, select
 from jax_lin_ess.numerics.linalg import (
     identity,
+    is_large,
     largest_singular_value,
     matvec,
     norm,
@@ -26,26 +28,44 @@ FAINT = 1e-4
 """The weight of a face without a site, and of an axis, among the candidates for a basis."""
 
 
-def _gibbs_axes(pivots: Array, frame: Frame, fit: Approximation) -> tuple[Array, Array, Array]:
+def _gibbs_axes(pivots: Array, frame: Frame, densities: Array) -> tuple[Frame, Array]:
     """The better of the orthogonal basis nearest to the `pivots`, and the basis of their edges."""
     xp = namespace(pivots)
     left, values, right = xp.linalg.svd(pivots)
-    nearest = (left @ right).mT
-    edges = right.mT @ (left.mT / values[..., None])
-    length = norm(edges.mT)
-    first, second = (
-        (axes, inverse, gibbs_sweeps(axes, inverse, frame, fit))
-        for axes, inverse in (
-            (nearest, nearest.mT),
-            (edges / length[..., None, :], pivots * length[..., None]),
-        )
-    )
-    return select(second[2] < first[2], second, first)
+    nearest, edges = (left @ right).mT, right.mT @ (left.mT / values[..., None])
+    length, variables = norm(edges.mT), frame.basis * reciprocal(norm(frame.basis))[..., None]
+
+    def tried(change: Array, inverse: Array, log_det: Array) -> tuple[Frame, Array]:
+        axes = frame.times(change, inverse, log_det)
+        return axes, gibbs_sweeps(axes, variables @ inverse.mT, densities)
+
+    first = tried(nearest, nearest.mT, 0 * frame.log_det)
+    log_det = -xp.log(values * length).sum(-1)
+    second = tried(edges / length[..., None, :], pivots * length[..., None], log_det)
+    return select(second[1] < first[1], second, first)
+
+
+def _oriented(
+    frame: Frame, fit: Approximation, densities: Array
+) -> tuple[Array, Frame, Frame, Array]:
+    """The rotation that makes the most active faces triangular, and the frame that it gives; the
+    axes for Gibbs, and its sweeps."""
+    xp, faces = namespace(densities), fit.normals * (fit.curvature + FAINT)[..., None] ** 0.5
+    if is_large(faces):  # other axes would double the set-up, and gain little
+        rotation = scipy.linalg.qr(faces.T, pivoting=True, check_finite=False)[0]
+        axes = frame.times(rotation, rotation.T, 0)
+        variables = axes.basis * reciprocal(norm(axes.basis))[:, None]
+        return rotation, axes, axes, gibbs_sweeps(axes, variables, densities)
+    # Faint rows of the identity complete the basis where the faces do not.
+    candidates = xp.concatenate([faces, FAINT * identity(faces)], -2)
+    pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
+    rotation = xp.linalg.qr(pivots.mT)[0]
+    return rotation, frame.times(rotation, rotation.mT, 0), *_gibbs_axes(pivots, frame, densities)
 
 
 def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre: Centre) -> Region:
     """Fit around `centre`, which was searched for in `frame` from `point`, where it had `slack`."""
-    xp, eye = namespace(point), identity(frame.faces)
+    xp = namespace(point)
     anchor = point + matvec(frame.basis, centre.step)
     slack = slack + matvec(frame.faces, centre.step)
     directions = centre.directions
@@ -68,25 +88,18 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     anchor, slack = anchor + matvec(frame.basis, step), slack + matvec(frame.faces, step)
     z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
 
-    # Faint rows of the identity complete the basis where the faces do not.
-    candidates = xp.concatenate(
-        [fit.normals * xp.sqrt(fit.curvature + FAINT)[..., None], FAINT * eye], -2
-    )
-    pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
-    rotation = xp.linalg.qr(pivots.mT)[0]
+    densities = fit.density * reciprocal(norm(frame.faces))
+    rotation, whitened, axes, sweeps = _oriented(frame, fit, densities)
     peak = matvec(frame.directions, fit.mean)
     log_peak = frame.log_det - (peak * (z + peak / 2) + LOG_ROOT_TWO_PI).sum(-1)
 
-    change, inverse, sweeps = _gibbs_axes(pivots, frame, fit)
-    axes = frame.times(change, inverse, xp.linalg.slogdet(change)[1])
-    densities = fit.density * reciprocal(norm(frame.faces))
     live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
         anchor=anchor,
         centre=z,
         slack=slack,
         standard=standard,
-        whitened=frame.times(rotation, rotation.mT, 0),
+        whitened=whitened,
         axes=axes,
         precision=axes.directions.mT @ axes.directions,
         proposal=build_proposal(fit, rotation, log_peak),

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.fitting.approximation import Approximation
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import Proposal, propose
-from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal
-from jax_lin_ess.numerics.linalg import matvec, norm
+from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.linalg import matvec, vecmat
 
 PILOT_DRAWS = 512
 
@@ -52,13 +51,11 @@ def guided_steps(proposal: Proposal) -> Array:
     return steps * xp.maximum(excess, 1) ** DISTRUST
 
 
-def gibbs_sweeps(axes: Array, inverse: Array, frame: Frame, fit: Approximation) -> Array:
+def gibbs_sweeps(axes: Frame, variables: Array, densities: Array) -> Array:
     """Sweeps that the slowest variable needs, were Gibbs a diffusion along the unit `axes`.
 
     A move is limited by the normal's curvature and by the rate at which its axis meets faces.
+    Each row of `variables` is a variable's correlation with the axes.
     """
-    xp = namespace(axes)
-    crossing = (abs(fit.normals @ axes) * fit.density[..., None]).sum(-2)
-    stiffness = xp.maximum(((frame.directions @ axes) ** 2).sum(-2) + crossing**2, 1)
-    variables = frame.basis * reciprocal(norm(frame.basis))[..., None]
-    return xp.maximum(2 * matvec((variables @ inverse.mT) ** 2, stiffness).max(-1) - 1, 1)
+    stiffness = (axes.directions**2).sum(-2) + vecmat(densities, abs(axes.faces)) ** 2
+    return (2 * matvec(variables**2, stiffness.clip(1)).max(-1) - 1).clip(1)

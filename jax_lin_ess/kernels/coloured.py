@@ -1,8 +1,7 @@
 """Kernels of a structured problem: exact draws, or overrelaxed sweeps over a graph's colours.
 
-Overrelaxation takes a variable's quantile `u` in its conditional to `1 - u`, plus a little noise
-that is reflected into `[0, 1]`. That move is symmetric, so it is exact under any bounds, and it
-carries a smooth field along where plain Gibbs would diffuse.
+Overrelaxation takes a variable to its mirror image in a slice of its conditional, plus a little
+noise. That is exact under any bounds, and carries a smooth field along where Gibbs would diffuse.
 """
 
 import functools
@@ -12,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.kernels.base import Kernel, Noise, State, Transition
-from jax_lin_ess.numerics.arrays import Array, epsilon, shared
+from jax_lin_ess.numerics.arrays import Array, shared
 from jax_lin_ess.numerics.fusion import least, stage, total
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Keys, threefry, uniform, unit_interval
+from jax_lin_ess.numerics.slices import Room
+from jax_lin_ess.numerics.special import log
 from jax_lin_ess.numerics.tracing import fetched
-from jax_lin_ess.numerics.truncated import FAR, truncated
+from jax_lin_ess.numerics.truncated import FAR
 from jax_lin_ess.structure.graph import Slabs
 from jax_lin_ess.structure.sites import Sites
 
@@ -47,12 +48,13 @@ def _sweeps(sites: Sites) -> Transition:
     graph, anchor, problem, dtype = sites.graph, sites.anchor, sites.problem, sites.anchor.dtype
     assert graph
     low, high = (jnp.clip(bound - anchor, -FAR, FAR) for bound in problem.bounds())
-    mode, root = problem.mean - anchor + sites.pull(anchor), sites.unit()
-    table = sites.coordinates(jnp.stack([mode, root - 1, low, high]))  # spare places get zeros
+    mode, curvature = problem.mean - anchor + sites.pull(anchor), 1 / sites.variances()
+    table = sites.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
     spread = jnp.minimum(NOISE * graph.gap**0.25, 1)
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
-        step, chain = noise
+        step, key = noise[0], (noise[1][:, :1], noise[1][:, 1:])
+        nudge = stage(spread * unit_interval(*threefry(key, step, ~np.uint32(0)), dtype))
 
         def update(a: jax.Array, given: tuple[jax.Array, Slabs]) -> tuple[jax.Array, None]:
             first, (neighbours, weights, walls), size = *given, given[1].weights.shape[-1]
@@ -60,23 +62,22 @@ def _sweeps(sites: Sites) -> Transition:
                 jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=1,
                 allow_negative_indices=False,
             )  # fmt: skip
-            (mode, root, low, high), old = stage(own(table)), stage(own(a))
-            lean, root = _product(a, neighbours, weights), root + 1
-            ends = [jnp.broadcast_to(end, old.shape) for end in (low, high)]
+            (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
+            slope = stage(curvature * (old - mode) + _product(a, neighbours, weights))
+            down, up = old - low, high - old
             if walls and sites.rows:
                 slack = sites.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
                 reach = (slack.clip(0, FAR) * walls.reach).swapaxes(0, 1)
-                down = least(jnp.where(walls.reach[:, None] > 0, reach, FAR))
-                up = least(jnp.where(walls.reach[:, None] < 0, -reach, FAR))
-                ends = [jnp.maximum(low, old - down), jnp.minimum(high, old + up)]
-            law = truncated(mode - lean / root**2, root, *ends)
+                down = jnp.minimum(down, least(jnp.where(walls.reach[:, None] > 0, reach, FAR)))
+                up = jnp.minimum(up, least(jnp.where(walls.reach[:, None] < 0, -reach, FAR)))
             place = (first + np.arange(size, dtype=np.int32)).astype(np.uint32)
-            words = threefry((chain[:, :1], chain[:, 1:]), step, place)
-            nudge, luck = (stage(unit_interval(word, word << 26, dtype)) for word in words)
-            u = 1 - abs(1 - abs(1 - law.cdf(old) + spread * (2 * nudge - 1)))
-            new = stage(law.quantile(stage(jnp.clip(u, epsilon(u), 1 - epsilon(u)))))
-            odds = jnp.exp(law.log_mismatch(new) - law.log_mismatch(old))
-            new = stage(jnp.where((luck < odds) & (law.low < law.high), new, old))
+            high_bits, low_bits = threefry(key, step, place)
+            # XLA would run the generator once for each result, so the nudge's sign rides along.
+            u = unit_interval(high_bits, low_bits, dtype)
+            u = stage(jnp.where(low_bits & 1 == 0, u, -u))
+            room = Room(down.clip(0), up.clip(0))
+            room = room.sliced(slope, jnp.where(curvature > 0, curvature, 1), -log(abs(u)))
+            new = stage(old + room.mirrored(jnp.where(u > 0, nudge, -nudge)))
             return jax.lax.dynamic_update_slice_in_dim(
                 a, new, first, 1, allow_negative_indices=False
             ), None

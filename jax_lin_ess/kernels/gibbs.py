@@ -1,74 +1,66 @@
 """Gibbs sampling along axes that the approximation has whitened and aligned with the faces.
 
-Along each axis the target is a truncated normal. Its ends come from the slacks, which are updated
-in place. Chains lie on the last axis, so that each operation is a vector over chains.
+Along each axis the target is a truncated normal, which takes one overrelaxed slice step. Its ends
+come from the slacks and its slope from the gradient, and both are updated in place. Chains lie on
+the last axis, so that each operation is a vector over chains.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
-from jax_lin_ess.numerics.arrays import Array, put, reciprocal, row
-from jax_lin_ess.numerics.fusion import FEW, stage
+from jax_lin_ess.numerics.arrays import Array, put, row
+from jax_lin_ess.numerics.fusion import least, stage
 from jax_lin_ess.numerics.loops import fori_loop
 from jax_lin_ess.numerics.random import Keys, uniform
-from jax_lin_ess.numerics.truncated import FAR, truncated
+from jax_lin_ess.numerics.slices import Room
+from jax_lin_ess.numerics.special import log
 
-LANES = 8
-"""Two to eight chains run as eight: a sweep's time is then the cost per operation either way."""
+LANES, MOST_GROUPS = 4, 2
+"""Two to eight chains run four at a time, and so share one compiled block."""
 
 GROUP, LARGE_REGION = 128, 400
 """Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their small
 operations over threads, at a cost greater than the operation's. A large region repays the split."""
 
-WORTH_SLICING = 2**15
-"""Products of this many entries leave the first-level cache."""
+
+def sweeper(
+    region: Region, precision: jax.Array, gradient: jax.Array
+) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """A sweep over `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
+    faces, (m, r) = region.axes.faces, region.axes.faces.shape
+    # The levels are the slacks, and then the slopes.
+    rows, offsets = jnp.concatenate([faces, precision]), jnp.concatenate([region.slack, gradient])
+    # A point that rounding left outside must not go any further out.
+    floor = np.repeat([jnp.finfo(faces.dtype).tiny, -np.inf], [m, r]).astype(faces.dtype)[:, None]
+    columns, curvatures = rows.T[..., None], jnp.maximum(jnp.diag(precision), 1e-24)
+    sides = np.array([1, -1], faces.dtype)[:, None, None]
+
+    def sweep(a: jax.Array, uniforms: jax.Array) -> jax.Array:
+        noise = stage(jnp.stack([-log(uniforms[:r]), uniforms[r:]], 1))
+
+        def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            (steps, levels), column, (exponential, u) = state, stage(row(columns, j)), row(noise, j)
+            rates = sides * column[:m]
+            distances = stage(jnp.where(rates > 0, 1 / rates, np.inf))
+            room = Room(*(least(levels[:m] * side) for side in distances))
+            room = room.sliced(row(levels, m + j), row(curvatures, j), exponential)
+            step = stage(room.other_half(u))
+            moved = levels + column * step
+            return put(steps, j, step), jnp.where(moved < floor, floor, moved)
+
+        levels = jnp.maximum(offsets[:, None] + rows @ a, floor)
+        return a + fori_loop(0, r, update, (jnp.zeros_like(a), levels))[0]
+
+    return sweep
 
 
-def _nearest(slack: jax.Array, distance: jax.Array) -> jax.Array:
-    """The least `slack * distance` over the faces with a positive `distance`.
-
-    XLA stores the products and then reduces them. Minima over slices fuse with the products, so
-    a few faces need no reduction, and many need one an eighth the size.
-    """
-    m, chains = slack.shape
-    size = 1 if m <= FEW else -(-m // 8) if m * chains >= WORTH_SLICING else m
-    parts = (slice(min(i, m - size), i + size) for i in range(0, m, size))
-    reaches = (jnp.where(distance[p] > 0, slack[p] * distance[p], FAR) for p in parts)
-    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), reaches).min(0)
-
-
-def sweep(
-    region: Region, precision: jax.Array, gradient: jax.Array, a: jax.Array, uniforms: jax.Array
-) -> jax.Array:
-    """Update each row of `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
-    faces, r = region.axes.faces, len(a)
-    columns = faces.T[:, :, None]
-    distances = -reciprocal(columns, abs(columns) * FAR > region.slack[:, None])
-    curvatures = jnp.maximum(jnp.diag(precision), 1e-24)
-    table = jnp.stack([gradient, -1 / curvatures, jnp.sqrt(curvatures)], 1)
-
-    def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        a, slack = state
-        column, distance = stage(row(columns, j)), stage(row(distances, j))
-        slope, minus_variance, root = stage(row(table, j))
-        # Clamping keeps a point that rounding left outside from going any further out.
-        low, high = (side * jnp.maximum(_nearest(slack, side * distance), 0) for side in (-1, 1))
-        law = truncated((slope + row(precision, j) @ a) * minus_variance, root, low, high)
-        step = stage(law.quantile(stage(row(uniforms, j))))
-        odds = jnp.exp(law.log_mismatch(step) - law.log_mismatch(0 * step))
-        step = stage(jnp.where(stage(row(uniforms, r + j)) < odds, step, 0))
-        return put(a, j, row(a, j) + step), slack + column * step
-
-    return fori_loop(0, r, update, (a, region.slack[:, None] + faces @ a))[0]
-
-
-def sweep_noise(keys: Keys, like: jax.Array) -> jax.Array:
-    return uniform(keys, 2 * like.size, like.dtype, chains_last=True)
+def sweep_noise(keys: Keys, region: Region) -> jax.Array:
+    return uniform(keys, 2 * region.width, region.centre.dtype, chains_last=True)
 
 
 def _group_size(region: Region) -> int:
@@ -91,14 +83,13 @@ def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> 
 
 
 def bind(region: Region) -> Transition:
-    gradient = region.centre @ region.axes.directions
+    sweep = sweeper(region, region.precision, region.centre @ region.axes.directions)
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
-        run = functools.partial(sweep, region, region.precision, gradient)
-        a = _in_groups(run, _group_size(region), state.a.T, *noise)
+        a = _in_groups(sweep, _group_size(region), state.a.T, *noise)
         return State(a.T), (a != state.a.T).any(0)
 
-    return Transition(lambda keys: (sweep_noise(keys, gradient),), move)
+    return Transition(lambda keys: (sweep_noise(keys, region),), move)
 
 
 def _work(region: Region, chains: int) -> dict[str, Array | float]:
@@ -115,7 +106,7 @@ GIBBS = Kernel(
     "gibbs",
     lambda region: region.axes,
     bind,
-    lanes=lambda chains: LANES if 1 < chains < LANES else chains,
+    lanes=lambda chains: LANES if 1 < chains <= LANES * MOST_GROUPS else chains,
     cost=Cost(
         lambda region: region.forecast.sweeps,
         _work,

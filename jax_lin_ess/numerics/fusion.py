@@ -18,10 +18,13 @@ def stage(x: Array) -> Array:
 
 
 def least(rows: jax.Array) -> jax.Array:
-    """The minimum over the first axis."""
-    if len(rows) > FEW:
-        return rows.min(0)
-    return functools.reduce(lambda a, b: jnp.where(a < b, a, b), list(rows))
+    """The minimum over the first axis. XLA's reductions are slow on CPUs, and minima over slices
+    fuse with what makes the rows, so each pass leaves an eighth of them."""
+    count = len(rows)
+    size = 1 if count <= FEW else -(-count // 8)
+    parts = (rows[min(i, count - size) : i + size] for i in range(0, count, size))
+    fewer = functools.reduce(lambda a, b: jnp.where(a < b, a, b), parts)
+    return fewer[0] if size == 1 else least(stage(fewer))
 
 
 def total(rows: Array) -> Array:

@@ -11,8 +11,18 @@ from jax_lin_ess.numerics.loops import loop
 SMALLEST_BLOCK = 32
 """Below this size, splitting a triangular matrix costs more in Python than it saves."""
 
+LARGE = 1000
+"""From this many columns on, the host takes ways that save products of whole matrices."""
+
+MOST_ITERATIONS = 30
+"""Of a method that multiplies vectors. So many cost about as much as one product of matrices."""
+
 MOST_WHITENINGS = 8
 """Each takes a factor of 1e7 off the condition number."""
+
+
+def is_large(matrix: Array) -> bool:
+    return namespace(matrix) is np and matrix.ndim == 2 and matrix.shape[1] >= LARGE
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
@@ -118,6 +128,26 @@ def whitening(matrix: Array) -> Array:
     return change
 
 
+def solve_if_tame(first: Array, second: Array, weights: Array, right: Array) -> Array | None:
+    """`(first' first + second' diag(weights) second)^-1 right` by conjugate gradients, or None if
+    they do not soon converge."""
+
+    def times(vector: Array) -> Array:
+        return first @ vector @ first + (weights * (second @ vector)) @ second
+
+    operator = scipy.sparse.linalg.LinearOperator((len(right),) * 2, times, dtype=float)
+    solution, unfinished = scipy.sparse.linalg.cg(
+        operator, right, rtol=1e-3, maxiter=2 * MOST_ITERATIONS
+    )
+    return None if unfinished else solution
+
+
 def largest_singular_value(matrix: Array) -> Array:
+    """Of a large matrix, only roughly and from below."""
     xp = namespace(matrix)
+    if is_large(matrix):
+        vector = shared(np.random.default_rng(0).standard_normal(matrix.shape[1]))
+        for _ in range(MOST_ITERATIONS):
+            vector = matrix @ (vector * reciprocal(norm(vector))) @ matrix
+        return norm(vector) ** 0.5
     return xp.sqrt(xp.linalg.eigvalsh(matrix.mT @ matrix)[..., -1])

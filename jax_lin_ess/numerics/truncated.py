@@ -29,7 +29,7 @@ class Truncated(NamedTuple):
 
     It is that law, drawn by inversion, where inversion is accurate. Elsewhere it is a truncated
     exponential measured from the nearer end, within about 2% in density. Callers correct for that
-    with `log_density` or `log_mismatch`, so no result is approximate.
+    with `log_density`, so no result is approximate.
     """
 
     low: Array
@@ -56,24 +56,11 @@ class Truncated(NamedTuple):
         t = xp.where(exponential, edge - self.scale * log_tail / self.rate, exact)
         return xp.where(t > self.low, xp.where(t < self.high, t, self.high), self.low)
 
-    def cdf(self, t: Array) -> Array:
-        xp, exponential = namespace(t), self.rate > 0
-        z = (t - self.mode) / self.scale
-        tail = xp.exp(xp.where(exponential, -self.rate * self._depth(t), -0.5 * z * z))
-        tail = tail * xp.where(exponential, 1, scaled_tail(abs(z)))
-        share = (xp.where((z < 0) & ~exponential, 1 - tail, tail) - self.beyond) / self.mass
-        return xp.where(self.scale < 0, share, 1 - share)
-
     def log_density(self, t: Array) -> Array:
         xp, exponential = namespace(t), self.rate > 0
         normal = -0.5 * ((t - self.mode) / self.scale) ** 2 - LOG_ROOT_TWO_PI
         kernel = xp.where(exponential, -self.rate * self._depth(t), normal)
         return kernel - log(self.mass * abs(self.scale) / xp.where(exponential, self.rate, 1))
-
-    def log_mismatch(self, t: Array) -> Array:
-        """Log of the wanted density over this one, up to a constant."""
-        depth = self._depth(t)
-        return namespace(t).where(self.rate > 0, depth * (self.rate - self.near - depth / 2), 0)
 
 
 def truncated(mode: Array, root: Array, low: Array, high: Array) -> Truncated:

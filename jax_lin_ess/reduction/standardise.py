@@ -26,7 +26,6 @@ class Plane(NamedTuple):
     V: Array  # (r, n), with V W = I on the live directions
     live: Array  # (r,)
     gain: Array  # (n, p), the paper's E
-    violated: Array  # (p,), equalities that contradict others
 
 
 class Faces(NamedTuple):
@@ -36,7 +35,7 @@ class Faces(NamedTuple):
     k: Array  # (m,)
     scale: Array  # (m,), one over the standard deviation of the row; zero if it is unused
     constant: Array  # (m,), rows that do not vary on the plane
-    violated: Array  # (m,), those of them that are false
+    tilt: Array  # (m,), how far rounding may have turned each
     fixed_error: Array  # (m,)
     relative_error: Array  # (m, n)
 
@@ -55,7 +54,7 @@ def arithmetic_error(like: Array) -> float:
 def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Rounding) -> Plane:
     xp, p, L = namespace(mean), C.shape[-2], factor.root
     if p == 0:
-        return Plane(g=mean, W=L, V=factor.inverse, live=factor.live, gain=C.mT, violated=d > 0)
+        return Plane(g=mean, W=L, V=factor.inverse, live=factor.live, gain=C.mT)
     size = norm(C * norm(L)[..., None, :])
     unit = reciprocal(size)[..., None] * C
     # The factor's dead columns join as equalities, which also makes `right` a complete basis.
@@ -77,20 +76,10 @@ def condition(mean: Array, factor: Factor, C: Array, d: Array, rounding: Roundin
     g = g - matvec(gain, matvec(C, g) + d)
 
     W = directions * live[..., None, :]
-    moved = norm(matvec(factor.inverse, g - mean))[..., None]
-    error = (
-        rounding.constraints * (matvec(abs(C), abs(g) + norm(W)) + abs(d))
-        + arithmetic_error(L) * (matvec(abs(C), abs(mean)) + size * moved)
-        + factor.singular[..., None] * rounding.mean * matvec(abs(C), abs(mean))
-        + factor.blur[..., None] * size * (1 + moved)
-    )
-    # Least squares spreads each row's error over the rows that depend on it.
-    error = error + matvec(abs(C @ gain), error)
-    violated = abs(matvec(C, g) + d) > 4 * error
     # A variable that the equalities fix must not flicker with the rounding in `W`.
     W = W * (norm(W) > arithmetic_error(L) * norm(L))[..., None]
     V = live[..., None] * (right @ factor.inverse)
-    return Plane(g=g, W=W, V=V, live=live, gain=gain, violated=violated)
+    return Plane(g=g, W=W, V=V, live=live, gain=gain)
 
 
 def restrict(
@@ -123,18 +112,13 @@ def restrict(
 
     length = norm(G)
     constant = length <= flat
-    of_mean = factor.singular[..., None] * rounding.mean * matvec(reach, abs(mean))
-    allowed = 4 * (fixed_error + matvec(relative_error, abs(plane.g)) + of_mean + flat)
-    violated = xp.where(finite, constant & (k < -allowed), b < 0)
     scale = reciprocal(length, finite & ~constant & (k < unreachable * length))
-    # An infinite row that cannot hold conflicts with nothing but itself.
-    violated = xp.where((b == -np.inf).any(-1, keepdims=True), b == -np.inf, violated)
     return Faces(
         G=G * scale[..., None],
         k=xp.where(scale > 0, k * scale, 1),
         scale=scale,
         constant=constant & finite,
-        violated=violated,
+        tilt=flat * scale,
         fixed_error=fixed_error * scale,
         relative_error=relative_error * scale[..., None],
     )
@@ -152,5 +136,7 @@ def log_volume(W: Array, live: Array) -> Array:
     xp = namespace(W)
     rows, columns = xp.argsort(-norm(W), axis=-1), xp.argsort(-norm(W.mT), axis=-1)
     W = xp.take_along_axis(xp.take_along_axis(W, rows[..., None], -2), columns[..., None, :], -1)
-    _, triangle = orthonormal_basis(W, xp.take_along_axis(live, columns, -1))
+    if xp is not np or not live.all():
+        W = xp.concatenate([W, identity(W) * ~xp.take_along_axis(live, columns, -1)[..., None]], -2)
+    triangle = xp.linalg.qr(W, mode="r")
     return xp.log(abs(xp.diagonal(triangle, axis1=-2, axis2=-1))).sum(-1)

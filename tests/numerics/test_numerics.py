@@ -53,7 +53,6 @@ def test_weighted_truncated_draws_have_the_right_mass_and_mean(mode, low, high, 
     assert np.exp(log_weights).mean() == pytest.approx(mass, rel=1e-4)
     mean = np.average(t, weights=np.exp(log_weights))
     assert mean == pytest.approx(np.trapezoid(grid * density, grid) / mass, abs=1e-3 * t.std())
-    assert np.std(log_weights - np.asarray(law.log_mismatch(law.quantile(u)))) < 1e-4
 
 
 def test_tail_moments_match_scipy():

@@ -1,0 +1,37 @@
+"""Overrelaxed slice sampling of a normal on an interval (Neal, 2003).
+
+The slice under a normal density is an interval in closed form, so a step needs one square root and
+no special function. It is exact in any tail and for any width. The current point is zero, and an
+interval is the room below it and the room above it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Room(NamedTuple):
+    down: jax.Array
+    up: jax.Array
+
+    def sliced(self, slope: jax.Array, curvature: jax.Array, exponential: jax.Array) -> "Room":
+        """The part where `slope t + curvature t^2 / 2` is less than an `exponential` variate."""
+        steep = abs(slope) + jnp.sqrt(slope * slope + 2 * curvature * exponential)
+        uphill, downhill = 2 * exponential / steep, steep / curvature
+        return Room(
+            jnp.minimum(self.down, jnp.where(slope > 0, downhill, uphill)),
+            jnp.minimum(self.up, jnp.where(slope > 0, uphill, downhill)),
+        )
+
+    def other_half(self, u: jax.Array) -> jax.Array:
+        """A uniform point of the half that the current one is not in."""
+        return jnp.where(self.down < self.up, 1 + u, u) * (self.down + self.up) / 2 - self.down
+
+    def mirrored(self, nudge: jax.Array) -> jax.Array:
+        """The current point's mirror image, moved by `nudge` widths and reflected at the ends.
+
+        `nudge` is any symmetric noise in `[-1, 1]`.
+        """
+        width = self.down + self.up
+        return self.up - abs(width - abs(self.up + nudge * width))
