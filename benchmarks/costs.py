@@ -1,6 +1,7 @@
 """The nanoseconds in each kernel's `Cost`, fitted to the time of a step on random polytopes."""
 
 import functools
+import sys
 import warnings
 
 import jax
@@ -12,22 +13,29 @@ from benchmarks import common, problems
 from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.kernels.choice import METHODS
 
-SHAPES = ((3, 6), (12, 48), (48, 16), (64, 64), (24, 640), (192, 192))  # variables, faces
+SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
+"""Variables and faces."""
+
 CHAINS = (4, 256)
 THIN = 8
 
 
 def step_nanoseconds(dist, method, chains):
     """Of one step of one chain, from a run long enough to hide the cost of the call."""
-    key, draws = jax.random.key(0), 1
+    key, draws = jax.random.key(0), max(1024 // chains, 1) if method == "independent" else 1
     init = le.sample(key, dist, 1, num_chains=chains, method=method, warmup=20)[:, 0]
     options = {"num_chains": chains, "method": method, "thin": THIN, "init": init}
+    steps = 1 if method == "independent" else THIN
     while True:
         run = functools.partial(le.sample, key, dist, draws, **options)
         run()
         if (took := common.median_seconds(run, repeats=3)[0]) > 0.05:
-            return 1e9 * took / (chains * draws * THIN)
+            return 1e9 * took / (chains * draws * steps)
         draws *= 4
+
+
+def accepts(tilt):
+    return tilt is not None and tilt.acceptance > 0.01
 
 
 def main():
@@ -35,10 +43,11 @@ def main():
     warnings.simplefilter("ignore")
     common.print_setting()
     dists = [le.constrained_normal(**problems.random_polytope(*shape)) for shape in SHAPES]
-    cases = [(dist, chains) for dist in dists for chains in CHAINS]
     for method, kernel in METHODS.items():
-        if not (cost := kernel.cost):
+        if not (cost := kernel.cost) or method not in (sys.argv[1:] or METHODS):
             continue
+        served = [d for d in dists if not kernel.is_exact or accepts(unwrap(d).region.tilt)]
+        cases = [(dist, chains) for dist in served for chains in CHAINS]
         times = np.array([step_nanoseconds(dist, method, chains) for dist, chains in cases])
         works = [cost.work(unwrap(dist).region, chains) for dist, chains in cases]
         shares = np.array([[w[kind] for kind in cost.nanoseconds] for w in works]) / times[:, None]

@@ -1,4 +1,4 @@
-"""The smallest effective sample size over the coordinates, by ArviZ's bulk estimator."""
+"""The least of ArviZ's bulk effective sizes, over the coordinates and their squared deviations."""
 
 import arviz
 import numpy as np
@@ -14,5 +14,6 @@ def judge(draws):
         return float(len(draws)), False
     varies = np.flatnonzero(draws.std((0, 1)) > 1e-9 * abs(draws).max())
     columns = [np.ascontiguousarray(draws[..., i]) for i in varies]
-    size = min(float(arviz.ess(column)) for column in columns)
+    squares = [(column - column.mean()) ** 2 for column in columns]
+    size = min(float(arviz.ess(column)) for column in columns + squares)
     return size, bool(max(float(arviz.rhat(column, method="split")) for column in columns) < MIXED)

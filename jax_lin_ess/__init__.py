@@ -13,6 +13,7 @@ from jax_lin_ess.estimates.density import log_prob
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.estimates.expectation import expectation
 from jax_lin_ess.estimates.mass import log_mass
+from jax_lin_ess.estimates.mode import mode
 from jax_lin_ess.estimates.moments import Moments, moments
 from jax_lin_ess.estimates.sampling import sample
 from jax_lin_ess.problem.errors import InfeasibleError, MixingWarning, Status
@@ -36,6 +37,7 @@ __all__ = [
     "log_cdf",
     "log_mass",
     "log_prob",
+    "mode",
     "moments",
     "plot",
     "sample",

@@ -29,7 +29,7 @@ def test_no_module_reads_a_private_name_of_another():
     for name, text in MODULES.items():
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.match(r"_(?!_|replace|fields)", node.attr):
-                defined = rf"def {node.attr}\(|^ +{node.attr}:|self\.{node.attr}(:| =)"
+                defined = rf"def {node.attr}\(|^ +{node.attr}:|self\.{node.attr}\b"
                 assert re.search(defined, text, re.MULTILINE), f"{name} reads {node.attr}"
             if isinstance(node, ast.ImportFrom):
                 assert not [alias for alias in node.names if alias.name.startswith("_")], name

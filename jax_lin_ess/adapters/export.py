@@ -17,6 +17,7 @@ from jax_lin_ess.fitting.forecast import Forecast
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import Proposal
 from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.fitting.tilt import Intervals, Tilt
 from jax_lin_ess.problem.arguments import Problem, Rounding
 from jax_lin_ess.reduction.paper import Reduction
 from jax_lin_ess.structure.graph import Graph, Rows, Slabs, Walls
@@ -37,6 +38,8 @@ def name_pytrees() -> None:
         Slabs,
         Rows,
         Walls,
+        Tilt,
+        Intervals,
     ):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_lin_ess.{record.__name__}"

@@ -18,8 +18,8 @@ from jax_lin_ess.kernels.coloured import structured_kernel
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
-from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
+from jax_lin_ess.kernels.unconstrained import UNCONSTRAINED
 from jax_lin_ess.numerics.arrays import own_arithmetic, take
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.random import Keys, Stream, chain_keys, key_words
@@ -77,7 +77,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
         kernel = structured_kernel(dist.region)
     else:
         dist = unwrap(wrapped, f"The `{kernel.name}` step")
-        kernel = kernel if dist.region.num_faces else INDEPENDENT
+        kernel = kernel if dist.region.num_faces else UNCONSTRAINED
         dist = fitted(dist) if kernel is GUIDED else dist
 
     @public

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_lin_ess.chains.effective import Trace
 from jax_lin_ess.chains.plan import Block, Plan
 from jax_lin_ess.kernels.base import Kernel
 from jax_lin_ess.kernels.choice import KERNELS
-from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess.numerics.tracing import fetched, on_host_if_small, surely
-from jax_lin_ess.problem.errors import MixingWarning
+from jax_lin_ess.problem.errors import MixingWarning, SolverError
 
 Names: TypeAlias = str | list["Names"]
 
@@ -39,12 +40,15 @@ class SampleInfo:
 
     Attributes:
         r_hat: The worst split R-hat over the variables; NaN with fewer than four draws a chain.
+        ess: The least effective sample size over the variables, of all chains together.
         moved: The share of steps, after warm-up, that moved their chain.
     """
 
     r_hat: jax.Array
+    ess: jax.Array
     moved: jax.Array
     _kernel: jax.Array
+    _thin: jax.Array
 
     @property
     def method(self) -> Names:
@@ -53,7 +57,8 @@ class SampleInfo:
 
     def __repr__(self) -> str:
         method = self.method if surely(fetched(self._kernel) >= 0) else "<traced>"
-        return f"SampleInfo(method={method!r}, r_hat={self.r_hat}, moved={self.moved})"
+        figures = f"r_hat={self.r_hat}, ess={self.ess}, moved={self.moved}"
+        return f"SampleInfo(method={method!r}, {figures})"
 
 
 class Halves(NamedTuple):
@@ -74,6 +79,10 @@ class Halves(NamedTuple):
         values, squares = (jnp.tensordot(weights, term, 1) for term in (offsets, offsets**2))
         return Halves(self.values + values, self.squares + squares)
 
+    def variances(self, num_draws: int) -> Array:
+        half = max(num_draws // 2, 1)
+        return self.squares.mean((0, 1)) / half - (self.values.mean((0, 1)) / half) ** 2
+
     def r_hat(self, num_draws: int) -> Array:
         xp, half = namespace(self.values), num_draws // 2
         if half < 2:
@@ -85,22 +94,33 @@ class Halves(NamedTuple):
         return xp.sqrt((half - 1) / half + ratio.max())
 
 
+class Sums(NamedTuple):
+    halves: Halves
+    trace: Trace | None
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@own_arithmetic
 def _diagnose(
-    kernel: Kernel, plan: Plan, halves: Halves, moves: list[Array], good: Array
+    kernel: Kernel, plan: Plan, sums: Sums, moves: list[Array], good: Array, thin: Array
 ) -> SampleInfo:
-    xp = namespace(halves.values)
-    moved = xp.concatenate(moves)[: plan.num_chains].astype(halves.values.dtype).mean()
-    figures = halves.r_hat(plan.num_draws), moved / float(plan.num_draws * plan.thin)
-    r_hat, moved = (xp.where(good.all(), figure, np.nan) for figure in figures)
-    return SampleInfo(r_hat, moved, xp.asarray(KERNELS.index(kernel), np.int32))
+    (halves, trace), draws = sums, plan.num_draws
+    xp, dtype = namespace(halves.values), halves.values.dtype
+    moved = xp.concatenate(moves)[: plan.num_chains].astype(dtype).mean()
+    ess = xp.full((), plan.num_chains * draws if kernel.is_exact else np.nan, dtype)
+    if trace and not kernel.is_exact and draws >= 4:
+        ess = trace.least_size(draws, halves.variances(draws))
+    figures = halves.r_hat(draws), ess, moved / (draws * thin).astype(dtype)
+    r_hat, ess, moved = (xp.where(good.all(), figure, np.nan).astype(dtype) for figure in figures)
+    return SampleInfo(r_hat, ess, moved, xp.asarray(KERNELS.index(kernel), np.int32), thin)
 
 
 def diagnose(
-    kernel: Kernel, plan: Plan, halves: Halves, moves: list[jax.Array], good: jax.Array
+    kernel: Kernel, plan: Plan, sums: Sums, moves: list[jax.Array], good: jax.Array, thin: Array
 ) -> SampleInfo:
     # Large sums go to the host as well: it is one pass, and compiling would depend on the length.
-    return on_host_if_small(_diagnose, 0, halves, moves, good)(kernel, plan, halves, moves, good)
+    given = sums, moves, good, thin
+    return on_host_if_small(_diagnose, 0, given)(kernel, plan, *given)
 
 
 def _levels_to_the_caller() -> int:
@@ -108,19 +128,27 @@ def _levels_to_the_caller() -> int:
     return next(i for i, frame in enumerate(frames) if not frame.filename.startswith(package))
 
 
-def warn_unless_mixed(info: SampleInfo, num_draws: int, thin: int, auto: bool) -> None:
+def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
+    r_hat, moved, thin = float(info.r_hat), float(info.moved), int(info._thin)
+    if info.method == "independent" and moved < 1 - 1e-6:
+        raise SolverError(
+            'A proposal of method "independent" had a weight above its bound, or far too few were '
+            'accepted: rounding has spoilt this problem\'s tilt. Use float64, or method="gibbs".'
+        )
     if num_draws < FEWEST_TO_JUDGE or info.method == "independent":
         return
-    r_hat, moved = float(info.r_hat), float(info.moved)
     if r_hat**2 > WORST_R_HAT_SQUARED + NOISE / num_draws or moved * thin < FEWEST_MOVES:
         other = "" if auto else 'use method="auto", or '
         narrow = (
             " float32 may be too coarse: try float64." if info.r_hat.dtype == np.float32 else ""
         )
+        time = max((r_hat**2 - 1) * num_draws / 2 + 1, 1 / max(moved * thin, 1 / num_draws))
+        enough = float(f"{min(thin * time, 1e9):.2g}")
         warnings.warn(
             f'The chains of method "{info.method}" have not mixed (split R-hat {r_hat:.2f}, '
             f"{moved:.0%} of steps moved), so the draws may misrepresent the distribution. To mend "
-            f"this, {other}raise `thin` or `num_draws`.{narrow if moved < 0.5 else ''}",
+            f'this, {other}raise `thin` to about {enough:.0f} or more, or pass thin="auto".'
+            f"{narrow if moved < 0.5 else ''}",
             MixingWarning,
             stacklevel=_levels_to_the_caller(),
         )

@@ -20,6 +20,15 @@ SMALL_BLANK = 2**20
 """Up to this many zeros are quicker to copy from the host than a program for them is to compile."""
 
 
+def device_of(mesh: Mesh | None, like: jax.Array) -> "jax.Device":
+    """One on which an eager run takes place."""
+    if mesh is not None:
+        return mesh.local_devices[0]
+    with jax.core.eval_context():
+        array = like if committed_sharding(like) else jax.device_put(0)
+    return next(iter(array.devices()))
+
+
 def _sharding(mesh: Mesh | None, axis: int | None, like: jax.Array) -> jax.sharding.Sharding | None:
     if mesh is None:
         return committed_sharding(like)

@@ -24,15 +24,18 @@ class Plan(NamedTuple):
 
     num_chains: int
     num_draws: int
-    thin: int
+    thin: int | None  # None: as much as a pilot run finds needed
     warmup: int | None  # None: the default of the best kernel
     kernel: Kernel | None  # None: the best
     best: Kernel | None  # None: not known before tracing
     mesh: Mesh | None
+    elsewhere: Kernel | None = None  # the best on an accelerator, if `best` is only on a CPU
     fitted: bool = True  # whether the approximation is known to suit the mean
     eager: bool = False  # Python calls the block, and not a `lax.scan`
     progress: bool = False
     diagnose: bool = False
+    measure: bool = False  # the effective size too
+    single: bool = False  # one draw is asked of each chain
     keep_draws: bool = False
 
 
@@ -58,7 +61,7 @@ def lay_out(plan: Plan, kernel: Kernel, region: AnyRegion) -> Layout:
         keep = steps(BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK)
     else:  # there may be a large batch, and there is no Python to keep busy
         keep = min(steps(0, BLOCK_ROWS, LONGEST_CHUNK), plan.num_draws)
-        chunk = min(chunk, plan.num_draws * plan.thin)
+        chunk = min(chunk, plan.num_draws * (plan.thin or chunk))
     keep = min(keep, max(MOST_NUMBERS // (local * region.anchor.size), 1))
     return Layout(lanes=lanes, groups=-(-chains // lanes), chunk=chunk, keep=keep)
 

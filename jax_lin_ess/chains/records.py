@@ -7,29 +7,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.chains.diagnostics import Halves
+from jax_lin_ess.chains.diagnostics import Halves, Sums
+from jax_lin_ess.chains.effective import Trace, stretch_count, stretch_of, watched
 from jax_lin_ess.chains.placement import blank, placed
 from jax_lin_ess.chains.plan import Block, Plan
 from jax_lin_ess.chains.statistic import Batches, Setting, Statistic, cut
 from jax_lin_ess.kernels.base import AnyFrame
-from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
+from jax_lin_ess.numerics.arrays import Array, own_arithmetic
 
 
 class Records(NamedTuple):
     draws: jax.Array | None
-    halves: Halves | None
+    sums: Sums | None
     batches: Batches | None
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @own_arithmetic
 def read_paths(
-    num_chains: int, frame: AnyFrame, paths: list[jax.Array], halves: Halves | None, weights: Array
-) -> tuple[jax.Array, Halves | None]:
-    """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `halves` with them."""
+    num_chains: int,
+    frame: AnyFrame,
+    paths: list[jax.Array],
+    sums: Sums | None,
+    weights: Array,
+    stretch: Array,
+) -> tuple[jax.Array, Sums | None]:
+    """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `sums` with them."""
     offsets = frame.offsets(jnp.concatenate(paths, 1)[:, :num_chains])
-    # R-hat ignores units, and in the user's the squares may not fit in float32.
-    return offsets, halves and halves.add(offsets * frame.unit(), weights)
+    if not sums:
+        return offsets, None
+    scaled = offsets * frame.unit()  # in the user's units the squares may not fit in float32
+    return offsets, Sums(
+        sums.halves.add(scaled, weights), sums.trace and sums.trace.add(scaled, stretch)
+    )
 
 
 def _store(
@@ -46,15 +56,17 @@ _store_in_place = jax.jit(_store, donate_argnums=0)
 
 def no_records(plan: Plan, statistic: Statistic | None, anchor: jax.Array) -> Records:
     chains, n, dtype = plan.num_chains, anchor.size, anchor.dtype
-    zeros = (
-        shared(np.zeros((2, chains, n), dtype)) if plan.eager else jnp.zeros((2, chains, n), dtype)
-    )
-    halves = placed(Halves(zeros, zeros), plan.mesh, 1, anchor) if plan.diagnose else None
+    xp, sums = np if plan.eager else jnp, None
+    if plan.diagnose:
+        zeros, trace = xp.zeros((2, chains, n), dtype), None
+        if plan.measure:
+            trace = Trace(xp.zeros((stretch_count(chains), *watched(zeros[0]).shape), dtype))
+        sums = placed(Sums(Halves(zeros, zeros), trace), plan.mesh, 1, anchor)
     batches = (
         placed(statistic.no_batches(chains, anchor), plan.mesh, None, anchor) if statistic else None
     )
     draws = blank((chains, plan.num_draws, n), plan.mesh, anchor) if plan.keep_draws else None
-    return Records(draws, halves, batches)
+    return Records(draws, sums, batches)
 
 
 def record(
@@ -67,9 +79,10 @@ def record(
     setting: Setting,
     good: jax.Array,
 ) -> Records:
-    (draws, halves, batches), keep = records, len(paths[0])
+    (draws, sums, batches), keep = records, len(paths[0])
     weights = Halves.weights(block, keep, plan.num_draws).astype(setting.anchor.dtype)
-    offsets, halves = read_paths(plan.num_chains, frame, paths, halves, weights)
+    stretch = stretch_of(block, keep, plan.num_draws, stretch_count(plan.num_chains))
+    offsets, sums = read_paths(plan.num_chains, frame, paths, sums, weights, stretch)
     if draws is not None:
         store = _store_in_place if plan.eager else _store
         draws = store(draws, block.first, offsets, setting, good)
@@ -77,4 +90,4 @@ def record(
         parts = cut(block, keep, plan.num_draws, batches.counts.shape[0])
         add = statistic.compiled(Statistic.add)
         batches = placed(add(batches, setting, offsets, parts), plan.mesh, None, setting.anchor)
-    return Records(draws, halves, batches)
+    return Records(draws, sums, batches)

@@ -14,19 +14,20 @@ import numpy as np
 
 from jax_lin_ess.chains.block import Chains, Leg, advance
 from jax_lin_ess.chains.diagnostics import SampleInfo, diagnose
-from jax_lin_ess.chains.placement import placed
+from jax_lin_ess.chains.placement import device_of, placed
 from jax_lin_ess.chains.plan import Block, Plan, blocks, lay_out
 from jax_lin_ess.chains.progress import Pace
 from jax_lin_ess.chains.records import Records, no_records, record
 from jax_lin_ess.chains.start import start
 from jax_lin_ess.chains.statistic import Batches, Setting, Statistic
+from jax_lin_ess.chains.thinning import find_thinning
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.kernels.base import AnyFrame, Kernel
 from jax_lin_ess.kernels.choice import default_warmup, with_best_kernel
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared
 from jax_lin_ess.numerics.batching import max_over_batch
-from jax_lin_ess.numerics.loops import scan
+from jax_lin_ess.numerics.loops import by_platform, scan
 from jax_lin_ess.numerics.random import Stream, key_words
 from jax_lin_ess.numerics.tracing import runs_now
 
@@ -60,6 +61,7 @@ def _run_blocks(
     inputs: Inputs,
     stream: Stream,
     offsets: jax.Array | None,
+    thin: Array,
 ) -> _Carry:
     dist, setting = inputs.dist, inputs.setting()
     region, layout = dist.region, lay_out(plan, kernel, dist.region)
@@ -88,7 +90,7 @@ def _run_blocks(
     ) -> _Carry:
         (groups, records), xp = carry, namespace(block.first)
         for begin, end in legs:
-            leg = Leg(*(xp.int32(n) for n in (begin, end, block.first * plan.thin, plan.thin)))
+            leg = Leg(*(xp.int32(n) for n in (begin, end, block.first * thin, thin)))
             groups = [
                 advance(kernel, layout.chunk, plan.mesh, region, leg, warmup, g) for g in groups
             ]
@@ -99,8 +101,8 @@ def _run_blocks(
         )
 
     def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
-        begin = namespace(block.first).where(block.first > 0, block.first * plan.thin, -warmup)
-        return begin, (block.first + block.size) * plan.thin
+        begin = namespace(block.first).where(block.first > 0, block.first * thin, -warmup)
+        return begin, (block.first + block.size) * thin
 
     if not plan.eager:
         # A bad problem must not prolong the warm-up of a batch.
@@ -111,7 +113,7 @@ def _run_blocks(
             jax.tree.map(jnp.asarray, schedule),
         )[0]
 
-    total = int(warmup) + plan.num_draws * plan.thin
+    total = int(warmup) + plan.num_draws * int(thin)
     # The clock sets the legs, and processes that share a mesh must run the same ones.
     paced = plan.mesh is None or jax.process_count() == 1
     with contextlib.closing(Pace(total, layout.chunk, plan.progress and paced)) as pace:
@@ -121,28 +123,53 @@ def _run_blocks(
     return carry
 
 
+def _count(number: int) -> Array:
+    return shared(np.array(number, np.int32))
+
+
+def _draw(
+    plan: Plan,
+    statistic: Statistic | None,
+    kernel: Kernel,
+    inputs: Inputs,
+    stream: Stream,
+    offsets: jax.Array | None,
+    thin: Array,
+) -> Result:
+    groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
+    moves, sums = [group.moves for group in groups], records.sums
+    info = sums and diagnose(kernel, plan._replace(thin=None), sums, moves, inputs.good, thin)
+    return Result(records.draws, records.batches, info)
+
+
 def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
     region, chains, offsets = inputs.dist.region, plan.num_chains, None
     if inputs.init is not None:
         offsets = _offsets(chains, inputs.init, region.anchor)
 
     def with_best(function: Callable[[Kernel], T]) -> T:
-        return (
-            function(plan.best)
-            if plan.best
-            else with_best_kernel(region, inputs.dist.ok, chains, function)
-        )
+        if not plan.best:
+            return with_best_kernel(region, inputs.dist.ok, chains, plan.single, function)
+        if not plan.elsewhere:
+            return function(plan.best)
+        return by_platform(*(functools.partial(function, k) for k in (plan.best, plan.elsewhere)))
 
     def warm(kernel: Kernel) -> jax.Array:
-        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
-        groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets)
+        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, measure=False, keep_draws=False)
+        groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets, _count(1))
         return _latest(chains, kernel.frame(region), [group.state.a for group in groups])
 
     def draw(kernel: Kernel) -> Result:
-        groups, records = _run_blocks(plan, statistic, kernel, inputs, Stream.STEPS, offsets)
-        moves = [group.moves for group in groups]
-        info = records.halves and diagnose(kernel, plan, records.halves, moves, inputs.good)
-        return Result(records.draws, records.batches, info)
+        def pilot(plan: Plan, thin: Array) -> Array:
+            info = _draw(plan, None, kernel, inputs, Stream.PILOT, offsets, thin).info
+            assert info
+            return info.ess
+
+        if plan.thin or kernel.is_exact:
+            thin = _count(plan.thin or 1)
+        else:
+            thin = find_thinning(plan, pilot)
+        return _draw(plan, statistic, kernel, inputs, Stream.STEPS, offsets, thin)
 
     if plan.kernel is None:
         return with_best(draw)
@@ -171,6 +198,10 @@ _run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argn
 def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
     """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
     if runs_now(inputs):
+        on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
+        plan = plan._replace(
+            best=plan.best if on_cpu else plan.elsewhere or plan.best, elsewhere=None
+        )
         with jax.core.eval_context():  # so that it finds the programs of a plain call
             return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
     return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)

@@ -91,6 +91,17 @@ def _padded_shapes(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Ge
     )
 
 
+def check_host() -> None:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise RuntimeError(
+            "A traced problem is prepared by a callback, which needs JAX's CPU backend, and "
+            "JAX_PLATFORMS leaves that out. Add it, as in JAX_PLATFORMS=cuda,cpu; or pass `start`; "
+            "or call `constrained_normal` outside `jit`."
+        ) from None
+
+
 def as_bytes(leaf: Array) -> Array:
     """Floats cross as bytes. JAX would round a float64 constant to its default type, and the
     callback's thread may not see a local switch to float64."""
@@ -136,6 +147,7 @@ def _call_host(rounding: Rounding, dtype: np.dtype, problem: Problem) -> Geometr
 
 def prepare_by_callback(problem: Problem, rounding: Rounding, dtype: np.dtype) -> Geometry:
     """NumPy leaves of `problem` are copied now, and reach the host in float64."""
+    check_host()
     widened = jax.tree.map(
         lambda a: a.astype(dtype if isinstance(a, jax.Array) else np.float64), problem
     )

@@ -2,17 +2,22 @@
 
 from typing import NoReturn
 
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jax_lin_ess.distribution.geometry import Geometry, assemble, is_sound
+from jax_lin_ess.distribution.geometry import Geometry, assemble, is_sound, per_problem
 from jax_lin_ess.feasibility.classify import Classified, Conflict
 from jax_lin_ess.feasibility.conflict import irreducible
 from jax_lin_ess.feasibility.decide import closes, decide
 from jax_lin_ess.fitting.fit import fit_region, open_region, with_pilot
 from jax_lin_ess.fitting.located import Located, in_standard_coordinates
+from jax_lin_ess.fitting.minimax import fit_tilt
 from jax_lin_ess.fitting.path import by_central_path
+from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.fitting.tilt import Tilt
 from jax_lin_ess.numerics.arrays import on_host, shared
+from jax_lin_ess.numerics.tracing import both_backends
 from jax_lin_ess.problem.arguments import Problem, Rounding, describe, spread_name
 from jax_lin_ess.problem.errors import ImproperError, InfeasibleError, SolverError
 from jax_lin_ess.reduction.factor import Factor, factorise, flat_directions
@@ -20,6 +25,18 @@ from jax_lin_ess.reduction.factor import Factor, factorise, flat_directions
 SMALL_COUNTS = (0, 2, 6, 12, 16)
 """Faces are padded to one of these numbers, or else to a multiple of eight or more, so that a
 problem with a row more or less mostly finds its programs compiled."""
+
+
+WORTH_TILTING = 128
+"""In more dimensions a tilt would double the set-up, and is seldom accepted often enough."""
+
+
+def _tilt(region: Region, dtype: DTypeLike) -> Tilt:
+    """One that is of no use, if `dtype` cannot hold it."""
+    limits = np.finfo(dtype)
+    tilt = both_backends(fit_tilt)(region, float(limits.eps))
+    sound = per_problem(tilt, 0, lambda leaf: abs(leaf) <= limits.max)
+    return tilt if sound else jax.tree.map(np.zeros_like, tilt)
 
 
 def _rounded_up(count: int) -> int:
@@ -109,5 +126,8 @@ def prepare_on_host(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> G
             "scale too extreme. Use float64 (JAX_ENABLE_X64=1), or rescale the variables."
         )
     if len(found.rows):
-        geometry = geometry._replace(region=with_pilot(geometry.region))
+        region = with_pilot(geometry.region)
+        if region.width <= WORTH_TILTING:
+            region = region._replace(tilt=_tilt(region, dtype))
+        geometry = geometry._replace(region=region)
     return geometry

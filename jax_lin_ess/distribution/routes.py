@@ -21,12 +21,14 @@ from jax_lin_ess.distribution.padded import prepare_on_device
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.fitting.fit import refit
+from jax_lin_ess.fitting.minimax import fit_tilt
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.choice import SMALL
-from jax_lin_ess.numerics.arrays import Array, on_host, own_arithmetic, select, shared
+from jax_lin_ess.numerics.arrays import Array, epsilon, on_host, own_arithmetic, select, shared
 from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.loops import switch
 from jax_lin_ess.numerics.tracing import (
+    both_backends,
     cast,
     fetched,
     is_concrete,
@@ -74,10 +76,10 @@ def _moved_from_host(
     dist = _on_host(dataclasses.replace(problem, mean=values.mean), values, rounding, dtype)
     if not dist.full_rank:
         return None
+    region = dist.region._replace(tilt=None)
     if dist.num_variables <= SMALL:  # as on the other traced routes, compile one kernel
-        forecast = dist.region.forecast._replace(proposals=None)
-        dist = dataclasses.replace(dist, region=dist.region._replace(forecast=forecast))
-    return move_mean(dist, problem.mean.astype(dtype))
+        region = region._replace(forecast=region.forecast._replace(proposals=None))
+    return move_mean(dataclasses.replace(dist, region=region), problem.mean.astype(dtype))
 
 
 @np.errstate(all="ignore")
@@ -177,3 +179,13 @@ def fitted(dist: Prepared) -> Prepared:
         region, sound = _refit_on_device(region) if surely(wanted) else _refit_if(wanted, region)
     fresh = cast(shared(np.array(False)), dist.dtype)
     return dataclasses.replace(dist, region=region, needs_refit=fresh).unless(sound, Status.FAILED)
+
+
+def tilted(dist: Prepared) -> Prepared:
+    """`dist`, which is `fitted`, with a tilt that suits it."""
+    region, eps = without_tangents(dist.region), epsilon(dist.start)
+    if region.tilt and surely(fetched(region.tilt.acceptance) > 0):
+        return dist
+    given = on_host(region) if is_concrete(region) else region
+    tilt = cast(both_backends(fit_tilt)(given, eps), dist.dtype)
+    return dataclasses.replace(dist, region=region._replace(tilt=tilt))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy
 
-from jax_lin_ess.distribution.callback import as_bytes
+from jax_lin_ess.distribution.callback import as_bytes, check_host
 from jax_lin_ess.numerics.arrays import namespace, on_host, shared
 from jax_lin_ess.numerics.loops import varying_like
 from jax_lin_ess.numerics.tracing import cast, is_concrete, without_tangents
@@ -18,6 +18,7 @@ def _by_callback(
     problem: Problem, coupling: Entries, A: "scipy.sparse.csr_array", dtype: np.dtype
 ) -> Interior:
     """A gap of zero says that no point was found."""
+    check_host()
     failed = Interior(np.zeros(A.shape[1]), np.ones(A.shape[0]), np.zeros(()))
 
     def callback(raw: Problem) -> Interior:

@@ -38,7 +38,7 @@ def sample(
     num_chains: int = 4,
     method: Method = "auto",
     warmup: int | None = None,
-    thin: int = 1,
+    thin: int | Literal["auto"] = 1,
     init: Numbers | None = None,
     return_info: Literal[False] = False,
     progress: bool = False,
@@ -55,7 +55,7 @@ def sample(
     num_chains: int = 4,
     method: Method = "auto",
     warmup: int | None = None,
-    thin: int = 1,
+    thin: int | Literal["auto"] = 1,
     init: Numbers | None = None,
     return_info: Literal[True],
     progress: bool = False,
@@ -72,7 +72,7 @@ def sample(
     num_chains: int = 4,
     method: Method = "auto",
     warmup: int | None = None,
-    thin: int = 1,
+    thin: int | Literal["auto"] = 1,
     init: Numbers | None = None,
     return_info: bool,
     progress: bool = False,
@@ -89,7 +89,7 @@ def sample(
     num_chains: int = 4,
     method: Method = "auto",
     warmup: int | None = None,
-    thin: int = 1,
+    thin: int | Literal["auto"] = 1,
     init: Numbers | None = None,
     return_info: bool = False,
     progress: bool = False,
@@ -98,13 +98,14 @@ def sample(
     """Draw from `dist`: an array of shape `(num_chains, num_draws, n)`.
 
     Args:
-        method: "auto", "gibbs", "guided", "hmc", or "lin_ess", the paper's transition. A problem
-            without inequalities gets independent draws, whatever the method.
+        method: "auto", "gibbs", "guided", "hmc", "lin_ess", the paper's transition, or
+            "independent", which is exact rejection. A problem without inequalities gets independent
+            draws, whatever the method.
         warmup: Steps to discard. By default the kernel that "auto" takes brings the chains to
             equilibrium, unless each chain has its own `init`.
-        thin: Keep every `thin`-th step.
+        thin: Keep every `thin`-th step. "auto" thins until the draws are nearly independent.
         init: A position for each chain, such as `draws[:, -1]`, or one for all.
-        return_info: Return `(draws, info)`, with `info.method`, `info.r_hat` and `info.moved`.
+        return_info: Return `(draws, info)`, with `method`, `r_hat`, `ess` and `moved`.
         progress: Show a progress bar. It has no effect under `jit` or `vmap`.
         mesh: Spread the chains over these devices, whose number must divide `num_chains`.
 

@@ -148,4 +148,6 @@ def refit(region: Region) -> Region:
     arrived = centre.error < 1 + 64 * epsilon(region.centre) * norm(centre.z)
     anchor = namespace(region.anchor).where(arrived, region.anchor, np.inf)
     fitted = fit_region(region.standard, frame, anchor, region.slack, centre)
+    if region.tilt:  # it keeps the pytree's structure, but is of no use
+        fitted = fitted._replace(tilt=region.tilt._replace(acceptance=0 * region.tilt.acceptance))
     return fitted if region.forecast.proposals is None else with_pilot(fitted)

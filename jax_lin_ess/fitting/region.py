@@ -10,6 +10,7 @@ import chex
 from jax_lin_ess.fitting.forecast import Forecast
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.proposal import Proposal
+from jax_lin_ess.fitting.tilt import Tilt
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 
 
@@ -23,6 +24,7 @@ class Region(NamedTuple):
     precision: Array  # (r, r), of the normal along `axes`
     proposal: Proposal
     forecast: Forecast
+    tilt: Tilt | None = None  # made with the region only where `auto` may want it
 
     @property
     def num_faces(self) -> int:

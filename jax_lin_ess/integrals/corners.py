@@ -15,7 +15,7 @@ BIAS = 0.003
 
 def band_for(num_draws: int) -> float:
     """Its width, in standard deviations over the draws."""
-    return min(4 * num_draws ** (-1 / 3), 0.3)
+    return min(4 * num_draws ** (-1 / 3), 0.15)
 
 
 def soft_maximum(a: Array, b: Array, band: float) -> Array:

@@ -34,18 +34,32 @@ class Transition(NamedTuple):
     refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
 
 
+LAUNCH, SPEEDUP = 5000, 200
+"""Assumed of an accelerator, and not measured: the nanoseconds from one dependent kernel to the
+next, and how many times faster than the two cores of the benchmarks it does their arithmetic."""
+
+BATCHED_ROWS = 1024
+"""About so many draws of a kernel that `batches_noise` share each launch."""
+
+
 class Cost(NamedTuple):
     """What "auto" weighs a kernel by."""
 
     steps: Callable[[Region], Array]  # for each independent draw
     work: Callable[[Region, int], dict[str, Array | float]]  # in one step of one of so many chains
     nanoseconds: Mapping[str, float]  # for each kind of work; `benchmarks/costs.py` prints them
+    launches: Callable[
+        [Region, int], Array | float
+    ]  # dependent kernels in a step of so many chains
 
-    def per_draw(self, region: Region, chains: int) -> Array:
+    def per_step(self, region: Region, chains: int, on_cpu: bool) -> Array | float:
+        """In nanoseconds, of one chain. "operations" are a CPU's counterpart of launches."""
         work = self.work(region, chains)
-        return self.steps(region) * sum(
-            work[kind] * time for kind, time in self.nanoseconds.items()
-        )
+        times = {kind: work[kind] * time for kind, time in self.nanoseconds.items()}
+        if on_cpu:
+            return sum(times.values())
+        arithmetic = sum(time for kind, time in times.items() if kind != "operations")
+        return arithmetic / SPEEDUP + self.launches(region, chains) * LAUNCH / chains
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,6 +75,11 @@ class Kernel:
     lanes: Callable[[int], int] = lambda chains: chains
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each step is an independent draw."""
+        return self.name == "independent"
 
     def state_at(self, region: AnyRegion, offsets: Array, forget: bool = False) -> State:
         if isinstance(region, Sites):

@@ -14,18 +14,19 @@ from jax_lin_ess.kernels.coloured import EXACT, OVERRELAXED, settling_sweeps, st
 from jax_lin_ess.kernels.gibbs import GIBBS
 from jax_lin_ess.kernels.guided import GUIDED
 from jax_lin_ess.kernels.hmc import HMC
-from jax_lin_ess.kernels.independent import INDEPENDENT
 from jax_lin_ess.kernels.lin_ess import LIN_ESS
+from jax_lin_ess.kernels.rejection import REJECTION
+from jax_lin_ess.kernels.unconstrained import UNCONSTRAINED
 from jax_lin_ess.numerics.arrays import Array, namespace, shared
 from jax_lin_ess.numerics.batching import sum_over_batch
-from jax_lin_ess.numerics.loops import switch
+from jax_lin_ess.numerics.loops import by_platform, switch
 from jax_lin_ess.numerics.tracing import fetched, is_concrete
 from jax_lin_ess.structure.sites import Sites
 
 T = TypeVar("T")
 
-METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED)}
-KERNELS = (*METHODS.values(), INDEPENDENT, EXACT, OVERRELAXED)
+METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJECTION)}
+KERNELS = (*METHODS.values(), UNCONSTRAINED, EXACT, OVERRELAXED)
 
 LONGEST_WARMUP = 10_000
 
@@ -36,60 +37,80 @@ SMALL = 16
 FEW_CHAINS = 8
 """Up to this many chains get the kernel of the default four, and so its compiled block."""
 
-Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "lin_ess"]
+Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "lin_ess"]
 
 
 def _candidates(region: Region) -> tuple[Kernel, ...]:
     """The kernels worth compiling, from static facts alone."""
     if not region.num_faces:
-        return (INDEPENDENT,)
+        return (UNCONSTRAINED,)
     if region.forecast.proposals is None:
         return (GIBBS,)
-    return (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
+    chains = (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
+    return (*chains, REJECTION) if region.tilt else chains
 
 
 def _forecast_fetched(region: Region) -> Region:
-    return region._replace(forecast=fetched(region.forecast))
+    tilt = region.tilt and region.tilt._replace(acceptance=fetched(region.tilt.acceptance))
+    return region._replace(forecast=fetched(region.forecast), tilt=tilt)
 
 
-def _costs(region: Region, chains: int) -> Array:
+def _settling(steps: Array) -> Array:
+    """Ten autocorrelation times, and ten steps more in case a short one was underestimated."""
+    return 10 + 10 * steps
+
+
+def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
+    """A `single` draw from each chain costs its warm-up."""
     region, chains = _forecast_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
     xp = namespace(region.forecast.sweeps)
+
+    def cost(kernel: Kernel) -> Array:
+        assert kernel.cost
+        steps = kernel.cost.steps(region)
+        steps = _settling(steps) if single and not kernel.is_exact else steps
+        return steps * kernel.cost.per_step(region, chains, on_cpu)
+
     with np.errstate(over="ignore"):
-        costs = xp.stack([k.cost.per_draw(region, chains) for k in _candidates(region) if k.cost])
+        costs = xp.stack([cost(kernel) for kernel in _candidates(region)])
     return xp.where(costs < 1e30, costs, 1e30)
 
 
-def best_kernel(region: AnyRegion, chains: int) -> Kernel | None:
+def best_kernel(
+    region: AnyRegion, chains: int, single: bool = False, on_cpu: bool = True
+) -> Kernel | None:
     """The kernel that "auto" takes, or None if that depends on traced values."""
     if isinstance(region, Sites):
         return structured_kernel(region)
     candidates = _candidates(region)
     if len(candidates) == 1:
         return candidates[0]
-    return candidates[_costs(region, chains).argmin()] if is_concrete(region.forecast) else None
+    known = is_concrete(region.forecast, region.tilt)
+    return candidates[_costs(region, chains, single, on_cpu).argmin()] if known else None
 
 
 def with_best_kernel(
-    region: AnyRegion, ok: jax.Array, chains: int, run: Callable[[Kernel], T]
+    region: AnyRegion, ok: jax.Array, chains: int, single: bool, run: Callable[[Kernel], T]
 ) -> T:
     """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
 
     A batch takes one kernel for all: a `switch` on a batched index would run each.
     """
     assert isinstance(region, Region)
-    costs = sum_over_batch(jnp.where(ok, jax.lax.stop_gradient(_costs(region, chains)), 0))
+    fixed = jax.lax.stop_gradient(region)
+    costs = by_platform(
+        *(functools.partial(_costs, fixed, chains, single, on) for on in (True, False))
+    )
+    costs = sum_over_batch(jnp.where(ok, costs, 0))
     return switch(jnp.argmin(costs), [functools.partial(run, k) for k in _candidates(region)])
 
 
 def default_warmup(kernel: Kernel, region: AnyRegion) -> Array:
-    """Ten autocorrelation times, and ten steps more in case a short one was underestimated."""
-    if isinstance(region, Sites):
+    if kernel.is_exact:
+        steps = shared(np.zeros(()))
+    elif isinstance(region, Sites):
         steps = settling_sweeps(region)
     else:
-        steps = (
-            10 + 10 * kernel.cost.steps(_forecast_fetched(region))
-            if kernel.cost
-            else shared(np.zeros(()))
-        )
+        assert kernel.cost
+        steps = _settling(kernel.cost.steps(_forecast_fetched(region)))
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.kernels.base import Kernel, Noise, State, Transition
-from jax_lin_ess.numerics.arrays import Array, shared
+from jax_lin_ess.numerics.arrays import Array
 from jax_lin_ess.numerics.fusion import least, stage, total
 from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Keys, threefry, uniform, unit_interval
@@ -54,7 +54,7 @@ def _sweeps(sites: Sites) -> Transition:
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         step, key = noise[0], (noise[1][:, :1], noise[1][:, 1:])
-        nudge = stage(spread * unit_interval(*threefry(key, step, ~np.uint32(0)), dtype))
+        nudge = stage(spread * unit_interval(*threefry(key, step, ~jnp.zeros_like(step)), dtype))
 
         def update(a: jax.Array, given: tuple[jax.Array, Slabs]) -> tuple[jax.Array, None]:
             first, (neighbours, weights, walls), size = *given, given[1].weights.shape[-1]
@@ -97,7 +97,8 @@ def _sweeps(sites: Sites) -> Transition:
 
 
 def settling_sweeps(sites: Sites) -> Array:
-    return 20 + SETTLING / fetched(sites.graph.gap) ** 0.5 if sites.graph else shared(np.zeros(()))
+    assert sites.graph
+    return 20 + SETTLING / fetched(sites.graph.gap) ** 0.5
 
 
 EXACT = Kernel("independent", lambda sites: sites, _exact)

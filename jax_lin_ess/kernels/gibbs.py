@@ -15,7 +15,7 @@ from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
 from jax_lin_ess.numerics.arrays import Array, put, row
 from jax_lin_ess.numerics.fusion import least, stage
-from jax_lin_ess.numerics.loops import fori_loop
+from jax_lin_ess.numerics.loops import by_platform, fori_loop
 from jax_lin_ess.numerics.random import Keys, uniform
 from jax_lin_ess.numerics.slices import Room
 from jax_lin_ess.numerics.special import log
@@ -70,16 +70,14 @@ def _group_size(region: Region) -> int:
 def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> jax.Array:
     chains = arrays[0].shape[1]
     count = round(chains / size)
-    if count < 2 or jax.default_backend() != "cpu":
-        return run(*arrays)
-    groups = [
-        jnp.pad(array, [(0, 0), (0, -chains % count)], "edge")
-        .reshape(len(array), count, -1)
-        .swapaxes(0, 1)
-        for array in arrays
-    ]
-    result = jax.lax.map(lambda group: run(*group), groups)
-    return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
+
+    def in_turn() -> jax.Array:
+        padded = (jnp.pad(array, [(0, 0), (0, -chains % count)], "edge") for array in arrays)
+        groups = [array.reshape(len(array), count, -1).swapaxes(0, 1) for array in padded]
+        result = jax.lax.map(lambda group: run(*group), groups)
+        return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
+
+    return run(*arrays) if count < 2 else by_platform(in_turn, lambda: run(*arrays))
 
 
 def bind(region: Region) -> Transition:
@@ -108,8 +106,9 @@ GIBBS = Kernel(
     bind,
     lanes=lambda chains: LANES if 1 < chains <= LANES * MOST_GROUPS else chains,
     cost=Cost(
-        lambda region: region.forecast.sweeps,
+        lambda region: 1 + region.forecast.sweeps / 2,  # overrelaxation halves a long time
         _work,
-        {"coordinates": 50, "faces": 0.5, "products": 0.15, "operations": 3000},
+        {"coordinates": 35, "faces": 0.48, "products": 0.42, "operations": 1200},
+        lambda region, chains: 10 * region.width,
     ),
 )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_lin_ess.fitting.proposal import propose
 from jax_lin_ess.fitting.region import Region
-from jax_lin_ess.kernels.base import Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.kernels.base import BATCHED_ROWS, Cost, Kernel, Noise, State, Transition
 from jax_lin_ess.numerics.arrays import Array, namespace, select
 from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.random import Keys, uniform_columns
@@ -17,6 +17,10 @@ from jax_lin_ess.numerics.special import log
 
 LANES, MOST_GROUPS = 4, 4
 """Up to sixteen chains run four at a time: proposals are batched over steps, at any width."""
+
+
+def lanes(chains: int) -> int:
+    return LANES if chains % LANES == 0 and chains <= LANES * MOST_GROUPS else chains
 
 
 def enter(region: Region, a: Array, forget: bool) -> State:
@@ -63,6 +67,11 @@ GUIDED = Kernel(
     bind,
     enter,
     batches_noise=True,
-    lanes=lambda chains: LANES if chains % LANES == 0 and chains <= LANES * MOST_GROUPS else chains,
-    cost=Cost(_steps, _work, {"coordinates": 55, "products": 0.06, "faces": 3, "operations": 200}),
+    lanes=lanes,
+    cost=Cost(
+        _steps,
+        _work,
+        {"coordinates": 58, "products": 0.11, "faces": 0.3, "operations": 260},
+        lambda region, chains: 4 + 12 * region.width * min(chains / BATCHED_ROWS, 1),
+    ),
 )

@@ -143,17 +143,15 @@ def _work(region: Region, chains: int) -> dict[str, Array | float]:
         "faces": bounces * m,
         "operations": bounces / chains,
         "pushes": bounces * (0 if _keeps_gram(m, r) else m * r),
-        "coordinates": r,
         "products": m * r,
     }
 
 
-_NANOSECONDS = {
-    "bounces": 60,
-    "faces": 3,
-    "operations": 4000,
-    "pushes": 0.05,
-    "coordinates": 30,
-    "products": 0.2,
-}
-HMC = Kernel("hmc", lambda region: region.standard, bind, cost=Cost(_steps, _work, _NANOSECONDS))
+def _launches(region: Region, chains: int) -> Array | float:
+    return 10 + 14 * _work(region, chains)["bounces"]
+
+
+_NANOSECONDS = {"bounces": 52, "faces": 2.7, "operations": 900, "pushes": 0.05, "products": 1}
+HMC = Kernel(
+    "hmc", lambda region: region.standard, bind, cost=Cost(_steps, _work, _NANOSECONDS, _launches)
+)

@@ -109,7 +109,7 @@ def scattered(how: str, array: Array, index: Array | tuple[Array, ...], values: 
     if any(isinstance(a, jax.Array) for a in (array, values)):
         return getattr(jnp.asarray(array).at[index], how)(values.astype(array.dtype))
     result = np.array(array, np.result_type(array, values))
-    {"add": np.add, "min": np.minimum, "max": np.maximum}[how].at(result, index, values)  # type: ignore[attr-defined]
+    {"add": np.add, "min": np.minimum, "max": np.maximum}[how].at(result, index, values)
     return shared(result)
 
 

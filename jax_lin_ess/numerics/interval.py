@@ -6,6 +6,7 @@ themselves must have the right derivatives too.
 Masses are relative to `exp(-nearest^2 / 2)`, in which `nearest` counts as a constant.
 """
 
+import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -131,17 +132,29 @@ draw_between = both_backends(_draw)
 """The quantile `u`, which has no derivative, of the normal between `low` and `high`."""
 
 
-def moments(low: Array, high: Array) -> tuple[Array, Array]:
-    """The mean and the variance, by quadrature, since the closed forms cancel."""
+def offset_moments(start: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The mean and the variance, by quadrature, since the closed forms cancel.
+
+    The ends and the mean are measured from `start`, the `nearest` point.
+    """
     xp = namespace(low)
-    nodes, weights = (a.astype(low.dtype) for a in np.polynomial.legendre.leggauss(NODES))
-    start = nearest(low, high)
+    nodes, powers = (a.astype(low.dtype) for a in _rule())
     reach = 2 * DROP / (xp.sqrt(start**2 + 2 * DROP) + abs(start))
-    first = xp.where(low - start > -reach, low - start, -reach)
-    last = xp.where(high - start < reach, high - start, reach)
+    first, last = xp.where(low > -reach, low, -reach), xp.where(high < reach, high, reach)
     middle, half = (first + last) / 2, xp.maximum((last - first) / 2, epsilon(low) * reach)
     t = middle[..., None] + half[..., None] * nodes
-    powers = weights[:, None] * np.vander(nodes, 3, increasing=True).astype(low.dtype)
     sums = xp.exp(-t * (start[..., None] + t / 2)) @ powers
     mean, square = sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
-    return start + middle + half * mean, half**2 * (square - mean**2)
+    return middle + half * mean, half**2 * (square - mean**2)
+
+
+@functools.cache
+def _rule() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    return nodes, weights[:, None] * np.vander(nodes, 3, increasing=True)
+
+
+def moments(low: Array, high: Array) -> tuple[Array, Array]:
+    start = nearest(low, high)
+    mean, variance = offset_moments(start, low - start, high - start)
+    return start + mean, variance

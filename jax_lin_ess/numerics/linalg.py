@@ -63,6 +63,14 @@ def cholesky(matrix: Array) -> Array:
         return matrix * np.nan
 
 
+def inverse(matrix: Array) -> Array:
+    """Not finite if `matrix` is singular."""
+    try:
+        return namespace(matrix).linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
 def inverse_cholesky(matrix: Array) -> Array:
     """`inverse_root`, with enough jitter to survive rounding."""
     jitter = 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)

@@ -63,13 +63,21 @@ def scan(body: Callable[[T, X], tuple[T, Y]], state: T, inputs: X) -> tuple[T, Y
     return jax.lax.scan(step, varying_like(state, lambda: body(state, take(inputs, 0))), inputs)
 
 
-def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
-    def typed_alike(branch: Callable[[], T]) -> T:
-        return varying_like(branch(), lambda: (index, [other() for other in branches]))
+def _typed_alike(branches: Sequence[Callable[[], T]], *others: object) -> list[Callable[[], T]]:
+    def typed(branch: Callable[[], T]) -> T:
+        return varying_like(branch(), lambda: (others, [other() for other in branches]))
 
-    return jax.lax.switch(
-        index.astype(jnp.int32), [functools.partial(typed_alike, b) for b in branches]
-    )
+    return [functools.partial(typed, branch) for branch in branches]
+
+
+def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
+    return jax.lax.switch(index.astype(jnp.int32), _typed_alike(branches, index))
+
+
+def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Both are traced, and only that for the platform is compiled."""
+    on_cpu, elsewhere = _typed_alike([on_cpu, elsewhere])
+    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
 
 
 def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:

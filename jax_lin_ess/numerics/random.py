@@ -34,6 +34,7 @@ class Stream(enum.IntEnum):
     PROBES = 4
     SHIFTS = 5
     ANNEALING = 6
+    PILOT = 7
 
 
 def _unrolled(first: Array, second: Array, left: Array, right: Array) -> tuple[Array, Array]:

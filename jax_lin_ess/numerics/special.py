@@ -13,8 +13,10 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad
 
 from jax_lin_ess.numerics.arrays import Array, namespace
+from jax_lin_ess.numerics.platforms import elementwise
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -62,18 +64,24 @@ def _interpolate(
     return polynomial(x * (2 / (high - low)) - (high + low) / (high - low), coefficients)
 
 
-def log(x: Array) -> Array:
-    """Logarithm of positive normal numbers."""
-    xp = namespace(x)
-    if xp is np or x.dtype != jnp.float64:
-        return xp.log(x)
+def _log_by_bits(x: jax.Array) -> jax.Array:
+    """XLA calls a scalar routine for float64 on CPUs. A TPU has no 64-bit bitcast."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    # A product, and not the bits themselves, so that it has a derivative.
     mantissa = x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     series = polynomial(s * s, [2 / (2 * i + 1) for i in range(10)])
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+_LOG = elementwise("log", _log_by_bits, jax.lax.log)
+ad.defjvp(_LOG, lambda tangent, x: tangent / x)
+
+
+def log(x: Array) -> Array:
+    """Logarithm of positive normal numbers."""
+    xp = namespace(x)
+    return xp.log(x) if xp is np or x.dtype != jnp.float64 else _LOG.bind(x)
 
 
 def _scaled_tail(v: float) -> float:
