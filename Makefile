@@ -6,11 +6,15 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint notebooks benchmarks
+.PHONY: demo check test test-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.demo
+
+# On a GPU, first: $(BIN)/pip install "jax[cuda12]"
+check: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.check
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"

@@ -11,12 +11,13 @@ from scipy.optimize import nnls
 import jax_lin_ess as le
 from benchmarks import common, problems
 from jax_lin_ess.distribution.normal import unwrap
-from jax_lin_ess.kernels.choice import METHODS
+from jax_lin_ess.kernels.choice import METHODS, best_kernel
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
 """Variables and faces."""
 
 CHAINS = (4, 256)
+PREDICTED = (4, 1024, 65_536)
 THIN = 8
 
 
@@ -36,6 +37,12 @@ def step_nanoseconds(dist, method, chains):
 
 def accepts(tilt):
     return tilt is not None and tilt.acceptance > 0.01
+
+
+def predicted(region, chains):
+    kernel = best_kernel(region, chains, on_cpu=False)
+    time = kernel.cost.steps(region) * kernel.cost.per_step(region, chains, on_cpu=False)
+    return f"{kernel.name}, {common.figure(float(f'{1e9 / time:.1g}'))}"
 
 
 def main():
@@ -58,6 +65,10 @@ def main():
         misses = (np.exp(abs(np.log(shares @ values)).max()) for values in (fitted, in_use))
         common.print_row("worst factor from the time", *misses)
         print()
+    common.print_header("Predicted for an accelerator", *(f"{n:,} chains" for n in PREDICTED))
+    for name, make in problems.SUITE.items():
+        region = unwrap(le.constrained_normal(**make())).region
+        common.print_row(name, *(predicted(region, chains) for chains in PREDICTED))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Structured problems: independent variables, and sparse fields beside R's tmvtnorm."""
 
+import itertools
 import resource
 import shutil
 import subprocess
@@ -11,8 +12,8 @@ import scipy.io
 
 from benchmarks import common, problems, release
 
-CHAINS, KEPT, WATCHED = 4, 500, 100
-THIN = {1: 2, 2: 10}
+CHAINS, KEPT, WATCHED = 4, 2000, 100
+THIN = {1: 1, 2: 2}
 """Sweeps between the kept draws, by the field's order."""
 
 PEER = """
@@ -45,13 +46,13 @@ def peer(precision, start, thin):
     return effective(numbers[1:].reshape(1, CHAINS * KEPT, -1)) / numbers[0]
 
 
-def size(k):
+def size(k, rows):
     import jax
 
     import jax_lin_ess as le
 
     jax.config.update("jax_enable_x64", True)
-    problem = problems.signed_field(k)
+    problem = problems.multinomial_scores(k * k // 4) if rows else problems.signed_field(k)
     set_up, dist = common.seconds(lambda: le.constrained_normal(**problem))
     (took,) = common.median_seconds(
         lambda: le.sample(jax.random.key(0), dist, 2, thin=5, warmup=0), repeats=3
@@ -65,9 +66,12 @@ def main():
     import jax_lin_ess as le
 
     common.print_setting()
-    common.print_header("Variables", "Set-up (s)", "A sweep of four chains (s)", "Peak memory (MB)")
-    for k in (100, 316, 1000):
-        common.print_row(k * k, *release.call(release.ROOT, "benchmarks.fields", "size", k))
+    common.print_header(
+        "Problem", "Variables", "Set-up (s)", "A sweep of four chains (s)", "Peak memory (MB)"
+    )
+    for rows, k in itertools.product((False, True), (100, 316, 1000)):
+        figures = release.call(release.ROOT, "benchmarks.fields", "size", k, rows)
+        common.print_row("Scores" if rows else "Field", k * k, *figures)
 
     jax.config.update("jax_enable_x64", True)
     key, lower = jax.random.key(0), jax.random.normal(jax.random.key(1), (10**6,))
@@ -82,17 +86,21 @@ def main():
         "\nA million independent variables: {:.4f} s; `truncated_normal`: {:.4f} s\n".format(*times)
     )
 
-    common.print_header("Order", "Effective samples a second", "tmvtnorm", "Ratio")
+    common.print_header(
+        "Order", "First call", "Compiled", "tmvtnorm", "Ratio, first call", "Ratio, compiled"
+    )
     for order, thin in THIN.items():
         problem = problems.signed_field(order=order)
-        took, draws = common.seconds(
-            lambda p=problem, t=thin: le.sample(key, le.constrained_normal(**p), KEPT, thin=t)
-        )
-        rate = effective(draws) / took
+
+        def run(problem=problem, thin=thin):
+            return le.sample(key, le.constrained_normal(**problem), KEPT, thin=thin)
+
+        first, (again, draws) = common.seconds(run)[0], common.seconds(run)
+        rates = effective(draws) / np.array([first, again])
         other = (
             peer(problem["precision"], draws[0, -1], thin) if shutil.which("Rscript") else np.nan
         )
-        common.print_row(str(order), rate, other, rate / other)
+        common.print_row(str(order), *rates, other, *rates / other)
 
 
 if __name__ == "__main__":

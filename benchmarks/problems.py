@@ -155,6 +155,14 @@ def signed_field(k=100, order=1, reach=10.0, seed=0):
                 lower=np.where(above, 0, -np.inf), upper=np.where(above, np.inf, 0))  # fmt: skip
 
 
+def multinomial_scores(count=250, seed=0):
+    """The latent scores of `count` choices among four, of which each took the first."""
+    from scipy import sparse
+
+    A = sparse.kron(sparse.eye_array(count), sparse.csr_array(np.c_[np.ones(3), -np.eye(3)]), "csr")
+    return dict(mean=np.random.default_rng(seed).standard_normal(4 * count), cov=1, A=A)
+
+
 SUITE = {
     make.__name__: make
     for make in (paper_inequalities, paper_both, orthant, random_polytope, simplex,

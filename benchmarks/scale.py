@@ -32,13 +32,22 @@ def run(problem, chains, draws, function=le.sample, repeat=True, **options):
     took, (_, info) = common.seconds(call)
     if repeat:
         took = common.median_seconds(call, repeats=3)[0]
-    note = f"{info.method}, dimension {dist.dimension}, R-hat {info.r_hat:.2f}"
+    note = (
+        f"{info.method}, dimension {dist.dimension}, R-hat {info.r_hat:.2f}, size {info.ess:,.0f}"
+    )
     return set_up, took, note + ("" if repeat else "; with compilation")
 
 
 def growth(n=50, m=50, chains=64, draws=100):
     problem = problems.random_polytope(n, m)
     return run(problem, chains, draws, method="gibbs", warmup=0)
+
+
+def in_products(problem):
+    matrix = np.ones_like(problem["A"])
+    (product,) = common.median_seconds(lambda: matrix @ problem["A"])
+    set_up = common.seconds(lambda: le.constrained_normal(**problem))[0]
+    return set_up, 0, f"as long as {set_up / product:.0f} matrix products"
 
 
 def many_problems(count=10_000):
@@ -72,10 +81,14 @@ CASES = {
     "10,000 problems under `vmap`": many_problems,
     "monotone_gp, one CPU device": functools.partial(sharded, 1),
     "monotone_gp, two CPU devices": functools.partial(sharded, 2),
+    "orthant(2000), set-up alone": lambda: in_products(problems.orthant(2000)),
+    "random_polytope(2000, 2000), set-up alone": lambda: in_products(
+        problems.random_polytope(2000, 2000)
+    ),
     "orthant(2000), 4 chains, 1,000 draws": lambda: run(
         problems.orthant(2000), 4, 1000, repeat=False
     ),
-    "iJO1366, 16 chains, 250 draws": lambda: run(genome_scale(), 16, 250, repeat=False),
+    "iJO1366, 16 chains, 2,400 sweeps": lambda: run(genome_scale(), 16, 600, repeat=False, thin=4),
 }
 
 

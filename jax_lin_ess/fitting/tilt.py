@@ -18,6 +18,7 @@ from jax_lin_ess.integrals.sequence import in_sequence
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess.numerics.fusion import stage
 from jax_lin_ess.numerics.interval import draw_between
+from jax_lin_ess.numerics.loops import only_if
 
 PILOT_NUMBERS, PILOT_DRAWS = 2**15, (256, 8192)
 """In few dimensions a weight is nearly all or nothing, and a small rate needs many draws."""
@@ -73,9 +74,12 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
 
     given = xp.stack(tilt.intervals, 1), uniforms
     log_weight, x = in_sequence(draw, tilt.triangle, 0 * uniforms[0], given, uniforms.shape[1])
-    slack = tilt.slack[:, None] + tilt.faces @ x
-    terms = xp.where(slack >= 0, -tilt.multipliers[:, None] * slack, -np.inf)
-    return x, log_weight + terms.sum(0)
+
+    def other_faces() -> Array:
+        slack = tilt.slack[:, None] + tilt.faces @ x
+        return xp.where(slack >= 0, -tilt.multipliers[:, None] * slack, -np.inf).sum(0)
+
+    return x, log_weight + only_if(tilt.faces.any(), other_faces, 0 * uniforms[0])
 
 
 def with_acceptance(tilt: Tilt) -> Tilt:

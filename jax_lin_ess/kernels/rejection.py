@@ -110,7 +110,7 @@ REJECTION = Kernel(
     cost=Cost(
         lambda region: 1 + 0 * region.forecast.sweeps,
         _work,
-        {"proposals": 100, "coordinates": 75, "products": 0.06, "operations": 200},
+        {"proposals": 215, "coordinates": 60, "products": 0.37, "operations": 150},
         _launches,
     ),
 )

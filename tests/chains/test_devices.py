@@ -12,6 +12,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
+from jax_lin_ess.kernels.choice import KERNELS, best_kernel
 from tests.support import METHODS, as_jax
 
 PROBLEM = problems.simplex(18)
@@ -28,6 +29,7 @@ def one_step(method):
 def assert_lowers(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in re.sub(r"#loc.*", "", text)
+    assert not re.search(r"bitcast_convert.*f64", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert not [line for line in products if "HIGHEST" not in line]
@@ -39,6 +41,8 @@ def assert_lowers(function, *arguments):
         *map(one_step, METHODS),
         lambda key, dist: le.sample(key, dist, 3, method="lin_ess", return_info=True),
         lambda key, dist: le.log_mass(key, dist.with_mean(dist.start)),
+        lambda key, dist: le.sample(key, dist, 3, method="independent"),
+        lambda key, dist: le.mode(dist),
     ],
 )
 def test_a_prepared_problem_lowers_for_accelerators(function, key):
@@ -121,3 +125,27 @@ def test_two_processes_share_the_chains():
     finally:
         for process in processes:
             process.kill()
+
+
+def test_auto_chooses_for_the_platform_that_it_is_lowered_for(key):
+    """With few chains an accelerator would spend a Gibbs sweep launching kernels."""
+    dist = le.constrained_normal(**problems.simplex(150))
+    run = jax.jit(lambda key: le.sample(key, dist, 10, return_info=True)[1]._kernel)
+
+    def lowered(platform):
+        return jax.export.export(run, platforms=[platform])(key).mlir_module()
+
+    here, there = (best_kernel(dist._prepared.region, 4, on_cpu=on) for on in (True, False))
+    assert KERNELS[run(key)] is here is not there
+    for platform, kernel in (("cpu", here), ("cuda", there)):
+        files = set(re.findall(r"kernels/(gibbs|guided|hmc)\.py", lowered(platform)))
+        assert files == {kernel.name}
+
+
+def test_a_callback_without_a_cpu_backend_says_what_to_do(monkeypatch):
+    def only_cuda(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", only_cuda)
+    with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
+        jax.jit(lambda mean: le.constrained_normal(mean, 1, lower=0))(jnp.zeros(2))

@@ -5,7 +5,7 @@ from scipy import stats
 import jax_lin_ess as le
 from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.fitting.approximation import ACCURACY
-from tests.support import REFERENCE, named
+from tests.support import REFERENCE, assert_moments, named
 
 
 @pytest.mark.parametrize("name", ["paper_both", "far_tail"])
@@ -36,3 +36,20 @@ def test_every_frame_describes_the_same_points_and_faces():
         np.testing.assert_allclose(frame.faces @ a, region.standard.faces @ z, atol=1e-9)
         np.testing.assert_allclose(frame.inverse @ frame.basis @ a, a, atol=1e-9)
         assert frame.log_det == pytest.approx(np.linalg.slogdet(frame.directions)[1])
+
+
+@pytest.mark.parametrize("name", ["simplex", "ecoli_core"])
+def test_the_set_up_of_a_large_problem_gives_the_same_distribution(name, key, monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.numerics.linalg.LARGE", 2)
+    x = le.sample(key, le.constrained_normal(**named(name)), 300, num_chains=64, method="gibbs")
+    assert_moments(x, *(REFERENCE[name][part] for part in ("mean", "sd", "mean_error")))
+
+
+def test_a_start_is_inside_its_bounds_after_rounding():
+    dist = le.constrained_normal(**named("ecoli_core") | {"A": None, "b": None} | flux_bounds())
+    assert np.isfinite(le.gibbs(dist).init(dist.start).position).all()
+
+
+def flux_bounds():
+    lower, upper = np.split(named("ecoli_core")["b"], 2)
+    return {"lower": -lower, "upper": upper}
