@@ -17,9 +17,12 @@ import numpy as np
 
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
+from benchmarks.costs import accepts
 from benchmarks.ess import judge
+from jax_lin_ess.distribution.normal import unwrap
 
-KERNELS = ("gibbs", "guided", "hmc", "lin_ess")
+KERNELS = ("gibbs", "guided", "hmc", "independent", "lin_ess")
+DEFAULT_DRAWS = 2000
 HARDER = {
     "random_polytope(100, 400)": functools.partial(problems.random_polytope, 100, 400),
     "monotone_gp(300)": functools.partial(problems.monotone_gp, 300),
@@ -36,13 +39,16 @@ def time_kernels(dist):
     """The kernel that `auto` takes, and each kernel's figures from equilibrated chains."""
     n, key = dist.start.size, jax.random.key(0)
     chains, draws = (2048, 200) if n < 10 else (256, 200) if n < 200 else (64, 150)
-    start, info = le.sample(jax.random.key(1), dist, 1, num_chains=chains, return_info=True)
+    start, info = le.sample(jax.random.key(1), dist, 2, num_chains=chains, return_info=True)
     results = {}
     for method in KERNELS:
         thin = 10 if method == "lin_ess" else 1
         options = {"num_chains": chains, "method": method, "thin": thin, "init": start[:, 0]}
         length = draws // 4 if method == "hmc" else draws  # its steps are long and independent
         run = functools.partial(le.sample, key, dist, length, **options)
+        if method == "independent" and not accepts(unwrap(dist).region.tilt):
+            results[method] = None
+            continue
         first, x = common.seconds(run)
         took = common.median_seconds(run, repeats=3 if first < 5 else 1)[0]
         size, mixed = judge(x)
@@ -52,6 +58,13 @@ def time_kernels(dist):
             "share": size / (chains * length),
         }
     return info.method, results
+
+
+def time_default(dist):
+    """A whole compiled call, with its four chains and its warm-up."""
+    run = functools.partial(le.sample, jax.random.key(0), dist, DEFAULT_DRAWS)
+    size, mixed = judge(run())
+    return {"rate": size / common.median_seconds(run, repeats=3)[0], "mixed": mixed}
 
 
 def time_peer(peer, problem, path):
@@ -73,6 +86,8 @@ def best_of(results):
 
 
 def cell(result):
+    if result is None:
+        return "-"
     return common.figure(result["rate"]) if result["mixed"] else "unmixed"
 
 
@@ -82,6 +97,7 @@ def measure(name, folder):
     auto, ours = time_kernels(dist)
     row = {"name": name, "auto": auto, "ours": ours, "set_up": set_up}
     if name in problems.SUITE:
+        row["default"] = time_default(dist)
         standard, g, W = common.standardised(dist)
         np.savez(folder / "problem.npz", **standard._asdict(), g=g, W=W)
         row["peers"] = {p: time_peer(p, standard, folder / "problem.npz") for p in peers.PEERS}
@@ -97,7 +113,7 @@ def draw_plot(rows, path):
 
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     ax = figure.subplots()
-    series = {"jax_lin_ess": [row["ours"][row["auto"]] for row in rows]}
+    series = {"jax_lin_ess": [row["default"] for row in rows]}
     series |= {peer: [row["peers"][peer] for row in rows] for peer in peers.PEERS}
     for (label, results), marker in zip(series.items(), "os^D", strict=True):
         rates = [result["rate"] if result["mixed"] else np.nan for result in results]
@@ -112,15 +128,15 @@ def draw_plot(rows, path):
 
 def report_peers(rows):
     print()
-    common.print_header("Problem", "jax_lin_ess", *peers.PEERS, "Ratio")
+    common.print_header("Problem", "Defaults", "Many chains", *peers.PEERS, "Ratio", "Ratio, many")
     ratios = []
     for row in rows:
         # Where no peer mixed, ArviZ's figure for the best of them is an upper bound.
-        ours, best = row["ours"][row["auto"]], best_of(row["peers"].values())
-        ratios.append(ours["rate"] / best["rate"])
-        ratio = ("" if best["mixed"] else "> ") + common.figure(ratios[-1])
-        common.print_row(row["name"], cell(ours), *map(cell, row["peers"].values()), ratio)
-    print(common.summary(ratios))
+        ours, best = (row["default"], row["ours"][row["auto"]]), best_of(row["peers"].values())
+        ratios.append([result["rate"] / best["rate"] for result in ours])
+        shown = (("" if best["mixed"] else "> ") + common.figure(ratio) for ratio in ratios[-1])
+        common.print_row(row["name"], *map(cell, (*ours, *row["peers"].values())), *shown)
+    print(*map(common.summary, zip(*ratios, strict=True)))
     common.print_header("Problem", "Set-up (s)", "Cold to 1,000 (s)", "Best peer (s)")
     for row in rows:
         times = [p["set_up"] + 1000 / p["rate"] for p in row["peers"].values() if p["mixed"]]

@@ -16,6 +16,7 @@ from jax_lin_ess.chains.effective import Trace
 from jax_lin_ess.chains.plan import Block, Plan
 from jax_lin_ess.kernels.base import Kernel
 from jax_lin_ess.kernels.choice import KERNELS
+from jax_lin_ess.kernels.rejection import REJECTION
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess.numerics.tracing import fetched, on_host_if_small, surely
 from jax_lin_ess.problem.errors import MixingWarning, SolverError
@@ -130,7 +131,8 @@ def _levels_to_the_caller() -> int:
 
 def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
     r_hat, moved, thin = float(info.r_hat), float(info.moved), int(info._thin)
-    if info.method == "independent" and moved < 1 - 1e-6:
+    spoilt = moved < 1 - 1e-6 or (moved > 0 and num_draws >= 4 and np.isnan(r_hat))
+    if spoilt and KERNELS[int(info._kernel)] is REJECTION:
         raise SolverError(
             'A proposal of method "independent" had a weight above its bound, or far too few were '
             'accepted: rounding has spoilt this problem\'s tilt. Use float64, or method="gibbs".'

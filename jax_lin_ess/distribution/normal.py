@@ -147,7 +147,7 @@ def constrained_normal(
     spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, spread, constraints)
-    found = recognise(mean, spread, constraints)
+    found = recognise(mean, spread, constraints, start is not None)
     if found and (dist := _structured(found, dtype, start is not None)):
         dist = with_start(dist, start)
         return _sealed(dist, fingerprint(dist.problem))

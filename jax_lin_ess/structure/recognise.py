@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from jax_lin_ess.numerics.arrays import Array, namespace, scattered, shared
-from jax_lin_ess.numerics.tracing import fetched, is_concrete
+from jax_lin_ess.numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess.problem.arguments import FLOAT64_ROUNDING, Problem
 from jax_lin_ess.problem.reading import (
     Named,
@@ -20,7 +20,8 @@ from jax_lin_ess.problem.reading import (
 )
 
 LEAST_INDEPENDENT, LEAST_SPARSE = 33, 501
-"""Variables. Fewer are prepared densely at little cost, and then every method is at hand."""
+"""Variables. Fewer are prepared densely at little cost, and then every method is at hand; but
+independent ones are not, if that would take a callback."""
 
 WIDEST_ROW = 64
 """Entries. Each is a colour of its own, and an update reads them all."""
@@ -107,14 +108,20 @@ def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array
 
 
 @np.errstate(invalid="ignore")
-def recognise(mean: Numbers, spread: Named, constraints: Named) -> Recognised | None:
+def recognise(
+    mean: Numbers, spread: Named, constraints: Named, has_start: bool
+) -> Recognised | None:
     given = [(name, value) for name, value in spread.items() if value is not None]
     A, b = constraints["A"], constraints["b"]
     others = constraints["C"], constraints["d"], b if A is None else None
     if len(given) != 1 or given[0][0] == "cov_factor" or any(a is not None for a in others):
         return None
     mean = as_array("mean", mean)
-    if mean.ndim != 1 or (n := len(mean)) < LEAST_INDEPENDENT:
+    if mean.ndim != 1 or not (n := len(mean)):
+        return None
+    if n < LEAST_INDEPENDENT and (
+        has_start or is_concrete(without_tangents((mean, spread, constraints)))
+    ):
         return None
     if (found := _spread(*given[0], n)) is None:
         return None

@@ -45,9 +45,8 @@ def assert_lowers(function, *arguments):
         lambda key, dist: le.mode(dist),
     ],
 )
-def test_a_prepared_problem_lowers_for_accelerators(function, key):
-    with jax.enable_x64(False):
-        assert_lowers(function, key, le.constrained_normal(**PROBLEM))
+def test_a_prepared_problem_lowers_for_accelerators(function, key, dtype):
+    assert_lowers(function, key, le.constrained_normal(**PROBLEM))
 
 
 def test_raw_arrays_to_draws_and_gradients_lower_with_a_start(key):
@@ -148,4 +147,4 @@ def test_a_callback_without_a_cpu_backend_says_what_to_do(monkeypatch):
 
     monkeypatch.setattr(jax, "local_devices", only_cuda)
     with pytest.raises(RuntimeError, match="JAX_PLATFORMS=cuda,cpu"):
-        jax.jit(lambda mean: le.constrained_normal(mean, 1, lower=0))(jnp.zeros(2))
+        jax.jit(lambda mean: le.constrained_normal(mean, 1, A=[[1, 1]]))(jnp.zeros(2))

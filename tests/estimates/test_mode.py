@@ -29,7 +29,7 @@ def test_it_is_the_nonnegative_least_squares_fit(dtype):
         np.testing.assert_array_equal(x == 0, truth == 0)
 
 
-@pytest.mark.parametrize("name", problems.SUITE)
+@pytest.mark.parametrize("name", quick_and_slow(["monotone_gp", "ecoli_core"], problems.SUITE))
 def test_it_meets_the_conditions_of_optimality(name):
     assert_optimal(le.mode(le.constrained_normal(**named(name))), named(name), 1e-9)
 

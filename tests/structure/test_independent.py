@@ -118,3 +118,10 @@ def test_an_interval_that_float32_rounds_away_is_not_taken_for_an_observation():
         assert le.constrained_normal(np.zeros(N), 1, lower=1, upper=1 + 1e-8).dimension == N
         with pytest.raises(ValueError, match="Use float64"):
             le.constrained_normal(np.zeros(3000), 1, lower=1, upper=1 + 1e-8)
+
+
+def test_a_few_traced_variables_need_no_host(key):
+    def draw(mean):
+        return le.sample(key, le.constrained_normal(mean, 1, lower=0), 5)
+
+    assert "callback" not in str(jax.make_jaxpr(draw)(jnp.zeros(2)))
