@@ -158,3 +158,12 @@ def test_results_lie_on_the_device_of_their_input(placed):
 def test_a_problem_on_one_device_can_be_spread(mesh):
     dist = quadrant(jax.device_put(jnp.array([0, 0.5]), jax.devices()[1]))
     assert_same(le.sample(KEY, dist, 30, mesh=mesh), le.sample(KEY, quadrant(), 30))
+
+
+@pytest.mark.parametrize("options", [dict(method="independent"), dict(thin="auto")], ids=str)
+def test_exact_and_thinned_draws_do_not_depend_on_the_devices(mesh, options):
+    spread, alone = (
+        le.sample(KEY, quadrant(), 30, mesh=where, return_info=True, **options)
+        for where in (mesh, None)
+    )
+    assert_same((spread[0], spread[1].ess), (alone[0], alone[1].ess))
