@@ -1,7 +1,9 @@
+import gc
 import os
 import re
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 # Test workers share the cores, and spend most of their time compiling.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -59,3 +61,13 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _free_programs():
+    """Each compiled kernel maps memory, and XLA aborts at Linux's limit of 65,530 maps."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()

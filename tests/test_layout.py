@@ -29,6 +29,8 @@ def test_no_module_reads_a_private_name_of_another():
     for name, text in MODULES.items():
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.match(r"_(?!_|replace|fields)", node.attr):
+                if getattr(node.value, "id", "").startswith("_"):  # another package's module
+                    continue
                 defined = rf"def {node.attr}\(|^ +{node.attr}:|self\.{node.attr}\b"
                 assert re.search(defined, text, re.MULTILINE), f"{name} reads {node.attr}"
             if isinstance(node, ast.ImportFrom):

@@ -27,7 +27,7 @@ WORTH_COMPACTING = 0.7
 
 def varying_like(tree: T, other: Callable[[], object]) -> T:
     """`tree`, typed as varying wherever `other()` does. XLA removes the computation of that."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not jax.sharding.get_abstract_mesh().manual_axes or not jax.tree.leaves(tree):
         return tree
     leaves = jax.lax.stop_gradient(jax.tree.leaves((tree, other())))
     probe = jnp.stack([jnp.any(leaf) for leaf in leaves]).any()
