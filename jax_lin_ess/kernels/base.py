@@ -51,6 +51,8 @@ class Cost(NamedTuple):
     launches: Callable[
         [Region, int], Array | float
     ]  # dependent kernels in a step of so many chains
+    in_equilibrium: Callable[[Array], Array] = lambda steps: steps
+    """The `steps` of a chain that is warm, if those of one that is not are more."""
 
     def per_step(self, region: Region, chains: int, on_cpu: bool) -> Array | float:
         """In nanoseconds, of one chain. "operations" are a CPU's counterpart of launches."""

@@ -68,7 +68,11 @@ def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
     def cost(kernel: Kernel) -> Array:
         assert kernel.cost
         steps = kernel.cost.steps(region)
-        steps = _settling(steps) if single and not kernel.is_exact else steps
+        steps = (
+            _settling(steps)
+            if single and not kernel.is_exact
+            else kernel.cost.in_equilibrium(steps)
+        )
         return steps * kernel.cost.per_step(region, chains, on_cpu)
 
     with np.errstate(over="ignore"):

@@ -106,9 +106,10 @@ GIBBS = Kernel(
     bind,
     lanes=lambda chains: LANES if 1 < chains <= LANES * MOST_GROUPS else chains,
     cost=Cost(
-        lambda region: 1 + region.forecast.sweeps / 2,  # overrelaxation halves a long time
+        lambda region: region.forecast.sweeps,
         _work,
         {"coordinates": 35, "faces": 0.48, "products": 0.42, "operations": 1200},
         lambda region, chains: 10 * region.width,
+        lambda sweeps: 1 + sweeps / 3,  # what overrelaxation leaves
     ),
 )
