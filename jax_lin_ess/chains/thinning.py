@@ -16,8 +16,9 @@ PILOT_DRAWS, SHORTEST_PILOT = 1600, 48
 RESOLVED = 6
 """A pilot whose autocorrelation time is more draws than this is run again, with more thinning."""
 
-LEAST, MOST = 2, 2000
-"""Successive steps may be anticorrelated, which the effective size would not show."""
+LEAST, MOST = 3, 2001
+"""The thinning is odd: successive steps may be anticorrelated, which the effective size would not
+show, and every second one is then correlated."""
 
 
 def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) -> Array:
@@ -25,13 +26,13 @@ def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) ->
     pilot = plan._replace(
         num_draws=length, diagnose=True, measure=True, keep_draws=False, progress=False
     )
-    most = max(min(MOST, 2**30 // plan.num_draws), 1)
+    most = max(min(MOST, 2**29 // plan.num_draws), 1)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         size = effective_size(pilot, state[0])
         size = shared(np.asarray(size)) if plan.eager else size
         xp, time = namespace(size), length * plan.num_chains / size
-        thin = xp.ceil(state[0] * xp.nan_to_num(time)).clip(LEAST, most).astype(np.int32)
+        thin = xp.ceil(state[0] * xp.nan_to_num(time)).clip(LEAST, most).astype(np.int32) | 1
         return thin, (time > RESOLVED) & (thin < most)
 
     state = shared(np.ones((), np.int32)), shared(np.array(True))

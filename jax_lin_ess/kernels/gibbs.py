@@ -23,6 +23,10 @@ from jax_lin_ess.numerics.special import log
 LANES, MOST_GROUPS = 4, 2
 """Two to eight chains run four at a time, and so share one compiled block."""
 
+NOISE = 0.55
+"""Of overrelaxation. Less would carry a mean further, but leave squared deviations where they were,
+and on a symmetric axis every second draw too."""
+
 GROUP, LARGE_REGION = 128, 400
 """Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their small
 operations over threads, at a cost greater than the operation's. A large region repays the split."""
@@ -41,15 +45,19 @@ def sweeper(
     sides = np.array([1, -1], faces.dtype)[:, None, None]
 
     def sweep(a: jax.Array, uniforms: jax.Array) -> jax.Array:
-        noise = stage(jnp.stack([-log(uniforms[:r]), uniforms[r:]], 1))
+        noise = stage(jnp.stack([-log(uniforms[:r]), NOISE * (2 * uniforms[r:] - 1)], 1))
 
         def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            (steps, levels), column, (exponential, u) = state, stage(row(columns, j)), row(noise, j)
+            (steps, levels), column, (exponential, nudge) = (
+                state,
+                stage(row(columns, j)),
+                row(noise, j),
+            )
             rates = sides * column[:m]
             distances = stage(jnp.where(rates > 0, 1 / rates, np.inf))
             room = Room(*(least(levels[:m] * side) for side in distances))
             room = room.sliced(row(levels, m + j), row(curvatures, j), exponential)
-            step = stage(room.other_half(u))
+            step = stage(room.mirrored(nudge))
             moved = levels + column * step
             return put(steps, j, step), jnp.where(moved < floor, floor, moved)
 

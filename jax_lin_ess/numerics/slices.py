@@ -24,10 +24,6 @@ class Room(NamedTuple):
             jnp.minimum(self.up, jnp.where(slope > 0, uphill, downhill)),
         )
 
-    def other_half(self, u: jax.Array) -> jax.Array:
-        """A uniform point of the half that the current one is not in."""
-        return jnp.where(self.down < self.up, 1 + u, u) * (self.down + self.up) / 2 - self.down
-
     def mirrored(self, nudge: jax.Array) -> jax.Array:
         """The current point's mirror image, moved by `nudge` widths and reflected at the ends.
 

@@ -61,3 +61,9 @@ def test_the_warning_names_a_thinning_that_does(key):
     assert least_size(le.sample(key, dist, 100, method="lin_ess", thin=thin)) > 100
     with pytest.raises(ValueError, match='`thin` must be a positive integer or "auto"'):
         le.sample(key, dist, 100, thin="much")
+
+
+@pytest.mark.parametrize(("thin", "least"), [(2, 1000), ("auto", 2000)])
+def test_overrelaxation_is_not_periodic_on_a_symmetric_axis(thin, least, key):
+    dist = le.constrained_normal([0, 0], [1, 1e4], lower=[-9, -1], upper=[9, 1])
+    assert least_size(le.sample(key, dist, 1000, method="gibbs", thin=thin)) > least
