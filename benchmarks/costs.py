@@ -41,7 +41,8 @@ def accepts(tilt):
 
 def predicted(region, chains):
     kernel = best_kernel(region, chains, on_cpu=False)
-    time = kernel.cost.steps(region) * kernel.cost.per_step(region, chains, on_cpu=False)
+    steps = kernel.cost.in_equilibrium(kernel.cost.steps(region))
+    time = steps * kernel.cost.per_step(region, chains, on_cpu=False)
     return f"{kernel.name}, {common.figure(float(f'{1e9 / time:.1g}'))}"
 
 
