@@ -111,7 +111,8 @@ def find_centre(directions: Array, z: Array, faces: Array, slack: Array) -> Cent
 def find_centre_from_inside(directions: Array, z: Array, faces: Array, slack: Array) -> Centre:
     """The same where every `slack` is positive, however small."""
     xp = namespace(z)
-    unit = xp.ldexp(xp.ones_like(slack), xp.frexp(slack)[1])  # a power of two rounds nothing
+    # A power of two rounds nothing. JAX's `frexp` needs a 64-bit bitcast, which a TPU lacks.
+    unit = xp.ldexp(1.0, xp.frexp(slack)[1]) if xp is np else xp.exp2(xp.ceil(xp.log2(slack)))
     centre = find_centre(directions, z, faces / unit[..., None], slack / unit)
     return centre._replace(
         faces=centre.faces * unit[..., None], slack=centre.slack * unit, dual=centre.dual / unit

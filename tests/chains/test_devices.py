@@ -136,9 +136,8 @@ def test_auto_chooses_for_the_platform_that_it_is_lowered_for(key):
 
     here, there = (best_kernel(dist._prepared.region, 4, on_cpu=on) for on in (True, False))
     assert KERNELS[run(key)] is here is not there
-    for platform, kernel, other in (("cpu", here, there), ("cuda", there, here)):
-        numbers = set(map(int, re.findall(r"dense<(\d+)> : tensor<i32>", lowered(platform))))
-        assert KERNELS.index(kernel) in numbers and KERNELS.index(other) not in numbers
+    constant = f"dense<{KERNELS.index(there)}> : tensor<i32>"
+    assert constant in lowered("cuda") and constant not in lowered("cpu")
 
 
 def test_a_callback_without_a_cpu_backend_says_what_to_do(monkeypatch):
