@@ -25,13 +25,18 @@ def test_tests_mirror_the_package(folder):
     assert list((ROOT / "tests" / folder).glob("test_*.py"))
 
 
+OF_NUMPYRO = {
+    ("adapters/numpyro.py", name) for name in ("_PYRO_STACK", "_validate_args", "_validate_sample")
+}
+
+
 def test_no_module_reads_a_private_name_of_another():
     for name, text in MODULES.items():
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Attribute) and re.match(r"_(?!_|replace|fields)", node.attr):
-                if getattr(node.value, "id", "").startswith("_"):  # another package's module
+                if (name, node.attr) in OF_NUMPYRO:
                     continue
-                defined = rf"def {node.attr}\(|^ +{node.attr}:|self\.{node.attr}\b"
+                defined = rf"def {node.attr}\(|^ +{node.attr}:|self\.{node.attr}(:| =)"
                 assert re.search(defined, text, re.MULTILINE), f"{name} reads {node.attr}"
             if isinstance(node, ast.ImportFrom):
                 assert not [alias for alias in node.names if alias.name.startswith("_")], name

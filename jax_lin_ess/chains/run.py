@@ -127,21 +127,6 @@ def _count(number: int) -> Array:
     return shared(np.array(number, np.int32))
 
 
-def _draw(
-    plan: Plan,
-    statistic: Statistic | None,
-    kernel: Kernel,
-    inputs: Inputs,
-    stream: Stream,
-    offsets: jax.Array | None,
-    thin: Array,
-) -> Result:
-    groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
-    moves, sums = [group.moves for group in groups], records.sums
-    info = sums and diagnose(kernel, plan._replace(thin=None), sums, moves, inputs.good, thin)
-    return Result(records.draws, records.batches, info)
-
-
 def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
     region, chains, offsets = inputs.dist.region, plan.num_chains, None
     if inputs.init is not None:
@@ -155,21 +140,26 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
         return by_platform(*(functools.partial(function, k) for k in (plan.best, plan.elsewhere)))
 
     def warm(kernel: Kernel) -> jax.Array:
-        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, measure=False, keep_draws=False)
+        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
         groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets, _count(1))
         return _latest(chains, kernel.frame(region), [group.state.a for group in groups])
 
     def draw(kernel: Kernel) -> Result:
+        def result(plan: Plan, statistic: Statistic | None, stream: Stream, thin: Array) -> Result:
+            groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
+            moves, sums = [group.moves for group in groups], records.sums
+            info = sums and diagnose(kernel, plan, sums, moves, inputs.good, thin)
+            return Result(records.draws, records.batches, info)
+
         def pilot(plan: Plan, thin: Array) -> Array:
-            info = _draw(plan, None, kernel, inputs, Stream.PILOT, offsets, thin).info
+            info = result(plan, None, Stream.PILOT, thin).info
             assert info
             return info.ess
 
-        if plan.thin or kernel.is_exact:
-            thin = _count(plan.thin or 1)
-        else:
-            thin = find_thinning(plan, pilot)
-        return _draw(plan, statistic, kernel, inputs, Stream.STEPS, offsets, thin)
+        thin = (
+            _count(plan.thin or 1) if plan.thin or kernel.is_exact else find_thinning(plan, pilot)
+        )
+        return result(plan, statistic, Stream.STEPS, thin)
 
     if plan.kernel is None:
         return with_best(draw)

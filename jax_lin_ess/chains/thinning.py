@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.chains.plan import Plan
 from jax_lin_ess.numerics.arrays import Array, namespace, shared
-from jax_lin_ess.numerics.loops import while_loop
+from jax_lin_ess.numerics.loops import iterate
 
 PILOT_DRAWS, SHORTEST_PILOT = 1600, 48
 """Of all chains together, and of each."""
@@ -35,9 +34,6 @@ def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) ->
         thin = xp.ceil(state[0] * xp.nan_to_num(time)).clip(LEAST, most).astype(np.int32) | 1
         return thin, (time > RESOLVED) & (thin < most)
 
-    state = shared(np.ones((), np.int32)), shared(np.array(True))
-    if not plan.eager:
-        return while_loop(lambda state: state[1], attempt, jax.tree.map(jnp.asarray, state))[0]
-    while state[1]:
-        state = attempt(state)
-    return state[0]
+    xp = np if plan.eager else jnp
+    first = xp.ones((), np.int32), xp.ones((), bool)
+    return iterate(lambda state: state[1], attempt, first, MOST)[0]

@@ -28,7 +28,7 @@ problem with a row more or less mostly finds its programs compiled."""
 
 
 WORTH_TILTING = 128
-"""In more dimensions a tilt would double the set-up, and is seldom accepted often enough."""
+"""In more dimensions a tilt is slow to fit, and seldom accepted often enough."""
 
 
 def _tilt(region: Region, dtype: DTypeLike) -> Tilt:

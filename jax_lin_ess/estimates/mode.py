@@ -11,8 +11,7 @@ from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, on_host, own_arithmetic
 from jax_lin_ess.numerics.devices import public
-from jax_lin_ess.numerics.linalg import identity
-from jax_lin_ess.numerics.projection import Projection, project
+from jax_lin_ess.numerics.projection import Projection, project, unmoved
 from jax_lin_ess.numerics.tracing import both_backends, cast, is_concrete
 from jax_lin_ess.problem.errors import SolverError
 
@@ -46,11 +45,9 @@ def _of_independent(dist: Structured) -> jax.Array:
 def _search(dist: Prepared, eps: float) -> tuple[Array, Projection]:
     region, W = dist.region, dist.region.standard.basis
     xp, faces, target = namespace(W), region.standard.faces, -region.centre
-    if faces.size:
-        found, sound = project(faces, region.slack, target)
-    else:
-        eye, none = identity(W), xp.full(len(target), -1, np.int32)
-        found, sound = Projection(target, none, 0 * target, eye, 0 * eye), dist.ok
+    found, sound = (
+        project(faces, region.slack, target) if faces.size else (unmoved(target), dist.ok)
+    )
     x = region.anchor + W @ found.point
     blur = 8 * eps * (abs(region.anchor) + abs(W) @ abs(found.point))
     x = xp.where(abs(x) < blur, 0, x)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jax_lin_ess.fitting.fit import FAINT
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.fitting.tilt import Intervals, Tilt, with_acceptance
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
@@ -24,9 +25,6 @@ from jax_lin_ess.numerics.linalg import (
 from jax_lin_ess.numerics.loops import iterate, loop
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numerics.truncated import FAR
-
-FAINT = 1e-4
-"""The weight of a face without a site among the candidates for a pivot."""
 
 ACCURACY, MOST_STEPS, TO_BOUNDARY, EASING = 0.01, 60, 0.9, 0.2
 """The search ends within this much of the least log bound. Each step eases the barrier so much."""

@@ -17,7 +17,7 @@ from jax_lin_ess.kernels.base import BATCHED_ROWS, Cost, Kernel, Noise, State, T
 from jax_lin_ess.kernels.guided import lanes
 from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.fusion import stage
-from jax_lin_ess.numerics.loops import while_loop
+from jax_lin_ess.numerics.loops import by_platform, while_loop
 from jax_lin_ess.numerics.random import Keys, threefry, unit_interval
 from jax_lin_ess.numerics.special import log
 
@@ -36,6 +36,11 @@ class _Slots(NamedTuple):
     tried: jax.Array  # proposals so far; the limit once done
 
 
+def _stored(words: tuple[jax.Array, jax.Array], never: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A loop's operands are stored, where XLA would run the generator again for each position."""
+    return while_loop(lambda _: never, lambda words: (words[1], words[0]), words)
+
+
 def _fill(tilt: Tilt, key: jax.Array, step: jax.Array) -> jax.Array:
     """A draw for each `key`, `(slots, 2)`, and `step`. NaN for a weight above the bound."""
     count, r, dtype = len(step), tilt.point.size, tilt.point.dtype
@@ -51,9 +56,8 @@ def _fill(tilt: Tilt, key: jax.Array, step: jax.Array) -> jax.Array:
         turn, place = jnp.divmod(lane, rank[-1].clip(1))
         slot = queue[place]
         attempt = slots.tried[slot] + turn
-        words = threefry((key[slot, 0], key[slot, 1]), step[slot], attempt.astype(np.uint32))
-        # A loop's operands are stored, where XLA would run the generator again for each position.
-        words = while_loop(lambda words: attempt[0] < 0, lambda words: (words[1], words[0]), words)
+        own = threefry((key[slot, 0], key[slot, 1]), step[slot], attempt.astype(np.uint32))
+        words = by_platform(lambda: _stored(own, attempt[0] < 0), lambda: own)
         uniforms = stage(unit_interval(*threefry(words, position, 0 * position), dtype))
         x, log_weight = propose_tilted(tilt, uniforms[1:])
         broken = ~(log_weight <= tolerance(tilt))

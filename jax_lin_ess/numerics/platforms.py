@@ -12,7 +12,7 @@ Elementwise: TypeAlias = Callable[[jax.Array], jax.Array]
 
 def elementwise(name: str, on_cpu: Elementwise, elsewhere: Elementwise) -> Primitive:
     """A function with two formulas, and no derivative yet. `lax.platform_dependent` would trace
-    both at each use, which doubles the time to trace a kernel."""
+    both at each of a kernel's many uses."""
     primitive = Primitive(f"jax_lin_ess_{name}")
     primitive.def_impl(elsewhere)
     primitive.def_abstract_eval(lambda x: x)

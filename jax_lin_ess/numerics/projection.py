@@ -27,6 +27,12 @@ class _Search(NamedTuple):
     force: Array  # its multiplier so far
 
 
+def unmoved(target: Array) -> Projection:
+    """With no face active."""
+    eye, none = identity(target[None]), namespace(target).full(len(target), -1, np.int32)
+    return Projection(target, none, 0 * target, eye, 0 * eye)
+
+
 def _blur(slack: Array, point: Array) -> Array:
     return 16 * epsilon(point) * (abs(slack) + norm(point))
 
@@ -82,8 +88,7 @@ def project(faces: Array, slack: Array, target: Array) -> tuple[Projection, Arra
         following = xp.where(stuck, -1, xp.where(holds, most_violated(found), entering))
         return _Search(found, following, ~holds * (force + t))
 
-    eye, none = identity(faces), xp.full(r, -1, np.int32)
-    found = Projection(target, none, 0 * target, eye, 0 * eye)
+    found = unmoved(target)
     first = _Search(found, most_violated(found), 0 * target[0])
     last = iterate(lambda state: state.entering >= 0, step, first, 10 * (m + r))
     found = _settled(faces, slack, target, last.found.active)

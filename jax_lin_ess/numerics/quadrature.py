@@ -36,7 +36,7 @@ class _Panels(NamedTuple):
 @functools.cache
 def _rule() -> tuple[np.ndarray, np.ndarray]:
     """Nodes, and the columns that give the integral and the two highest coefficients."""
-    nodes = np.r_[-1, legendre.Legendre.basis(NODES - 1).deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.Legendre.basis(NODES - 1).deriv().roots().real, 1]
     coefficients = np.linalg.inv(legendre.legvander(nodes, NODES - 1))
     return nodes, coefficients[[0, -2, -1]].T * [2, 1, 1]
 

@@ -17,7 +17,7 @@ from jax_lin_ess.structure.recognise import Entries
 from jax_lin_ess.structure.spectrum import least_eigenvalue
 
 NARROW_BAND = 32
-"""Orderings and blocks have such a band, which is solved twenty times faster than a general one."""
+"""Orderings and blocks have such a band, which LAPACK solves with no search for an order."""
 
 ACCURACY = 0.5
 """In each variable's conditional standard deviation. The point is only where the chains start."""

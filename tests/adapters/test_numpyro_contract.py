@@ -144,7 +144,7 @@ def test_a_singular_covariance_carries_the_support_with_a_latent_mean(key):
         )
         numpyro.sample("x", prior)
 
-    mcmc = MCMC(NUTS(model), num_warmup=100, num_samples=600, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=2000, progress_bar=False)
     mcmc.run(key)
     gap, x = mcmc.get_samples()["gap"], mcmc.get_samples()["x"]
     np.testing.assert_allclose(x[:, 1] - x[:, 0], gap, atol=1e-9)
