@@ -66,7 +66,13 @@ def _advance(
         counted = ((numbers >= 0) & (numbers < leg.end)).astype(np.int32)
         # Each step overwrites its slot, so thinning keeps the last. A slot past the end is clamped.
         slot = jax.lax.div(jnp.maximum(numbers - leg.first_kept, 0), leg.thin)
-        return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
+        if transition.run is None:
+            return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
+        state, a, moved = transition.run(chains.state, noise, wanted > 0)
+        kept = (counted > 0) & (jax.lax.rem(numbers - leg.first_kept + 1, leg.thin) == 0)
+        path = chains.path.at[jnp.where(kept, slot, len(chains.path))].set(a, mode="drop")
+        moves = chains.moves + jnp.where(moved, counted[:, None], 0).sum(0, np.int32)
+        return first + chunk, Chains(chains.keys, state, moves, path)
 
     return while_loop(lambda carry: carry[0] < leg.end, run_chunk, (leg.begin, chains))[1]
 

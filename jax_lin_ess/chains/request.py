@@ -29,6 +29,9 @@ T = TypeVar("T")
 MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
 """Steps of one chain are counted in 32 bits."""
 
+SURELY_FITS = 2**24
+"""Bytes."""
+
 
 class Options(TypedDict, total=False):
     """The options of `sample`, but for `return_info`."""
@@ -68,7 +71,7 @@ def check_memory(dist: Prepared | Structured, plan: Plan) -> None:
     n, m = dist.num_variables, dist.region.num_faces
     stored = plan.num_draws * n if plan.keep_draws else 0
     needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
-    if needed > (limit := _memory_limit(plan.mesh, dist.start)):
+    if needed > SURELY_FITS and needed > (limit := _memory_limit(plan.mesh, dist.start)):
         raise ValueError(
             f"`num_chains`={plan.num_chains:,} with `num_draws`={plan.num_draws:,} of {n:,} "
             f"variables needs {needed / 2**30:,.1f} GiB, and the memory is {limit / 2**30:,.1f} "

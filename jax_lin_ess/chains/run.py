@@ -188,10 +188,9 @@ _run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argn
 def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
     """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
     if runs_now(inputs):
-        on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
-        plan = plan._replace(
-            best=plan.best if on_cpu else plan.elsewhere or plan.best, elsewhere=None
-        )
+        if plan.elsewhere:
+            on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
+            plan = plan._replace(best=plan.best if on_cpu else plan.elsewhere, elsewhere=None)
         with jax.core.eval_context():  # so that it finds the programs of a plain call
             return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
     return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.estimates.estimate import Integral, Weighted
-from jax_lin_ess.fitting.proposal import propose, tempered
+from jax_lin_ess.fitting.proposal import build_proposal, propose
 from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.fitting.tempering import FOR_INTEGRALS, tempered
 from jax_lin_ess.integrals.points import tent
 from jax_lin_ess.numerics.arrays import own_arithmetic, put, shared
 from jax_lin_ess.numerics.loops import while_loop
@@ -24,9 +25,6 @@ SLAB = 16 * SHIFTS
 
 MOST_ROUNDS = 8
 """Where the weights are uneven, up to this many times `num_draws` are used."""
-
-TEMPER = 0.4
-"""A proposal that fits the bulk has rare great weights, which the standard error would miss."""
 
 COLLAPSED = 0.01
 """Below this efficiency the weights' own spread cannot be trusted."""
@@ -67,7 +65,8 @@ def integrate(
 ) -> tuple[Integral, jax.Array]:
     """The integral, and whether its weights collapsed."""
     frame = region.whitened
-    proposal, change = tempered(region.proposal, frame.directions, TEMPER)
+    wider, (change, _, log_det) = tempered(region.proposal, FOR_INTEGRALS)
+    proposal = build_proposal(wider, log_det)
     r, dtype = region.centre.size, region.centre.dtype
     coordinate = np.arange(r, dtype=np.uint32)[:, None]
     first, second = chain_keys(key_words(key), SHIFTS, Stream.SHIFTS).T[:, None]

@@ -19,6 +19,9 @@ LEAST_CAVITY = 1e-5
 ACCURACY, MOST_ROUNDS = 0.03, 60
 """Each face's mean and variance are matched to this share. The fit only steers the kernels."""
 
+JOINT = 0.6
+"""The weight of the error of all faces together, beside that of the worst one."""
+
 LONGEST_STEP, SHORTEST_STEP, SHRINK, GROW = 0.8, 0.05, 0.6, 1.1
 """Parallel updates overshoot, so each goes part of the way: less after one that made it worse."""
 
@@ -69,7 +72,13 @@ def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
     new_curvature = xp.maximum(cavity / variance - cavity, 0)
     new_slope = (new_curvature + cavity) * tilted + slope
 
-    error = (abs(tilted) + abs(variance / cavity - 1)).max(-1)
+    normals = faces * unit[..., None]
+    # Many small errors can add up: in the mean, and in the variance along the faces' joint push.
+    push = vecmat(hazard * root, normals)
+    along = matvec(normals, push * reciprocal(norm(push))[..., None]) ** 2
+    joint = abs((along * (new_curvature - curvature)).sum(-1))
+    joint = joint + norm(vecmat(cavity * tilted, normals))
+    error = xp.maximum((abs(tilted) + abs(variance / cavity - 1)).max(-1), JOINT * joint)
     damping = xp.where(
         error > fit.error, xp.maximum(SHRINK * fit.damping, SHORTEST_STEP), fit.damping
     )
@@ -79,7 +88,7 @@ def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
         Approximation(
             whiten=whiten,
             mean=mean,
-            normals=faces * unit[..., None],
+            normals=normals,
             room=room,
             curvature=curvature,
             slope=slope,

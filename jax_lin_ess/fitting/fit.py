@@ -7,8 +7,9 @@ from jax_lin_ess.feasibility.centre import Centre, find_centre_from_inside
 from jax_lin_ess.fitting.approximation import Approximation, approximate
 from jax_lin_ess.fitting.forecast import Forecast, gibbs_sweeps, guided_steps
 from jax_lin_ess.fitting.frame import Frame
-from jax_lin_ess.fitting.proposal import build_proposal
+from jax_lin_ess.fitting.proposal import Proposal, build_proposal
 from jax_lin_ess.fitting.region import Region
+from jax_lin_ess.fitting.tempering import FOR_CHAINS, tempered
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, reciprocal, select
 from jax_lin_ess.numerics.linalg import (
     identity,
@@ -18,6 +19,7 @@ from jax_lin_ess.numerics.linalg import (
     norm,
     pivot_order,
     solve_upper,
+    vecmat,
 )
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 
@@ -46,21 +48,25 @@ def _gibbs_axes(pivots: Array, frame: Frame, densities: Array) -> tuple[Frame, A
 
 
 def _oriented(
-    frame: Frame, fit: Approximation, densities: Array
-) -> tuple[Array, Frame, Frame, Array]:
-    """The rotation that makes the most active faces triangular, and the frame that it gives; the
-    axes for Gibbs, and its sweeps."""
+    frame: Frame, fit: Approximation, densities: Array, log_peak: Array
+) -> tuple[Proposal, Frame, Frame, Array]:
+    """The proposal, in which the most active faces are triangular, and its frame; the axes for
+    Gibbs, and its sweeps."""
     xp, faces = namespace(densities), fit.normals * (fit.curvature + FAINT)[..., None] ** 0.5
-    if is_large(faces):  # other axes would double the set-up, and gain little
+    if large := is_large(faces):
         rotation = scipy.linalg.qr(faces.T, pivoting=True, check_finite=False)[0]
-        axes = frame.times(rotation, rotation.T, 0)
-        variables = axes.basis * reciprocal(norm(axes.basis))[:, None]
-        return rotation, axes, axes, gibbs_sweeps(axes, variables, densities)
-    # Faint rows of the identity complete the basis where the faces do not.
-    candidates = xp.concatenate([faces, FAINT * identity(faces)], -2)
-    pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
-    rotation = xp.linalg.qr(pivots.mT)[0]
-    return rotation, frame.times(rotation, rotation.mT, 0), *_gibbs_axes(pivots, frame, densities)
+    else:  # faint rows of the identity complete the basis where the faces do not
+        candidates = xp.concatenate([faces, FAINT * identity(faces)], -2)
+        pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
+        rotation = xp.linalg.qr(pivots.mT)[0]
+    fit = fit._replace(mean=vecmat(fit.mean, rotation), normals=fit.normals @ rotation)
+    fit, (change, inverse, log_det) = tempered(fit, FOR_CHAINS)
+    whitened = frame.times(rotation @ change, inverse @ rotation.mT, log_det)
+    proposal = build_proposal(fit, log_peak + log_det)
+    if large:  # other axes would double the set-up, and gain little
+        variables = whitened.basis * reciprocal(norm(whitened.basis))[:, None]
+        return proposal, whitened, whitened, gibbs_sweeps(whitened, variables, densities)
+    return proposal, whitened, *_gibbs_axes(pivots, frame, densities)
 
 
 def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre: Centre) -> Region:
@@ -89,9 +95,9 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
     z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
 
     densities = fit.density * reciprocal(norm(frame.faces))
-    rotation, whitened, axes, sweeps = _oriented(frame, fit, densities)
     peak = matvec(frame.directions, fit.mean)
     log_peak = frame.log_det - (peak * (z + peak / 2) + LOG_ROOT_TWO_PI).sum(-1)
+    proposal, whitened, axes, sweeps = _oriented(frame, fit, densities, log_peak)
 
     live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
@@ -102,7 +108,7 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
         whitened=whitened,
         axes=axes,
         precision=axes.directions.mT @ axes.directions,
-        proposal=build_proposal(fit, rotation, log_peak),
+        proposal=proposal,
         forecast=Forecast(sweeps, densities, largest_singular_value(live), None),
     )
 
@@ -120,7 +126,7 @@ def open_region(standard: Frame, mean: Array) -> Region:
         slope=slack,
         density=slack,
     )
-    proposal = build_proposal(fit, standard.directions, zero)
+    proposal = build_proposal(fit, zero)
     forecast = Forecast(sweeps=zero + 1, densities=slack, width=zero + 1, proposals=None)
     return Region(
         anchor=mean,

@@ -11,13 +11,9 @@ from jax_lin_ess.numerics.linalg import matvec, vecmat
 
 PILOT_DRAWS = 512
 
-FEW_DIMENSIONS = 8
-"""Up to this dimension a pilot run meets the heavy weights, if there are any."""
-
-SAFE_EXPOSURE, SAFE_EFFICIENCY, DISTRUST = 0.28, 0.25, 8
-"""Guided chains stick at weights that a pilot misses. On the benchmark problems that began where a
-site's exposed curvature rose past the first figure, or the efficiency fell below the second. The
-forecast grows by the excess to the power `DISTRUST`, which soon rules the kernel out."""
+SAFE_EFFICIENCY, DISTRUST = 0.2, 3
+"""A pilot of less efficiency misses the weights at which chains stick, so the forecast grows by
+the shortfall to this power."""
 
 STEPS_PER_WEIGHT, STEPS_OFFSET = 2.5, 1.4
 """The autocorrelation time of independence Metropolis, as a line in `1 / efficiency`. It is 1.1
@@ -45,8 +41,7 @@ def guided_steps(proposal: Proposal) -> Array:
     log_weights = propose(proposal.unnormalised(), xp.asarray(uniforms, proposal.mean.dtype))[1]
     weights = xp.exp(log_weights - xp.maximum(log_weights.max(), -1e30))
     efficiency = weights.mean() ** 2 / ((weights**2).mean() + 1e-30)
-    exposed = proposal.exposure.max() if r > FEW_DIMENSIONS else 0
-    excess = xp.maximum(exposed / SAFE_EXPOSURE, SAFE_EFFICIENCY / (efficiency + 0.01))
+    excess = SAFE_EFFICIENCY / (efficiency + 0.01)
     steps = STEPS_PER_WEIGHT / (efficiency + 1e-3) - STEPS_OFFSET
     return steps * xp.maximum(excess, 1) ** DISTRUST
 

@@ -7,7 +7,8 @@ truncation. A draw that crosses any other face has no weight.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from jax_lin_ess.fitting.approximation import LEAST_CAVITY, Approximation
 from jax_lin_ess.integrals.sequence import block_shape
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
 from jax_lin_ess.numerics.fusion import stage, total
-from jax_lin_ess.numerics.linalg import identity, inverse_cholesky, norm, vecmat
 from jax_lin_ess.numerics.loops import loop
 from jax_lin_ess.numerics.truncated import FAR, truncated
 
@@ -26,7 +26,6 @@ class Proposal(NamedTuple):
     room: Array  # (m,)
     curvature: Array  # (m,)
     slope: Array  # (m,)
-    exposure: Array  # (m,), the curvature that acts on coordinates before the closing one
     closing: Array  # (r, slots), faces that close at each coordinate
     within: Array  # (r, slots, size), their normals within the coordinate's block
     table: Array  # (r, 7, slots), a `_Rule` for each coordinate
@@ -35,6 +34,9 @@ class Proposal(NamedTuple):
     def unnormalised(self) -> "Proposal":
         """Without the weights' constant, which would cost float32 its digits in a far tail."""
         return self._replace(log_peak=namespace(self.log_peak).zeros_like(self.log_peak))
+
+
+Fit = TypeVar("Fit", Approximation, Proposal)
 
 
 class _Rule(NamedTuple):
@@ -54,19 +56,25 @@ def _slots(m: int, r: int) -> int:
     return min(m, 4 if r <= 32 else 2)
 
 
-def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Proposal:
-    xp, (m, r) = namespace(rotation), fit.normals.shape[-2:]
-    normals, coordinates = fit.normals @ rotation, xp.arange(r, dtype=np.int32)
-    involved = abs(normals) > min(epsilon(normals) ** 0.5, 1e-5)
+def closing_faces(fit: Fit) -> tuple[Array, Array]:
+    """The faces in each coordinate's slots, and every face's slope along it if it closes there."""
+    xp, (m, r) = namespace(fit.normals), fit.normals.shape[-2:]
+    coordinates = xp.arange(r, dtype=np.int32)
+    involved = abs(fit.normals) > min(epsilon(fit.normals) ** 0.5, 1e-5)
     last = xp.where(involved, coordinates, -1).max(-1, initial=-1)
     closes = last[..., None, :] == coordinates[:, None]
     priority = xp.where(closes, 1 + fit.curvature[..., None, :], 0)
     closing = xp.argsort(-priority, axis=-1)[..., : _slots(m, r)].astype(np.int32)
+    return closing, xp.where(closes, fit.normals.mT, 0)
+
+
+def build_proposal(fit: Fit, log_peak: Array) -> Proposal:
+    xp, normals, r = namespace(fit.normals), fit.normals, fit.normals.shape[-1]
+    closing, steep = closing_faces(fit)
 
     def of_closing(values: Array) -> Array:
         return xp.take_along_axis(values, closing, -1)
 
-    steep = xp.where(closes, normals.mT, 0)
     steepness, room = of_closing(steep), of_closing(fit.room[..., None, :])
     curvature = of_closing(fit.curvature[..., None, :]) * steepness
     precision = xp.maximum(1 - (curvature * steepness).sum(-1, keepdims=True), LEAST_CAVITY)
@@ -84,14 +92,12 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
     size = block_shape(r)[1]
     own_block = np.minimum(np.arange(r)[:, None] // max(size, 1) * size + np.arange(size), r - 1)
     rows = xp.take_along_axis(normals[..., None, :, :], closing[..., None], -2)
-    is_slot = (closing[..., None] == xp.arange(m)).any(-2)
     return Proposal(
-        mean=vecmat(fit.mean, rotation),
+        mean=fit.mean,
         normals=normals,
         room=fit.room,
         curvature=fit.curvature,
         slope=fit.slope,
-        exposure=fit.curvature * (1 - xp.where(is_slot, steep**2, 0).sum(-2)),
         closing=closing,
         within=xp.take_along_axis(
             rows, own_block.reshape((1,) * (rows.ndim - 3) + (r, 1, size)), -1
@@ -101,35 +107,18 @@ def build_proposal(fit: Approximation, rotation: Array, log_peak: Array) -> Prop
     )
 
 
-def tempered(proposal: Proposal, directions: Array, share: float) -> tuple[Proposal, Array]:
-    """With only a `share` of the curvature that closing faces look ahead with, and so with heavier
-    tails. Also the triangle that takes its coordinates to those of `proposal`."""
-    xp, normals = namespace(directions), proposal.normals
-    closes = proposal.exposure < proposal.curvature
-    curvature = xp.where(closes, share, 1) * proposal.curvature
-    precision = directions.T @ directions + normals.T * curvature @ normals
-    change = inverse_cholesky(precision[::-1, ::-1]).T[::-1, ::-1]
-    normals = normals @ change
-    sd = xp.where(normals.any(1), norm(normals), 1)
-    fit = Approximation(
-        whiten=change,
-        mean=0 * proposal.mean,
-        normals=normals / sd[:, None],
-        room=proposal.room / sd,
-        curvature=curvature * sd**2,
-        slope=proposal.slope * sd,
-        density=sd,
-    )
-    return build_proposal(fit, identity(change), xp.log(xp.diag(change)).sum()), change
-
-
-def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Array, Array]:
+def propose(
+    proposal: Proposal, values: Array | Callable[[int], Array], given: bool = False
+) -> tuple[Array, Array]:
     """Draws `e` and their log weights from uniforms `values`, both of shape `(r, draws)`.
 
-    With `given`, `values` are points `e` to weigh. The mean weight is the mass of the region,
-    times `exp(|centre|^2 / 2)`.
+    `values` may also be a function from a coordinate to its row. With `given`, they are points `e`
+    to weigh. The mean weight is the mass of the region, times `exp(|centre|^2 / 2)`.
     """
-    xp, (r, count) = namespace(values), values.shape
+    value_of = values if callable(values) else functools.partial(row, values)
+    like, r, rules = value_of(0), proposal.mean.size, _Rule(*proposal.table.swapaxes(0, 1))
+    xp, count, dtype = namespace(like), len(like), like.dtype
+    bounded = rules.to_low.any(-1) & rules.to_high.any(-1)
     (blocks, size), slots = block_shape(r), proposal.closing.shape[-1]
 
     def draw_block(b: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -138,7 +127,7 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
         def draw(i: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             (block, log_weight), j = state, b * size + i
             # XLA does not vectorise a formula that indexes a table, so each row is staged.
-            rule, value = _Rule(*stage(row(proposal.table, j))), stage(row(values, j))
+            rule, value = _Rule(*stage(row(proposal.table, j))), stage(value_of(j))
             reached = list(row(proposal.within, j) @ block)
             if blocks > 1:
                 faces = row(proposal.closing, j)
@@ -147,7 +136,7 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
             lows = (rule.lows[s] + rule.to_low[s] * reached[s] for s in range(slots))
             highs = (rule.highs[s] + rule.to_high[s] * reached[s] for s in range(slots))
             low, high = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
-            law = truncated(mode, rule.roots[0], low, high)
+            law = truncated(mode, rule.roots[0], low, high, row(bounded, j))
             t = value if given else stage(law.quantile(value))
             log_weight = log_weight - t**2 / 2 - law.log_density(t)
             return put(block, i, t), xp.where(law.low < law.high, log_weight, -np.inf)
@@ -157,8 +146,8 @@ def propose(proposal: Proposal, values: Array, given: bool = False) -> tuple[Arr
         return put(e, b, block), level + row(columns, b).T @ block, log_weight
 
     columns = xp.pad(proposal.normals.T, [(0, blocks * size - r), (0, 0)]).reshape(blocks, size, -1)
-    level = xp.zeros((len(proposal.room), count), values.dtype)
-    state = xp.zeros((blocks, size, count), values.dtype), level, level[0]
+    level = xp.zeros((len(proposal.room), count), dtype)
+    state = xp.zeros((blocks, size, count), dtype), level, level[0]
     e, level, log_weight = (
         draw_block(0, state) if blocks == 1 else loop(xp, blocks, draw_block, state)
     )

@@ -19,7 +19,7 @@ class Region(NamedTuple):
     centre: Array  # (r,), the anchor in z
     slack: Array  # (m,), at the anchor
     standard: Frame  # a = z - centre
-    whitened: Frame  # the approximation has unit covariance
+    whitened: Frame  # the approximation, as `proposal` tempers it, has unit covariance
     axes: Frame  # Gibbs moves along these
     precision: Array  # (r, r), of the normal along `axes`
     proposal: Proposal

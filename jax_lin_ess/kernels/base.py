@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 
 from jax_lin_ess.fitting.frame import Frame
 from jax_lin_ess.fitting.region import Region
@@ -22,6 +23,14 @@ class State(NamedTuple):
     cache: Array | None = None  # what else the kernel carries, chains first
 
 
+class Run(NamedTuple):
+    """Some steps in a row."""
+
+    state: State  # after the last
+    a: jax.Array  # (steps, chains, r)
+    moved: jax.Array  # (steps, chains)
+
+
 class Transition(NamedTuple):
     """A kernel bound to a region. All functions act on every chain at once.
 
@@ -32,6 +41,18 @@ class Transition(NamedTuple):
     noise: Callable[[Keys], Noise]  # with the steps on the first axis
     move: Callable[[State, Noise], tuple[State, jax.Array]]  # also returns which chains moved
     refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
+    run: Callable[[State, Noise, jax.Array], Run] | None = None
+    """All the wanted steps of some noise, if there is a quicker way than a `move` for each."""
+
+    @staticmethod
+    def from_run(
+        noise: Callable[[Keys], Noise], run: Callable[[State, Noise, jax.Array], Run]
+    ) -> "Transition":
+        def move(state: State, given: Noise) -> tuple[State, jax.Array]:
+            state, _, moved = run(state, tuple(part[None] for part in given), jnp.ones(1, bool))
+            return state, moved[0]
+
+        return Transition(noise, move, run=run)
 
 
 LAUNCH, SPEEDUP = 5000, 200

@@ -116,7 +116,7 @@ GIBBS = Kernel(
     cost=Cost(
         lambda region: region.forecast.sweeps,
         _work,
-        {"coordinates": 35, "faces": 0.48, "products": 0.42, "operations": 1200},
+        {"coordinates": 23, "faces": 0.48, "products": 0.21, "operations": 1300},
         lambda region, chains: 10 * region.width,
         lambda sweeps: 1 + sweeps / 3,  # what overrelaxation leaves
     ),

@@ -151,7 +151,7 @@ def _launches(region: Region, chains: int) -> Array | float:
     return 10 + 14 * _work(region, chains)["bounces"]
 
 
-_NANOSECONDS = {"bounces": 52, "faces": 2.7, "operations": 900, "pushes": 0.05, "products": 1}
+_NANOSECONDS = {"bounces": 48, "faces": 2.7, "operations": 720, "pushes": 0.05, "products": 1.8}
 HMC = Kernel(
     "hmc", lambda region: region.standard, bind, cost=Cost(_steps, _work, _NANOSECONDS, _launches)
 )

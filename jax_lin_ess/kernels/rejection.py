@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.fitting.tilt import Tilt, propose_tilted, tolerance
-from jax_lin_ess.kernels.base import BATCHED_ROWS, Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.kernels.base import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
 from jax_lin_ess.kernels.guided import lanes
 from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.fusion import stage
@@ -81,7 +81,11 @@ def bind(region: Region) -> Transition:
         x = _fill(tilt, jnp.tile(keys.chain, (steps, 1)), jnp.repeat(keys.step, chains))
         return ((tilt.point + x @ tilt.basis.T).reshape(steps, chains, -1),)
 
-    return Transition(noise, lambda state, a: (State(a[0]), ~jnp.isnan(a[0][:, 0])))
+    def run(state: State, noise: Noise, wanted: jax.Array) -> Run:
+        (a,), last = noise, jnp.where(wanted, jnp.arange(len(wanted)), 0).max()
+        return Run(State(a[last]), a, ~jnp.isnan(a[..., 0]))
+
+    return Transition.from_run(noise, run)
 
 
 def _proposals(region: Region) -> Array:
@@ -114,7 +118,7 @@ REJECTION = Kernel(
     cost=Cost(
         lambda region: 1 + 0 * region.forecast.sweeps,
         _work,
-        {"proposals": 215, "coordinates": 60, "products": 0.37, "operations": 150},
+        {"proposals": 270, "coordinates": 92, "products": 0.083, "operations": 25},
         _launches,
     ),
 )

@@ -5,6 +5,7 @@ loop on CPUs; unrolled here, they fuse with what follows and run several times f
 """
 
 import enum
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -80,10 +81,11 @@ def _uniform(chain: Array, step: Array, position: Array, dtype: DTypeLike) -> Ar
     return unit_interval(*threefry((chain[..., 0], chain[..., 1]), step, position), dtype)
 
 
-def uniform_columns(keys: Keys, size: int, dtype: DTypeLike) -> jax.Array:
-    """Uniforms of shape `(size, steps * chains)`."""
-    chain, step = jnp.tile(keys.chain, (len(keys.step), 1)), jnp.repeat(keys.step, len(keys.chain))
-    return _uniform(chain[None], step[None], jnp.arange(size, dtype=np.uint32)[:, None], dtype)
+def uniform_rows(keys: Keys, dtype: DTypeLike) -> Callable[[int], Array]:
+    """From a position to its uniforms, of shape `(steps * chains,)`."""
+    first, second = (jnp.tile(word, len(keys.step)) for word in keys.chain.T)
+    step = jnp.repeat(keys.step, len(keys.chain))
+    return lambda at: unit_interval(*threefry((first, second), step, jnp.uint32(at)), dtype)
 
 
 def uniform(

@@ -10,12 +10,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess.numerics.arrays import EitherArray, is_floating
+from jax_lin_ess.numerics.platforms import identity
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 HOST_SIZE = 2**14
 """NumPy passes over this many numbers in about the time that a call of XLA takes."""
+
+_PROBE = identity("probe", lambda x: x)
+"""Costs nothing unless it is traced."""
 
 
 def is_concrete(*trees: object) -> bool:
@@ -66,7 +70,7 @@ def on_device(tree: T) -> T:
 
 def runs_now(*trees: object) -> bool:
     """Whether a computation on `trees` gives values. Inside `jit` not even a concrete one does."""
-    return is_concrete(trees, jax.device_put(0))
+    return is_concrete(trees, _PROBE.bind(np.int32(0)))
 
 
 def on_host_if_small(function: Callable[P, T], size: int, *arguments: object) -> Callable[P, T]:

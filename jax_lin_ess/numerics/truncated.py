@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.fusion import stage
+from jax_lin_ess.numerics.loops import only_if
 from jax_lin_ess.numerics.special import (
     LOG_ROOT_TWO_PI,
     SMALLEST_TAIL,
@@ -63,20 +64,27 @@ class Truncated(NamedTuple):
         return kernel - log(self.mass * abs(self.scale) / xp.where(exponential, self.rate, 1))
 
 
-def truncated(mode: Array, root: Array, low: Array, high: Array) -> Truncated:
+def truncated(
+    mode: Array, root: Array, low: Array, high: Array, bounded: Array | None = None
+) -> Truncated:
+    """Where `bounded` is false, one end of every interval is `FAR` away, which saves a tail."""
     xp = namespace(mode)
     mode, low, high = map(stage, (mode, low, high))
     mirrored = low + high < 2 * mode
     near = xp.where(mirrored, mode - high, low - mode) * root
-    far = xp.where(mirrored, mode - low, high - mode) * root
     width = (high - low) * root + 1 / FAR
     # The hazard at the near end of a tail, or the slope of the log density in a narrow interval.
     rate = xp.where(near > DEEP, near + 2 / (near + 4 / width), near + width / 2)
     rate = stage(
         xp.where((near > DEEP) | (width < NARROW), xp.maximum(rate, LEAST_DECAY / width), 0)
     )
-    beyond = xp.exp(xp.where(rate > 0, -rate * width, -0.5 * far * far))
-    beyond = stage(beyond * xp.where(rate > 0, 1, scaled_tail(far)))
+
+    def far_tail() -> Array:
+        far = xp.where(mirrored, mode - low, high - mode) * root
+        decay = xp.exp(xp.where(rate > 0, -rate * width, -0.5 * far * far))
+        return decay * xp.where(rate > 0, 1, scaled_tail(far))
+
+    beyond = stage(far_tail()) if bounded is None else only_if(bounded, far_tail, 0 * width)
     mass = stage(xp.where(rate > 0, 1, upper_tail(near)) - beyond)
     scale = xp.where(mirrored, -1, 1) / root
     return Truncated(

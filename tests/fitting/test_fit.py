@@ -3,12 +3,19 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
+from benchmarks import problems
 from jax_lin_ess.distribution.normal import unwrap
 from jax_lin_ess.fitting.approximation import ACCURACY
 from tests.support import REFERENCE, assert_moments, named
 
 
+@pytest.fixture
+def untempered(monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.fitting.fit.FOR_CHAINS", 1)
+
+
 @pytest.mark.parametrize("name", ["paper_both", "far_tail"])
+@pytest.mark.usefixtures("untempered")
 def test_the_approximation_is_close_to_the_target(name):
     region, reference = unwrap(le.constrained_normal(**named(name))).region, REFERENCE[name]
     mean = region.anchor + region.whitened.basis @ region.proposal.mean
@@ -17,6 +24,7 @@ def test_the_approximation_is_close_to_the_target(name):
 
 
 @pytest.mark.parametrize("bound", [-1, 0, 3, 40])
+@pytest.mark.usefixtures("untempered")
 def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
     region, truth = (
         unwrap(le.constrained_normal(0, 1, lower=bound)).region,
@@ -25,6 +33,19 @@ def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
     sd = abs(region.whitened.basis.item())
     mean = (region.anchor + region.whitened.basis @ region.proposal.mean).item()
     assert abs(mean - truth.mean()) / sd + abs(truth.var() / sd**2 - 1) <= ACCURACY
+
+
+@pytest.mark.parametrize(("n", "rho"), [(100, 0.5), (300, 0.8)])
+def test_the_small_errors_of_many_faces_do_not_add_up(n, rho):
+    """Given the common factor the variables are independent, which gives their mean."""
+    factor, own = rho**0.5 * np.linspace(-2, 8, 2001), (1 - rho) ** 0.5
+    weights = stats.norm.pdf(factor, scale=rho**0.5) * stats.norm.cdf(factor / own) ** n
+    means = stats.truncnorm(-factor / own, np.inf, factor, own).mean()
+    truth = np.average(means, weights=weights)
+    spread = np.average((means - truth) ** 2, weights=weights) ** 0.5
+    region = unwrap(le.constrained_normal(**problems.orthant(n, rho))).region
+    fitted = (region.anchor + region.whitened.basis @ region.proposal.mean).mean()
+    assert abs(fitted - truth) < 0.15 * spread
 
 
 def test_every_frame_describes_the_same_points_and_faces():

@@ -10,7 +10,7 @@ from scipy import stats
 import jax_lin_ess as le
 from benchmarks.exact import accept_reject
 from jax_lin_ess.kernels.lin_ess import blocked_intervals, draw_half_angle
-from tests.support import METHODS, assert_feasible, assert_mean, assert_moments, named
+from tests.support import METHODS, REFERENCE, assert_feasible, assert_mean, assert_moments, named
 
 SKEWED = dict(
     mean=np.array([0.5, -0.5, 0]),
@@ -44,6 +44,23 @@ def test_kernel_is_exact_in_a_far_tail(method, key, dtype):
     dist = le.constrained_normal([-8.5], 1, lower=0)
     draws = le.sample(key, dist, 1, num_chains=len(start), method=method, init=start, thin=3)
     assert stats.kstest(np.asarray(draws, float).ravel() + 8.5, truth.cdf).pvalue > 1e-4
+
+
+def test_guided_stays_exact_while_it_carries_its_mark(key, dtype):
+    dist, truth = (
+        le.constrained_normal(**named("paper_inequalities")),
+        REFERENCE["paper_inequalities"],
+    )
+    x = le.sample(key, dist, 5000, num_chains=64, method="guided")
+    assert_moments(x, *(truth[part] for part in ("mean", "sd", "mean_error")))
+
+
+@pytest.mark.parametrize("name", ["simplex", "monotone_gp"])
+def test_guided_chains_do_not_stick_at_heavy_weights(name, key):
+    x = np.asarray(le.sample(key, le.constrained_normal(**named(name)), 4000, method="guided"))
+    stays = [np.diff(np.flatnonzero(np.diff(chain, axis=0).any(1))) for chain in x]
+    stays = np.concatenate(stays)
+    assert (stays**2).sum() / stays.sum() < {"simplex": 4, "monotone_gp": 12}[name]
 
 
 def test_lin_ess_is_uniform_over_all_feasible_arcs():
