@@ -139,7 +139,8 @@ def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
         return shared(np.zeros(core, arrays[name].dtype))
 
     one = {name: blank(name) if ranks[name] else array for name, array in arrays.items()}
-    member = read_problem(one["mean"], {name: one.get(name) for name in SPREADS}, one)
+    separable = "cov" in one and one["cov"].size <= n and not one.keys() & {"A", "C"}
+    member = read_problem(one["mean"], {k: one.get(k) for k in SPREADS}, one, not separable)
     start = as_point("start", one["start"], n) if "start" in one else None
     fields = member.arguments() | ({} if start is None else {"start": start})
 

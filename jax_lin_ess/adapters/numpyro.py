@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.adapters import unprepared
 from jax_lin_ess.adapters.batches import Batch, over, read_batch
+from jax_lin_ess.adapters.likelihood import log_density
 from jax_lin_ess.adapters.optional import require
 from jax_lin_ess.adapters.support import MovingRegion, Region, as_points
 from jax_lin_ess.distribution import normal
@@ -148,7 +149,7 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
         value = as_points("value", value, self._batch)
         if self._validate_args and is_concrete(self._batch, value):
             self._validate_sample(value)
-        return jnp.asarray(unprepared.log_density(self._batch, self._dtype, self.num_draws, value))
+        return jnp.asarray(log_density(self._batch, self._dtype, self.num_draws, value))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         def one(words: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:

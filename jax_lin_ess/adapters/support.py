@@ -15,8 +15,9 @@ import numpy as np
 
 from jax_lin_ess.adapters import bijection
 from jax_lin_ess.adapters.batches import Batch
+from jax_lin_ess.adapters.onto import with_bijection
 from jax_lin_ess.adapters.optional import require
-from jax_lin_ess.adapters.unprepared import in_support, is_singular, stand_in, with_bijection
+from jax_lin_ess.adapters.unprepared import in_support, is_singular, stand_in
 from jax_lin_ess.derivatives.refusal import not_differentiable
 from jax_lin_ess.numerics.devices import public
 from jax_lin_ess.numerics.tracing import surely

@@ -48,11 +48,12 @@ class Structured(Verdict):
         return ((problem.lower < problem.upper) & (problem.spread > 0)).sum(-1)
 
     def check_dense(self, use: str) -> None:
-        n = self.num_variables
-        if n * max(n, len(self.problem.b)) > MAX_ENTRIES:
+        n, m = self.num_variables, len(self.problem.b)
+        if n * max(n, m) > MAX_ENTRIES:
+            size = f"{n:,} variables" + (f" under {m:,} rows" if m > n else "")
             raise ValueError(
-                f"{use} needs dense matrices, and {n:,} variables are past their limit of "
-                f"{int(MAX_ENTRIES**0.5):,}. At this size use `sample` or `expectation` with the "
+                f"{use} needs dense matrices, and {size} are past their limit of "
+                f"{int(MAX_ENTRIES**0.5):,} squared. Use `sample` or `expectation` with the "
                 "default method, or the `gibbs` step; `expectation` has gradients in the mean and "
                 "the bounds, and gives variances as the mean of `x**2`."
             )

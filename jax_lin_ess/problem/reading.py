@@ -139,7 +139,7 @@ def _bound(name: str, value: Numbers | None, n: int) -> Array:
     return shared(np.zeros(0)) if value is None else as_point(name, value, n, broadcast=True)
 
 
-def read_problem(mean: Numbers, spread: Named, constraints: Named) -> Problem:
+def read_problem(mean: Numbers, spread: Named, constraints: Named, dense: bool = True) -> Problem:
     """Check shapes. Concrete leaves stay NumPy arrays, in the precision they came in."""
     mean = as_array("mean", mean)
     n = mean.size
@@ -147,7 +147,8 @@ def read_problem(mean: Numbers, spread: Named, constraints: Named) -> Problem:
         raise ValueError(
             f"`mean` has shape {mean.shape}. Pass a vector; use `jax.vmap` for a batch of problems."
         )
-    check_size(f"The covariance of a `mean` of length {n}", (n, n))
+    if dense:
+        check_size(f"The covariance of a `mean` of length {n}", (n, n))
     form, array = _spread(spread, n)
     A, b = _rows("A", constraints.get("A"), "b", constraints.get("b"), n)
     C, d = _rows("C", constraints.get("C"), "d", constraints.get("d"), n)

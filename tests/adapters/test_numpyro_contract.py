@@ -156,3 +156,14 @@ def test_draws_and_images_of_the_papers_problem_have_a_density(key, dtype):
     dist = ConstrainedNormal(**named("paper_both"))
     images = biject_to(dist.support)(jax.random.normal(key, (200, 4)))
     assert jnp.isfinite(dist.log_prob(jnp.vstack([images, dist.sample(key, (200,))]))).all()
+
+
+def test_many_independent_variables_stay_structured(key, dtype):
+    n = 20_000
+    dist = ConstrainedNormal(jnp.zeros(n, dtype), 1, lower=np.repeat([[0.0], [1.0]], n, 1))
+    x, truth = dist.sample(key), stats.truncnorm([[0], [1]], np.inf)
+    assert x.shape == (2, n) and x.dtype == dtype
+    assert stats.kstest(truth.cdf(x).ravel(), "uniform").pvalue > 1e-4
+    np.testing.assert_allclose(dist.log_prob(x), truth.logpdf(x).sum(1), 1e-4)
+    onto = biject_to(dist.support)
+    np.testing.assert_allclose(onto(onto.inv(x)), x, 1e-4, 1e-6)
