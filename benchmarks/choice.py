@@ -44,7 +44,6 @@ def compare(dist, chains, draws):
     sizes = (judge(x[..., :: -(-x.shape[2] // WATCHED)])[0] for x in results)
     rates = {m: size / time for m, size, time in zip(methods, sizes, times, strict=True)}
     best = max(rates, key=rates.get)
-    print({m: common.figure(r) for m, r in rates.items()}, file=sys.stderr)
     loss = f" ({best} {rates[best] / rates[info.method]:.1f})" if best != info.method else ""
     return info.method + loss
 

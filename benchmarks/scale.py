@@ -88,7 +88,7 @@ CASES = {
     "orthant(2000), 4 chains, 1,000 draws": lambda: run(
         problems.orthant(2000), 4, 1000, repeat=False
     ),
-    "iJO1366, 16 chains, 2,400 sweeps": lambda: run(genome_scale(), 16, 800, repeat=False, thin=3),
+    "iJO1366, 16 chains, 3,000 sweeps": lambda: run(genome_scale(), 16, 1000, repeat=False, thin=3),
 }
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.numerics.arrays import Array, namespace, reciprocal
-from jax_lin_ess.numerics.linalg import inverse_cholesky, matvec, norm, vecmat
+from jax_lin_ess.numerics.arrays import Array, namespace, on_host, reciprocal
+from jax_lin_ess.numerics.linalg import inverse_cholesky, is_large, matvec, norm, vecmat
 from jax_lin_ess.numerics.loops import iterate
 from jax_lin_ess.numerics.truncated import tail_moments
 
@@ -103,10 +103,16 @@ def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
     )
 
 
+def _converge(fit: _Fit) -> tuple[Approximation, _Fit]:
+    # Carrying each approximation along with its sites lets XLA compile `_propagate` only once.
+    blank = Approximation(fit.precision, fit.gradient, fit.faces, *[fit.shift] * 4)
+    first = blank, fit._replace(error=np.inf * fit.damping)
+    return iterate(lambda s: s[1].error > ACCURACY, lambda s: _propagate(s[1]), first, MOST_ROUNDS)
+
+
 def approximate(precision: Array, gradient: Array, faces: Array) -> Approximation:
     """Approximate `exp(-gradient @ a - a @ precision @ a / 2)` on `faces @ a >= -1`."""
-    xp = namespace(faces)
-    ones = xp.ones(faces.shape[:-1], faces.dtype)
+    ones = namespace(faces).ones(faces.shape[:-1], faces.dtype)
     fit = _Fit(
         precision=precision,
         gradient=gradient,
@@ -114,19 +120,10 @@ def approximate(precision: Array, gradient: Array, faces: Array) -> Approximatio
         curvature=ones,
         shift=ones,
         damping=LONGEST_STEP * ones[..., 0],
-        error=np.inf * ones[..., 0],
+        error=ones[..., 0],
     )
-    # Carrying each approximation along with its sites lets XLA compile `_propagate` only once.
-    blank = Approximation(
-        whiten=precision,
-        mean=gradient,
-        normals=faces,
-        room=ones,
-        curvature=ones,
-        slope=ones,
-        density=ones,
-    )
-    state = iterate(
-        lambda s: s[1].error > ACCURACY, lambda s: _propagate(s[1]), (blank, fit), MOST_ROUNDS
-    )
-    return state[0]
+    if is_large(faces):  # float32 finds the sites in half the time
+        rough = on_host(_converge(_Fit(*(part.astype(np.float32) for part in fit)))[1])
+        if rough.error <= ACCURACY:
+            fit = fit._replace(curvature=rough.curvature, shift=rough.shift)
+    return _converge(fit)[0]

@@ -99,6 +99,8 @@ def inverse_root(matrix: Array) -> Array:
 def solve_upper(triangle: Array, right: Array) -> Array:
     if namespace(triangle) is jnp:
         return jax.scipy.linalg.solve_triangular(triangle, right)
+    if is_large(triangle):
+        return shared(_invert_lower(np.asarray(triangle.T)).T @ right)
     return shared(np.linalg.solve(triangle, right))
 
 

@@ -47,10 +47,8 @@ def test_kernel_is_exact_in_a_far_tail(method, key, dtype):
 
 
 def test_guided_stays_exact_while_it_carries_its_mark(key, dtype):
-    dist, truth = (
-        le.constrained_normal(**named("paper_inequalities")),
-        REFERENCE["paper_inequalities"],
-    )
+    name = "paper_inequalities"
+    dist, truth = le.constrained_normal(**named(name)), REFERENCE[name]
     x = le.sample(key, dist, 5000, num_chains=64, method="guided")
     assert_moments(x, *(truth[part] for part in ("mean", "sd", "mean_error")))
 
