@@ -4,38 +4,42 @@
 """
 
 import functools
-import statistics
 import sys
 import warnings
 
 import jax
+import numpy as np
 
 import jax_lin_ess as le
 from benchmarks import common, problems, release
 from benchmarks.ess import judge
 
 RUNS = ((4, 4000), (256, 100))  # chains, draws
+TURNS = 7
 
 
-def rates(name, method="auto", runs=RUNS):
+def rates(name, method, runs):
+    """A rate for each turn of each run."""
     warnings.simplefilter("ignore")
-    dist, results = le.constrained_normal(**problems.SUITE[name]()), []
+    dist = le.constrained_normal(**problems.SUITE[name]())
     for chains, draws in runs:
         run = functools.partial(
-            le.sample, dist=dist, num_draws=draws, num_chains=chains, method=method
+            le.sample, jax.random.key(0), dist, draws, num_chains=chains, method=method
         )
-        first = common.seconds(functools.partial(run, jax.random.key(0)))[0]
-        keys = jax.random.split(jax.random.key(1), 3 if first < 6 else 1)
-        sizes = [judge(run(key))[0] for key in keys]
-        took = common.median_seconds(functools.partial(run, keys[0]), repeats=2 * len(keys) - 1)
-        results.append(statistics.median(sizes) / took[0])
-    return results
+        size = chains * draws if method == "independent" else judge(run())[0]
+        run()
+        for _ in range(TURNS):
+            yield size / common.seconds(run)[0]
 
 
-def exact_rate(name):
-    (chains, draws), dist = RUNS[0], le.constrained_normal(**problems.SUITE[name]())
-    run = functools.partial(le.sample, jax.random.key(0), dist, draws, method="independent")
-    return chains * draws / common.median_seconds(run, repeats=7)[0]
+def compare(trees, name, methods, runs):
+    """For each run, the median rate of each tree, and their ratio."""
+    both = (
+        release.turns(tree, "benchmarks.rates", "rates", name, method, runs, JAX_ENABLE_X64="1")
+        for tree, method in zip(trees, methods, strict=True)
+    )
+    medians = np.median(np.reshape(list(zip(*both, strict=True)), (len(runs), TURNS, 2)), 1)
+    return [cell for new, old in medians for cell in (new, old, new / old)]
 
 
 def main(names):
@@ -45,22 +49,14 @@ def main(names):
     ratios = []
     with release.trees() as trees:
         for name in names:
-            both = (
-                release.call(tree, "benchmarks.rates", "rates", name, JAX_ENABLE_X64="1")
-                for tree in trees
-            )
-            cells = [c for new, old in zip(*both, strict=True) for c in (new, old, new / old)]
-            common.print_row(name, *cells)
+            common.print_row(name, *(cells := compare(trees, name, ("auto", "auto"), RUNS)))
             ratios += cells[2::3]
         for i, (chains, _) in enumerate(RUNS):
             print(f"\n{chains} chains:", common.summary(ratios[i :: len(RUNS)]).strip())
         print()
         common.print_header("Problem", "Independent draws/s", "Release's guided", "Ratio")
         for name in ("orthant", "far_tail"):
-            run = functools.partial(release.call, JAX_ENABLE_X64="1")
-            (guided,) = run(trees[1], "benchmarks.rates", "rates", name, "guided", RUNS[:1])
-            exact = run(trees[0], "benchmarks.rates", "exact_rate", name)
-            common.print_row(name, exact, guided, exact / guided)
+            common.print_row(name, *compare(trees, name, ("independent", "guided"), RUNS[:1]))
 
 
 if __name__ == "__main__":

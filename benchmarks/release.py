@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,14 +13,16 @@ from benchmarks import common
 RELEASE = "2e27a40"
 ROOT = Path(__file__).parents[1]
 
-CALL = """
+PRELUDE = """
 import importlib, json, sys
 tree, root, module, name, arguments = sys.argv[1:]
 sys.path[:0] = tree, root
 import jax_lin_ess
 assert jax_lin_ess.__file__.startswith(tree)
-print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))))
+result = getattr(importlib.import_module(module), name)(*json.loads(arguments))
 """
+CALL = PRELUDE + "print(json.dumps(result))"
+TURNS = PRELUDE + "for _, item in zip(sys.stdin, result): print(json.dumps(item), flush=True)"
 
 
 @contextlib.contextmanager
@@ -40,3 +44,18 @@ def call(tree, module, name, *arguments, cache=None, **environment):
     }
     given = tree, ROOT, module, name, json.dumps(arguments)
     return json.loads(common.run_python("-c", CALL, *given, **environment)[1].splitlines()[-1])
+
+
+def turns(tree, module, name, *arguments, **environment):
+    """The items of a generator, each made only when asked for. Two processes can then alternate,
+    and a slow spell of the machine hits both."""
+    command = sys.executable, "-c", TURNS, tree, ROOT, module, name, json.dumps(arguments)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=os.environ | environment, **pipes) as process:
+        while True:
+            print(file=process.stdin, flush=True)
+            if not (line := process.stdout.readline()):
+                break
+            yield json.loads(line)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, module)
