@@ -20,7 +20,7 @@ from jax_lin_ess.estimates.anchored import anchored_mass
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit, sizes
 from jax_lin_ess.integrals.plain import density_doubt, mass_doubt, plain_mass
-from jax_lin_ess.integrals.points import Mean
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import either, only_if
 from jax_lin_ess.numerics.random import key_words

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.integrals.box import Box
-from jax_lin_ess.integrals.points import Mean
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic, shared, take
 from jax_lin_ess.numerics.batching import max_over_batch
 from jax_lin_ess.numerics.loops import scan, switch

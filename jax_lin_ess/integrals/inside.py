@@ -14,8 +14,9 @@ import numpy as np
 
 from jax_lin_ess.integrals.box import Box, inverse
 from jax_lin_ess.integrals.corners import BIAS, band_for, soft_greatest, soft_maximum
-from jax_lin_ess.integrals.points import Mean, mean_of, over_points
+from jax_lin_ess.integrals.points import mean_weight
 from jax_lin_ess.integrals.sequence import in_sequence
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess.numerics.interval import draw_between, moments
 from jax_lin_ess.numerics.linalg import cholesky, inverse_root, solve_upper
@@ -154,7 +155,7 @@ def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
 
     centre = whitener @ mean
     constant = (xp.log(xp.diag(whitener) / root) - centre**2 / 2 - LOG_ROOT_TWO_PI).sum()
-    found = mean_of(over_points(weigh, words, n, num_draws, mean.dtype))
+    found = mean_weight(weigh, words, n, num_draws, mean.dtype)
     found = found._replace(log_value=found.log_value + constant)
     if not extra:
         return found

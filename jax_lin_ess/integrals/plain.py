@@ -14,8 +14,8 @@ import numpy as np
 
 from jax_lin_ess.integrals.box import Box, Extra, standard_bound
 from jax_lin_ess.integrals.layout import Layout, all_rows, coefficients
-from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.integrals.probability import log_probabilities
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
 from jax_lin_ess.numerics.interval import nearest
 from jax_lin_ess.numerics.linalg import inverse_root

@@ -1,19 +1,16 @@
-"""Randomly shifted lattices, and the mean and the error of weights on them."""
+"""Randomly shifted lattices."""
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jax_lin_ess.integrals.weights import Mean, mean_over_slabs
 from jax_lin_ess.numerics.arrays import Array, namespace, shared
-from jax_lin_ess.numerics.loops import scan
 from jax_lin_ess.numerics.random import Stream, chain_keys, threefry, unit_interval
-from jax_lin_ess.numerics.tracing import without_tangents
 
 SHIFTS = (16, 32)
 """Independent shifts, whose spread is the standard error: fewer where points are scarce."""
@@ -23,19 +20,6 @@ SCARCE, MOST_POINTS = 2048, 1024
 
 SLAB = 6000
 """Points worked on at a time, so that a derivative need not keep them all."""
-
-
-class Mean(NamedTuple):
-    log_value: Array
-    error: Array  # relative
-    efficiency: Array  # the effective share of the weights
-
-    def complement(self) -> "Mean":
-        """One less this chance."""
-        xp = namespace(self.error)
-        chance = xp.exp(xp.where(self.log_value < -1e-3, self.log_value, -1e-3))
-        error = without_tangents(self.error * chance / (1 - chance))
-        return Mean(xp.log1p(-chance), error, xp.ones_like(error))
 
 
 def _prime_from(least: int) -> int:
@@ -66,16 +50,16 @@ def tent(bits: Array, dtype: DTypeLike) -> Array:
     return unit_interval(folded, folded << 26, dtype)
 
 
-def over_points(
+def mean_weight(
     function: Callable[[Array], Array],
     words: Array,
     dimensions: int,
     num_draws: int,
     dtype: DTypeLike,
     strata: int = 1,
-) -> Array:
-    """`function` of uniforms `(dimensions, points)`, of which point `i` is in stratum
-    `i % strata`. The result is `(shifts, points of each)`."""
+) -> Mean:
+    """`function` gives log weights from uniforms `(dimensions, points)`, of which point `i` is in
+    stratum `i % strata`."""
     shifts = max(SHIFTS[num_draws >= SCARCE], -(-num_draws // (MOST_POINTS * strata)))
     size = _prime_from(-(-num_draws // (shifts * strata)))
     together = math.gcd(shifts, 2 ** (SLAB // (size * strata)).bit_length() // 2 or 1)
@@ -87,20 +71,4 @@ def over_points(
         bits = shift + _lattice(dimensions, size)[:, None, :, None]
         return function(tent(bits.reshape(dimensions, -1), dtype))
 
-    if len(keys) == 1 or namespace(words) is np:
-        return namespace(words).stack([slab(each) for each in keys]).reshape(shifts, -1)
-    return scan(lambda _, keys: (None, jax.checkpoint(slab)(keys)), None, keys)[1].reshape(
-        shifts, -1
-    )
-
-
-def mean_of(log_weights: Array) -> Mean:
-    """Of `(shifts, points)`. The error is widened as Student's t asks, so that two cover 95%."""
-    xp = namespace(log_weights)
-    shifts, peak = len(log_weights), xp.maximum(without_tangents(log_weights.max()), -1e30)
-    weights = xp.exp(log_weights - peak)
-    means = weights.mean(1) + 1e-30  # so that a region with no interior spoils no gradient
-    value = xp.log(means.mean()) + peak
-    weights, means = without_tangents((weights, means))
-    error = means.std(ddof=1) / means.mean() / shifts**0.5 * (1 + 1.25 / (shifts - 1))
-    return Mean(value, error, means.mean() ** 2 / ((weights**2).mean() + 1e-30))
+    return mean_over_slabs(slab, keys, shifts)

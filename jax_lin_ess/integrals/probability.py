@@ -13,9 +13,9 @@ import numpy as np
 from jax_lin_ess.integrals.batch import Integrator, integrate_each
 from jax_lin_ess.integrals.box import Box, log_tail, widened
 from jax_lin_ess.integrals.inside import chance_inside
-from jax_lin_ess.integrals.points import Mean
 from jax_lin_ess.integrals.small import MOST_DIMENSIONS, log_small_box
 from jax_lin_ess.integrals.union import chance_beyond
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess.numerics.interval import NO_DENSITY, log_between
 from jax_lin_ess.numerics.linalg import cholesky

@@ -8,7 +8,8 @@ The shares are smooth, so a derivative is that of the value.
 import numpy as np
 
 from jax_lin_ess.integrals.box import log_tail
-from jax_lin_ess.integrals.points import Mean, mean_of, over_points
+from jax_lin_ess.integrals.points import mean_weight
+from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, namespace
 from jax_lin_ess.numerics.interval import NO_DENSITY, draw_between
 from jax_lin_ess.numerics.special import normal_quantile
@@ -47,6 +48,6 @@ def chance_beyond(normals: Array, depths: Array, words: Array, num_draws: int) -
         others = xp.where(is_own, 0, excess / (1 + excess)).sum(0)
         return chances[face] - xp.log(picks[face]) - xp.log1p(others * (1 + 1 / mine))
 
-    found = mean_of(over_points(weigh, words, r + 2, num_draws, dtype, faces if even else 1))
+    found = mean_weight(weigh, words, r + 2, num_draws, dtype, faces if even else 1)
     # Two faces may be crossed together so seldom that no draw shows it.
     return found._replace(error=xp.hypot(found.error, 1 / num_draws))
