@@ -22,8 +22,8 @@ from jax_lin_ess.distribution.membership import point_error
 from jax_lin_ess.distribution.normal import from_problem, unwrap
 from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.distribution.routes import prepare
+from jax_lin_ess.estimates.anchored_density import Normaliser, density_at, normalised
 from jax_lin_ess.estimates.cdf import LEAST_DRAWS
-from jax_lin_ess.estimates.density import Normaliser, density_at, normalised
 from jax_lin_ess.estimates.smooth import NEVER, guarded, or_anchored, smooth_mass
 from jax_lin_ess.integrals.plain import density_doubt, plain_density
 from jax_lin_ess.integrals.separable import separable

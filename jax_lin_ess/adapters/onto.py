@@ -9,20 +9,11 @@ import numpy as np
 from jax_lin_ess.adapters.batches import Batch, at_points, over
 from jax_lin_ess.adapters.bijection import Applied, Bijection
 from jax_lin_ess.adapters.charts import onto_bounds, onto_region, plane_of, plane_of_rows
-from jax_lin_ess.adapters.unprepared import (
-    is_separable,
-    is_singular,
-    only_bounds,
-    stand_in,
-    typed,
-)
+from jax_lin_ess.adapters.unprepared import is_separable, is_singular, only_bounds, stand_in, typed
 from jax_lin_ess.distribution.normal import from_problem, unwrap
 from jax_lin_ess.estimates.smooth import NEVER, guarded, has_no_cuts, or_anchored
 from jax_lin_ess.numerics.arrays import Array, namespace
-from jax_lin_ess.numerics.tracing import (
-    is_concrete,
-    possibly,
-)
+from jax_lin_ess.numerics.tracing import is_concrete, possibly
 from jax_lin_ess.problem.arguments import Problem
 
 

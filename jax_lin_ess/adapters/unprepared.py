@@ -16,7 +16,7 @@ from jax_lin_ess.distribution.normal import (
     unwrap,
 )
 from jax_lin_ess.estimates.smooth import NEVER
-from jax_lin_ess.integrals.plain import covariance, density_doubt
+from jax_lin_ess.integrals.plain import DEFINITE, covariance, density_doubt
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import only_if
 from jax_lin_ess.numerics.tracing import (
@@ -79,7 +79,7 @@ def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:
 
 def is_definite(problem: Problem, dtype: np.dtype) -> Array:
     doubt = on_host_if_known(density_doubt, typed(without_tangents(problem), dtype))
-    return doubt.relative < 1e-4
+    return doubt.relative < DEFINITE
 
 
 def is_singular(batch: Batch, dtype: np.dtype) -> Array:

@@ -41,7 +41,7 @@ from jax_lin_ess.problem.errors import Status
 from jax_lin_ess.problem.reading import check_entries
 from jax_lin_ess.reduction.factor import factorise
 
-FAR = 1e4
+LONGEST_MOVE = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
 have lost its digits on the way."""
 
@@ -133,7 +133,7 @@ def densified(dist: Structured, use: str) -> Prepared:
 @np.errstate(all="ignore")
 def _is_far(dist: Prepared, mean: Array) -> bool:
     inverse, old = fetched((dist.region.standard.inverse, dist.problem.mean))
-    return bool((abs(inverse @ (mean - old)) > FAR).any() and dist.ok)
+    return bool((abs(inverse @ (mean - old)) > LONGEST_MOVE).any() and dist.ok)
 
 
 def around(dist: Prepared, mean: Array) -> Prepared:

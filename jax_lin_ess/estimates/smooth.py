@@ -19,7 +19,7 @@ from jax_lin_ess.distribution.prepared import Prepared
 from jax_lin_ess.estimates.anchored import anchored_mass
 from jax_lin_ess.estimates.estimate import Estimate
 from jax_lin_ess.integrals.layout import Layout, lay_out, may_fit, sizes
-from jax_lin_ess.integrals.plain import density_doubt, mass_doubt, plain_mass
+from jax_lin_ess.integrals.plain import DEFINITE, density_doubt, mass_doubt, plain_mass
 from jax_lin_ess.integrals.weights import Mean
 from jax_lin_ess.numerics.arrays import Array, own_arithmetic, shared
 from jax_lin_ess.numerics.loops import either, only_if
@@ -84,7 +84,7 @@ def has_no_cuts(problem: Problem) -> Array:
     """Whether the region is plainly a box in independent rows, and so has an interior."""
     values = without_tangents(problem)
     if not sum(a.size for a in (problem.b, problem.lower, problem.upper)):
-        return on_host_if_known(density_doubt, values).relative < 1e-4
+        return on_host_if_known(density_doubt, values).relative < DEFINITE
     if not may_fit(problem):
         return NEVER
     layout = _layout(values)

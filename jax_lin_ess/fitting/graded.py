@@ -9,6 +9,9 @@ from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.reduction.standardise import arithmetic_error
 
+TINY = 1e-200
+"""Stands for a flat prior's tightness. A variable that moves only by noise ranks lower still."""
+
 
 class Graded(NamedTuple):
     """`x = point + basis @ a`. Each column moves one variable, and none with a tighter prior.
@@ -24,7 +27,7 @@ class Graded(NamedTuple):
 def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float) -> Graded:
     """From a stand-in's plane. `tightness` is one over each variable's standard deviation."""
     plane, units = found.plane, norm(found.factor.root)
-    (n, r), weight = plane.W.shape, np.maximum(tightness * units, 1e-200)
+    (n, r), weight = plane.W.shape, np.maximum(tightness * units, TINY)
     if r == n:
         order = np.eye(n)[np.argsort(-weight, kind="stable")]
         return Graded(shared(order.T * units[:, None]), shared(order / units), 0 * plane.gain)
@@ -37,9 +40,8 @@ def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float)
     rest, columns, pivots = np.asarray(plane.W * reciprocal(units)[:, None]), [], []
     for _ in range(r):
         length = norm(shared(rest))
-        pivots.append(
-            int(np.argmax(np.where(length > 4 * noise, length * weight, 1e-300 * length)))
-        )
+        merit = length * np.where(length > 4 * noise, weight, TINY**1.5)
+        pivots.append(int(merit.argmax()))
         along = rest[pivots[-1]] / length[pivots[-1]]
         column = rest @ along
         rest = rest - column[:, None] * along

@@ -15,13 +15,7 @@ from jax_lin_ess.fitting.region import Region
 from jax_lin_ess.fitting.tilt import Intervals, Tilt, with_acceptance
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
 from jax_lin_ess.numerics.interval import draw_between, offset_moments
-from jax_lin_ess.numerics.linalg import (
-    identity,
-    inverse,
-    inverse_cholesky,
-    norm,
-    pivot_order,
-)
+from jax_lin_ess.numerics.linalg import identity, inverse, inverse_cholesky, norm, pivot_order
 from jax_lin_ess.numerics.loops import iterate, loop
 from jax_lin_ess.numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numerics.truncated import FAR

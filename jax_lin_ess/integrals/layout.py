@@ -11,11 +11,7 @@ import jax
 import numpy as np
 
 from jax_lin_ess.numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
-from jax_lin_ess.numerics.linalg import (
-    norm,
-    pivot_order,
-    solve_upper,
-)
+from jax_lin_ess.numerics.linalg import norm, pivot_order, solve_upper
 from jax_lin_ess.problem.arguments import Problem
 
 FEW_DIMENSIONS, MOST_ROWS = 6, 256

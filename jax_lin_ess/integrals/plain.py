@@ -28,6 +28,10 @@ TOLERANCE = {"float32": 2e-3, "float64": 1e-6}
 """The most that rounding may put into a log mass or a log density."""
 
 
+DEFINITE = 1e-4
+"""A covariance with less doubt than this is plainly regular."""
+
+
 class Doubt(NamedTuple):
     relative: Array
     energy: Array  # of the equalities, which a density subtracts

@@ -37,6 +37,7 @@ DRAWS_A_BOUND, ENOUGH_DRAWS = 1024, 2**15
 """The least effort for that union, which keeps its chance within 2%."""
 
 ROUNDINGS = 8
+"""Of the value, which are added to its error."""
 
 
 def _part(box: Box, part: Array) -> Box:

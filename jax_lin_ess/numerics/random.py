@@ -38,8 +38,9 @@ class Stream(enum.IntEnum):
     PILOT = 7
 
 
-def _unrolled(first: Array, second: Array, left: Array, right: Array) -> tuple[Array, Array]:
-    words = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
+def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt the counter `(left, right)`. All four words broadcast."""
+    words = *key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     left, right = left + words[0], right + words[1]
     for group in range(1, 6):
         for bits in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
@@ -47,11 +48,6 @@ def _unrolled(first: Array, second: Array, left: Array, right: Array) -> tuple[A
             right = ((right << bits) | (right >> (32 - bits))) ^ left
         left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
     return left, right
-
-
-def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array, Array]:
-    """Encrypt the counter `(left, right)`. All four words broadcast."""
-    return _unrolled(*key, left, right)
 
 
 def key_words(key: jax.Array) -> jax.Array:

@@ -37,7 +37,6 @@ class Truncated(NamedTuple):
     high: Array
     mode: Array
     scale: Array  # standard deviation, negative where the interval is mirrored
-    near: Array  # the end nearer the mode, in standard units
     rate: Array  # of the exponential; zero where the normal is used
     beyond: Array  # mass past the far end
     mass: Array
@@ -71,7 +70,7 @@ def truncated(
     xp = namespace(mode)
     mode, low, high = map(stage, (mode, low, high))
     mirrored = low + high < 2 * mode
-    near = xp.where(mirrored, mode - high, low - mode) * root
+    near = xp.where(mirrored, mode - high, low - mode) * root  # the end nearer the mode
     width = (high - low) * root + 1 / FAR
     # The hazard at the near end of a tail, or the slope of the log density in a narrow interval.
     rate = xp.where(near > DEEP, near + 2 / (near + 4 / width), near + width / 2)
@@ -88,7 +87,7 @@ def truncated(
     mass = stage(xp.where(rate > 0, 1, upper_tail(near)) - beyond)
     scale = xp.where(mirrored, -1, 1) / root
     return Truncated(
-        low=low, high=high, mode=mode, scale=scale, near=near, rate=rate, beyond=beyond, mass=mass
+        low=low, high=high, mode=mode, scale=scale, rate=rate, beyond=beyond, mass=mass
     )
 
 

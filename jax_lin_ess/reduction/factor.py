@@ -80,6 +80,12 @@ class _Spectrum(NamedTuple):
     negativity: Array
 
 
+def tolerances(rounding: float) -> tuple[float, float]:
+    """Of a negative eigenvalue and of an asymmetry, in a matrix with a unit diagonal."""
+    least = max(LEAST_TOLERANCE, 32 * rounding)
+    return least, 10 * least
+
+
 def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectrum:
     xp = namespace(matrix)
     diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
@@ -93,7 +99,7 @@ def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectru
     noise = xp.maximum(rounded, -2 * smallest)
     above, near = ((values > level * noise[..., None]).sum(-1) for level in (1, SLOW_DECAY))
     slow = above - near >= xp.maximum(4, above / 10)
-    tolerance = max(LEAST_TOLERANCE, 32 * rounding.spread)
+    tolerance, skew_tolerance = tolerances(rounding.spread)
     skew = abs(unit - unit.mT).max((-2, -1))
     definite = smallest >= -xp.maximum(tolerance * top, rounding.storage * longest)
     return _Spectrum(
@@ -103,7 +109,7 @@ def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectru
         values=values,
         rounded=rounded,
         noise=xp.where(slow, noise * FAINT, noise),
-        asymmetry=xp.where(skew <= max(10 * tolerance, rounding.storage), 0, skew),
+        asymmetry=xp.where(skew <= max(skew_tolerance, rounding.storage), 0, skew),
         negativity=xp.where(definite, 0, smallest * reciprocal(xp.maximum(top, -smallest))),
     )
 

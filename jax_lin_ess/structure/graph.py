@@ -12,6 +12,7 @@ import scipy
 
 from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.problem.errors import ImproperError
+from jax_lin_ess.reduction.factor import tolerances
 from jax_lin_ess.structure.recognise import Entries
 from jax_lin_ess.structure.spectrum import least_eigenvalue
 
@@ -67,12 +68,13 @@ def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
 
 
 def _check(coupling: "scipy.sparse.csr_array", least: float, rounding: float) -> None:
-    if (defect := abs(coupling - coupling.T).max()) > max(1e-5, 320 * rounding):
+    tolerance, skew_tolerance = tolerances(rounding)
+    if (defect := abs(coupling - coupling.T).max()) > skew_tolerance:
         raise ValueError(
             f"`precision` is not symmetric: opposite entries differ by {defect:.2g} of the "
             "diagonal's size. Pass both of its triangles."
         )
-    if least < -max(1e-6, 32 * rounding):
+    if least < -tolerance:
         raise ValueError(
             f"`precision` is not positive semi-definite: with a unit diagonal it has an eigenvalue "
             f"of {least:.2g} or less. Check its entries, or add to its diagonal."
