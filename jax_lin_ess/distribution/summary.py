@@ -7,6 +7,7 @@ from jax_lin_ess.distribution.routes import fitted
 from jax_lin_ess.distribution.structured import Structured
 from jax_lin_ess.kernels.base import AnyRegion
 from jax_lin_ess.kernels.choice import best_kernel
+from jax_lin_ess.numerics.tracing import fetched
 from jax_lin_ess.problem.arguments import describe
 from jax_lin_ess.problem.errors import Status
 
@@ -18,11 +19,7 @@ def _describe_choice(region: AnyRegion) -> str:
     return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
 
 
-def _hidden(dist: Prepared | Structured) -> str:
-    if isinstance(dist, Structured):
-        return (
-            f"{np.sum(np.asarray(dist.problem.lower) == np.asarray(dist.problem.upper))} observed"
-        )
+def _hidden(dist: Prepared) -> str:
     labels, p = dist.problem.labels(), len(dist.problem.d)
     is_equality = np.flatnonzero(np.asarray(dist.support.is_equality)[p:])
     hidden = [describe(labels[p + i]) for i in is_equality]
@@ -44,7 +41,9 @@ def summarise(dist: Prepared | Structured) -> str:
     }
     if dist.ok:
         lines["dimension"] = str(dist.dimension)
-        lines["hidden equalities"] = _hidden(dist)
-        region = dist.region if isinstance(dist, Structured) else fitted(dist).region
-        lines["auto method"] = _describe_choice(region)
+        if isinstance(dist, Structured):
+            lines["observed"] = str(np.equal(*fetched(dist.problem.bounds())).sum())
+        else:
+            lines["hidden equalities"], dist = _hidden(dist), fitted(dist)
+        lines["auto method"] = _describe_choice(dist.region)
     return "ConstrainedNormal" + "".join(f"\n  {k + ':':19}{v}" for k, v in lines.items())

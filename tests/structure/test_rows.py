@@ -45,7 +45,7 @@ def written_out(problem):
 def test_sweeps_match_the_dense_route(key, dtype, always_sparse, coupled):
     problem = tangled(coupled)
     dist = le.constrained_normal(**problem)
-    assert "1 observed" in repr(dist)
+    assert "observed: 1 " in " ".join(repr(dist).split())
     x = le.sample(key, dist, 200, num_chains=64)
     assert_feasible(x, problem)
     other = le.sample(key, le.constrained_normal(**written_out(problem)), 200, num_chains=64)
