@@ -6,9 +6,8 @@ from typing import NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
-from jax_lin_ess.numerics.tracing import is_concrete
+from jax_lin_ess.numerics.tracing import is_concrete, nonzero_tangents
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -63,8 +62,7 @@ def nan_past_first_order(
         )
 
     def rule(primals: _Given, tangents: _Given) -> tuple[R, R]:
-        moving = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
-        moving = {i: t for i, t in moving.items() if t.dtype != jax.dtypes.float0}
+        moving = nonzero_tangents(tangents[0].items())
         fixed = jax.lax.stop_gradient(primals[0])
         point = {i: fixed[i] for i in moving}
         found = jax.jvp(lambda point: call(fixed | point), (point,), (moving,))

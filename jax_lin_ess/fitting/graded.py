@@ -9,8 +9,8 @@ from jax_lin_ess.numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.numerics.linalg import norm
 from jax_lin_ess.reduction.standardise import arithmetic_error
 
-TINY = 1e-200
-"""Stands for a flat prior's tightness. A variable that moves only by noise ranks lower still."""
+FLAT, NOISE_ALONE = 1e-200, 1e-300
+"""Weights in the choice of pivots: under a flat prior, and of a variable that only noise moves."""
 
 
 class Graded(NamedTuple):
@@ -27,7 +27,7 @@ class Graded(NamedTuple):
 def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float) -> Graded:
     """From a stand-in's plane. `tightness` is one over each variable's standard deviation."""
     plane, units = found.plane, norm(found.factor.root)
-    (n, r), weight = plane.W.shape, np.maximum(tightness * units, TINY)
+    (n, r), weight = plane.W.shape, np.maximum(tightness * units, FLAT)
     if r == n:
         order = np.eye(n)[np.argsort(-weight, kind="stable")]
         return Graded(shared(order.T * units[:, None]), shared(order / units), 0 * plane.gain)
@@ -40,7 +40,7 @@ def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float)
     rest, columns, pivots = np.asarray(plane.W * reciprocal(units)[:, None]), [], []
     for _ in range(r):
         length = norm(shared(rest))
-        merit = length * np.where(length > 4 * noise, weight, TINY**1.5)
+        merit = length * np.where(length > 4 * noise, weight, NOISE_ALONE)
         pivots.append(int(merit.argmax()))
         along = rest[pivots[-1]] / length[pivots[-1]]
         column = rest @ along

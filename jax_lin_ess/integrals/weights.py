@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
 from jax_lin_ess.numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess.numerics.loops import scan
-from jax_lin_ess.numerics.tracing import without_tangents
+from jax_lin_ess.numerics.tracing import nonzero_tangents, without_tangents
 
 FLOOR = 1e-30
 """Added to a mean weight, so that a region with no interior spoils no gradient."""
@@ -68,8 +67,7 @@ def _in_turn(slab: Jaxpr, shifts: int, constants: list[jax.Array], keys: jax.Arr
 @own_arithmetic
 def _in_turn_jvp(slab: Jaxpr, shifts: int, primals: _Given, tangents: _Given) -> tuple[Mean, Mean]:
     constants, keys = primals
-    changes = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
-    changes = {i: t for i, t in changes.items() if t.dtype != jax.dtypes.float0}
+    changes = nonzero_tangents(enumerate(tangents[0]))
     moving = {i: constants[i] for i in changes}
 
     def weigh(moving: _Moving, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -87,6 +85,7 @@ def _in_turn_jvp(slab: Jaxpr, shifts: int, primals: _Given, tangents: _Given) ->
 
     nothing = jnp.full((), -2 / FLOOR, typing.cast(ShapedArray, slab.outvars[0].aval).dtype)
     first = nothing, jax.tree.map(jnp.zeros_like, moving)
+    # The checkpoint matters only to a reverse derivative of this gradient.
     (_, gradient), log_weights = scan(jax.checkpoint(step), first, keys)
     found, zero = _mean_of(log_weights.reshape(shifts, -1)), jnp.zeros_like(nothing)
     return found, Mean(sum(((gradient[i] * changes[i]).sum() for i in changes), zero), zero, zero)

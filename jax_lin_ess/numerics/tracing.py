@@ -2,11 +2,12 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
 from jax_lin_ess.numerics.arrays import EitherArray, is_floating
@@ -95,6 +96,15 @@ def without_tangents(tree: T) -> T:
     return jax.tree.map(
         lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree
     )
+
+
+def nonzero_tangents(tangents: Iterable[tuple[int, jax.Array]]) -> dict[int, jax.Array]:
+    """Of a rule's numbered tangents, those that are neither symbolic zeros nor of an integer."""
+    return {
+        i: t
+        for i, t in tangents
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
 
 
 def both_backends(function: Callable[P, T]) -> Callable[P, T]:
