@@ -15,21 +15,23 @@ from benchmarks import common, problems, release
 from benchmarks.ess import judge
 
 RUNS = ((4, 4000), (256, 100))  # chains, draws
-TURNS = 7
+KEYS, TURNS = 3, 7  # effective sizes and times, of which the medians are taken
 
 
 def rates(name, method, runs):
     """A rate for each turn of each run."""
     warnings.simplefilter("ignore")
     dist = le.constrained_normal(**problems.SUITE[name]())
+    keys = list(jax.random.split(jax.random.key(1), KEYS))
     for chains, draws in runs:
         run = functools.partial(
-            le.sample, jax.random.key(0), dist, draws, num_chains=chains, method=method
+            le.sample, dist=dist, num_draws=draws, num_chains=chains, method=method
         )
-        size = chains * draws if method == "independent" else judge(run())[0]
-        run()
+        results = [run(key) for key in keys]
+        exact = method == "independent"
+        size = chains * draws if exact else np.median([judge(x)[0] for x in results])
         for _ in range(TURNS):
-            yield size / common.seconds(run)[0]
+            yield size / common.seconds(functools.partial(run, keys[0]))[0]
 
 
 def compare(trees, name, methods, runs):
