@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jax_lin_ess as le
+from benchmarks.problems import signed_field
 
 KEY, SPLIT = jax.random.key(0), jax.P("c")
 MEANS = np.array([[0.0, 0.5], [1, -1]])
@@ -167,3 +169,24 @@ def test_exact_and_thinned_draws_do_not_depend_on_the_devices(mesh, options):
         for where in (mesh, None)
     )
     assert_same((spread[0], spread[1].ess), (alone[0], alone[1].ess))
+
+
+@pytest.mark.parametrize("structure", ["independent", "field", "rows"])
+def test_structured_draws_do_not_depend_on_the_devices(mesh, structure):
+    # Too large for the dense route, which therefore cannot stand in.
+    side = 130
+    plain = dict(mean=np.zeros(side**2), cov=1)
+    problem = {
+        "independent": plain | dict(lower=0),
+        "field": signed_field(side),
+        "rows": plain | dict(A=sparse.kron(sparse.eye_array(side**2 // 2), [[1, -1]])),
+    }[structure]
+    dist = le.constrained_normal(**problem)
+
+    def calls(where):
+        average = le.expectation(KEY, dist, lambda x: x[:3], 10, mesh=where)
+        return le.sample(KEY, dist, 10, mesh=where), average.value
+
+    spread = calls(mesh)
+    assert len(spread[0].sharding.device_set) == 2
+    assert_same(spread, calls(None))
