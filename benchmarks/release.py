@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks import common
 
-RELEASE = "2e27a40"
+RELEASE = "0bfb252"
 ROOT = Path(__file__).parents[1]
 
 PRELUDE = """

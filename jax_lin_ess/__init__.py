@@ -19,6 +19,8 @@ from jax_lin_ess.estimates.sampling import sample
 from jax_lin_ess.problem.errors import InfeasibleError, MixingWarning, Status
 from jax_lin_ess.reduction.paper import Reduction, affine_reduction
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ConstrainedNormal",
     "Estimate",
