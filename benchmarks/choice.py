@@ -14,8 +14,8 @@ import jax_lin_ess as le
 from benchmarks import common, problems
 from benchmarks.costs import accepts
 from benchmarks.ess import judge
-from jax_lin_ess.distribution.normal import unwrap
-from jax_lin_ess.kernels.choice import METHODS
+from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.mcmc.choice import METHODS
 
 RUNS = ((4, 2000), (64, 250), (1024, 50))  # chains, draws
 

@@ -70,7 +70,7 @@ def run_python(*arguments, timeout=None, **environment):
 
 def standardised(dist):
     """The problem as `G z + k >= 0` with a central start, and `g`, `W` of `x = g + W z`."""
-    from jax_lin_ess.distribution.normal import unwrap
+    from jax_lin_ess.distribution import unwrap
 
     region = unwrap(dist).region
     arrays = (

@@ -10,8 +10,8 @@ from scipy.optimize import nnls
 
 import jax_lin_ess as le
 from benchmarks import common, problems
-from jax_lin_ess.distribution.normal import unwrap
-from jax_lin_ess.kernels.choice import METHODS, best_kernel
+from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.mcmc.choice import METHODS, best_kernel
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
 """Variables and faces."""

@@ -19,7 +19,7 @@ import jax_lin_ess as le
 from benchmarks import common, peers, problems
 from benchmarks.costs import accepts
 from benchmarks.ess import judge
-from jax_lin_ess.distribution.normal import unwrap
+from jax_lin_ess.distribution import unwrap
 
 KERNELS = ("gibbs", "guided", "hmc", "independent", "lin_ess")
 DEFAULT_DRAWS = 2000

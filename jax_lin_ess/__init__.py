@@ -3,21 +3,21 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jax_lin_ess.adapters.arviz import to_arviz
-from jax_lin_ess.adapters.export import name_pytrees as _name_pytrees
-from jax_lin_ess.adapters.plot import plot
-from jax_lin_ess.adapters.steps import gibbs, guided, hmc, lin_ess
-from jax_lin_ess.distribution.normal import ConstrainedNormal, constrained_normal
-from jax_lin_ess.estimates.cdf import log_cdf
-from jax_lin_ess.estimates.density import log_prob
-from jax_lin_ess.estimates.estimate import Estimate
-from jax_lin_ess.estimates.expectation import expectation
-from jax_lin_ess.estimates.mass import log_mass
-from jax_lin_ess.estimates.mode import mode
-from jax_lin_ess.estimates.moments import Moments, moments
-from jax_lin_ess.estimates.sampling import sample
-from jax_lin_ess.problem.errors import InfeasibleError, MixingWarning, Status
-from jax_lin_ess.reduction.paper import Reduction, affine_reduction
+from jax_lin_ess.approximation.mode import mode
+from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal
+from jax_lin_ess.errors import InfeasibleError, MixingWarning, Status
+from jax_lin_ess.estimate import Estimate
+from jax_lin_ess.expectations.expectation import expectation
+from jax_lin_ess.expectations.moments import Moments, moments
+from jax_lin_ess.interop.arviz import to_arviz
+from jax_lin_ess.interop.blackjax import gibbs, guided, hmc, lin_ess
+from jax_lin_ess.interop.plot import plot
+from jax_lin_ess.interop.serialisation import name_pytrees as _name_pytrees
+from jax_lin_ess.mcmc.sample import sample
+from jax_lin_ess.prepare.affine_reduction import Reduction, affine_reduction
+from jax_lin_ess.probability.cdf import log_cdf
+from jax_lin_ess.probability.density import log_prob
+from jax_lin_ess.probability.mass import log_mass
 
 __version__ = "0.2.0"
 

@@ -12,7 +12,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.kernels.choice import KERNELS, best_kernel
+from jax_lin_ess.mcmc.choice import KERNELS, best_kernel
 from tests.support import METHODS, as_jax
 
 PROBLEM = problems.simplex(18)

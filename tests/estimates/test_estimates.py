@@ -60,8 +60,8 @@ def test_log_mass_interval_covers_the_truth(name, key):
 
 
 def test_annealing_takes_over_where_guided_weights_collapse(key, monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.estimates.lattice.COLLAPSED", 2.0)
-    monkeypatch.setattr("jax_lin_ess.estimates.smooth.may_fit", lambda problem: False)
+    monkeypatch.setattr("jax_lin_ess.probability.importance.COLLAPSED", 2.0)
+    monkeypatch.setattr("jax_lin_ess.probability.estimators.may_fit", lambda problem: False)
     dist = le.constrained_normal(**problems.orthant(7))
 
     def estimate(mean):

@@ -10,7 +10,7 @@ from benchmarks.degenerate import (
     fault_in_problem,
     worst_violation,
 )
-from jax_lin_ess.distribution.normal import unwrap
+from jax_lin_ess.distribution import unwrap
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 generators = st.integers(0, 2**32).map(np.random.default_rng)

@@ -4,14 +4,14 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.distribution.normal import unwrap
-from jax_lin_ess.fitting.approximation import ACCURACY
+from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.approximation.propagation import ACCURACY
 from tests.support import REFERENCE, assert_moments, named
 
 
 @pytest.fixture
 def untempered(monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.fitting.fit.FOR_CHAINS", 1)
+    monkeypatch.setattr("jax_lin_ess.approximation.fit.FOR_CHAINS", 1)
 
 
 @pytest.mark.parametrize("name", ["paper_both", "far_tail"])
@@ -61,7 +61,7 @@ def test_every_frame_describes_the_same_points_and_faces():
 
 @pytest.mark.parametrize("name", ["simplex", "ecoli_core"])
 def test_the_set_up_of_a_large_problem_gives_the_same_distribution(name, key, monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.numerics.linalg.LARGE", 2)
+    monkeypatch.setattr("jax_lin_ess._numerics.linalg.LARGE", 2)
     x = le.sample(key, le.constrained_normal(**named(name)), 300, num_chains=64, method="gibbs")
     assert_moments(x, *(REFERENCE[name][part] for part in ("mean", "sd", "mean_error")))
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_lin_ess.integrals.weights import mean_over_slabs
+from jax_lin_ess.probability.lattice import mean_over_slabs
 
 
 @pytest.mark.parametrize("empty", [0, 2, None])

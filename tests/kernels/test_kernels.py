@@ -9,7 +9,7 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks.exact import accept_reject
-from jax_lin_ess.kernels.lin_ess import blocked_intervals, draw_half_angle
+from jax_lin_ess.mcmc.lin_ess import blocked_intervals, draw_half_angle
 from tests.support import METHODS, REFERENCE, assert_feasible, assert_mean, assert_moments, named
 
 SKEWED = dict(

@@ -6,8 +6,8 @@ import pytest
 from scipy import special as truth
 from scipy import stats
 
-from jax_lin_ess.numerics import random, special
-from jax_lin_ess.numerics.truncated import FAR, tail_moments, truncated
+from jax_lin_ess._numerics import random, special
+from jax_lin_ess._numerics.truncated import FAR, tail_moments, truncated
 
 
 def test_threefry_is_jax_threefry():

@@ -6,7 +6,7 @@ from jax.test_util import check_grads
 
 import jax_lin_ess as le
 from benchmarks.problems import PAPER
-from jax_lin_ess.distribution.normal import unwrap
+from jax_lin_ess.distribution import unwrap
 from tests.support import as_jax
 
 

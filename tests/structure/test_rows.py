@@ -13,8 +13,8 @@ INF = np.inf
 
 @pytest.fixture
 def always_sparse(monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.structure.recognise.LEAST_SPARSE", 0)
-    monkeypatch.setattr("jax_lin_ess.distribution.normal.SLOW_TO_PREPARE", 0)
+    monkeypatch.setattr("jax_lin_ess.sparse.recognise.LEAST_SPARSE", 0)
+    monkeypatch.setattr("jax_lin_ess.distribution.SLOW_TO_PREPARE", 0)
 
 
 def steps(n):

@@ -1,0 +1,74 @@
+"""Refuse derivatives that would be wrong."""
+
+import functools
+from collections.abc import Callable
+from typing import NoReturn, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.tracing import is_concrete, nonzero_tangents
+
+T = TypeVar("T")
+R = TypeVar("R")
+_Given: TypeAlias = tuple[dict[int, jax.Array], jax.Array]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refuse(message: str, tree: T) -> T:
+    return tree
+
+
+@_refuse.defjvp
+def _refuse_jvp(message: str, primals: tuple[T], tangents: tuple[T]) -> NoReturn:
+    raise TypeError(message)
+
+
+def not_differentiable(tree: T, message: str) -> T:
+    """`tree`, unless it is being differentiated: that raises a `TypeError` with `message`."""
+    return tree if is_concrete(tree) else _refuse(message, tree)
+
+
+def first_order_only(tree: T) -> T:
+    """For the primals of a derivative rule whose own derivative would be wrong."""
+    return not_differentiable(
+        tree,
+        "This has first derivatives only: it is an average over draws, or the mass or density of "
+        "a general or degenerate region. For curvature, take finite differences of the gradient "
+        "with a fixed key, or use an optimiser that needs only gradients.",
+    )
+
+
+def _unknown_slope(leaves: list[jax.Array], where: jax.Array) -> jax.Array:
+    """One, with a derivative of NaN `where` that is true."""
+    total = sum(jnp.where(jnp.isfinite(leaf), leaf, 0).mean() for leaf in leaves if leaf.size)
+    return 1 + 0 * jnp.sqrt(jnp.where(where, total - jax.lax.stop_gradient(total), 1))
+
+
+def nan_past_first_order(
+    function: Callable[..., R], arguments: tuple[object, ...], where: jax.Array
+) -> R:
+    """`function(*arguments)`, for a branch that is traced but may never run, and so must not raise.
+
+    Its second derivatives are NaN `where` that is true.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    known = [leaf if is_concrete(leaf) else None for leaf in leaves]
+    traced = {i: leaf for i, leaf in enumerate(leaves) if not is_concrete(leaf)}
+
+    def call(traced: dict[int, jax.Array]) -> R:
+        return function(
+            *jax.tree.unflatten(structure, [traced.get(i, a) for i, a in enumerate(known)])
+        )
+
+    def rule(primals: _Given, tangents: _Given) -> tuple[R, R]:
+        moving = nonzero_tangents(tangents[0].items())
+        fixed = jax.lax.stop_gradient(primals[0])
+        point = {i: fixed[i] for i in moving}
+        found = jax.jvp(lambda point: call(fixed | point), (point,), (moving,))
+        one = _unknown_slope([primals[0][i] for i in moving], primals[1])
+        return jax.tree.map(lambda leaf: leaf * one, found)
+
+    wrapped = jax.custom_jvp(lambda traced, _: call(traced))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped(traced, where)

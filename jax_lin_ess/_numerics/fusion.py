@@ -1,0 +1,70 @@
+"""Keep what suits XLA's CPU backend on the CPU, by the platform that the code is lowered for.
+
+Steer which operations XLA fuses into one kernel.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jax_lin_ess._numerics.arrays import Array, namespace
+
+Elementwise: TypeAlias = Callable[[jax.Array], jax.Array]
+
+
+def elementwise(name: str, on_cpu: Elementwise, elsewhere: Elementwise) -> Primitive:
+    """A function with two formulas, and no derivative yet. `lax.platform_dependent` would trace
+    both at each of a kernel's many uses."""
+    primitive = Primitive(f"jax_lin_ess_{name}")
+    primitive.def_impl(elsewhere)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(elsewhere, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    return primitive
+
+
+def identity(name: str, on_cpu: Elementwise) -> Primitive:
+    primitive = elementwise(name, on_cpu, lambda x: x)
+    ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
+    return primitive
+
+
+FEW = 12
+"""Up to this many rows are combined one by one, which fuses; a reduction does not."""
+
+
+_STAGE = identity("stage", lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype))
+
+
+def stage(x: Array) -> Array:
+    """`x`, computed once. XLA repeats a cheap formula in every kernel that uses it, but never a
+    division; JAX 0.10 drops an optimization barrier too early to have that effect on CPUs."""
+    return _STAGE.bind(x) if namespace(x) is jnp else x
+
+
+def _least_by_slices(rows: jax.Array) -> jax.Array:
+    """XLA's reductions are slow on CPUs, and minima over slices fuse with what makes the rows. Each
+    pass leaves an eighth of them."""
+    count = len(rows)
+    size = 1 if count <= FEW else -(-count // 8)
+    parts = (rows[min(i, count - size) : i + size] for i in range(0, count, size))
+    fewer = functools.reduce(lambda a, b: jnp.where(a < b, a, b), parts)
+    return fewer[0] if size == 1 else _least_by_slices(stage(fewer))
+
+
+def least(rows: jax.Array) -> jax.Array:
+    """The minimum over the first axis."""
+    if len(rows) <= FEW:
+        return _least_by_slices(rows)
+    return jax.lax.platform_dependent(rows, cpu=_least_by_slices, default=lambda rows: rows.min(0))
+
+
+def total(rows: Array) -> Array:
+    """The sum over the first axis."""
+    return rows.sum(0) if len(rows) > FEW else sum(rows[1:], rows[0])

@@ -1,0 +1,163 @@
+"""Dense linear algebra on both backends, over the last one or two axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, put, reciprocal, shared
+from jax_lin_ess._numerics.loops import loop
+
+SMALLEST_BLOCK = 32
+"""Below this size, splitting a triangular matrix costs more in Python than it saves."""
+
+LARGE = 1000
+"""From this many columns on, the host takes ways that save products of whole matrices."""
+
+MOST_ITERATIONS = 30
+"""Of a method that multiplies vectors. So many cost about as much as one product of matrices."""
+
+MOST_WHITENINGS = 8
+"""Each takes a factor of 1e7 off the condition number."""
+
+
+def is_large(matrix: Array) -> bool:
+    return namespace(matrix) is np and matrix.ndim == 2 and matrix.shape[1] >= LARGE
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return matrix @ vector if vector.ndim == 1 else (matrix @ vector[..., None])[..., 0]
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    return vector @ matrix if vector.ndim == 1 else (vector[..., None, :] @ matrix)[..., 0, :]
+
+
+def norm(rows: Array) -> Array:
+    xp = namespace(rows)
+    return xp.sqrt(xp.einsum("...i,...i->...", rows, rows))
+
+
+def identity(like: Array) -> Array:
+    """Identity matrices as wide as the matrices `like`, with the same batch axes."""
+    xp, size = namespace(like), like.shape[-1]
+    eye = xp.eye(size, dtype=like.dtype)
+    return eye if like.ndim == 2 else xp.broadcast_to(eye, (*like.shape[:-2], size, size))
+
+
+def _invert_lower(lower: np.ndarray) -> np.ndarray:
+    """By blocks, in NumPy: SciPy has its own BLAS threads, and the two pools stall each other."""
+    half = len(lower) // 2
+    if half < SMALLEST_BLOCK:
+        return np.linalg.inv(lower.T).T
+    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    corner = -bottom @ lower[half:, :half] @ top
+    return np.block([[top, np.zeros_like(corner.T)], [corner, bottom]])
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor. NaN unless `matrix` is positive definite."""
+    try:
+        return namespace(matrix).linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
+def inverse(matrix: Array) -> Array:
+    """Not finite if `matrix` is singular."""
+    try:
+        return namespace(matrix).linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """`inverse_root`, with enough jitter to survive rounding."""
+    jitter = 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
+    return inverse_root(matrix * (1 + jitter * identity(matrix)))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse of the lower Cholesky factor. NaN unless `matrix` is positive definite."""
+    xp, eye = namespace(matrix), identity(matrix)
+    if xp is jnp:
+        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
+    if matrix.ndim == 2:
+        try:
+            return shared(_invert_lower(np.linalg.cholesky(matrix)))
+        except np.linalg.LinAlgError:
+            return matrix * np.nan
+    # NumPy's batched routine would raise for the whole batch at one bad matrix.
+    work = np.moveaxis(np.concatenate([matrix, eye], -1), 0, -1).copy()
+    size = len(work)
+    for j in range(size):
+        work[j] /= np.sqrt(work[j, j])
+        work[j + 1 :] -= work[j, j + 1 : size, None] * work[j]
+    return shared(np.moveaxis(work[:, size:], -1, 0).copy())
+
+
+def solve_upper(triangle: Array, right: Array) -> Array:
+    if namespace(triangle) is jnp:
+        return jax.scipy.linalg.solve_triangular(triangle, right)
+    if is_large(triangle):
+        return shared(_invert_lower(np.asarray(triangle.T)).T @ right)
+    return shared(np.linalg.solve(triangle, right))
+
+
+def pivot_order(rows: Array) -> Array:
+    """Indices of a basis among `rows`, each the longest once the earlier ones are projected out."""
+    xp, size = namespace(rows), rows.shape[-1]
+    if xp is np and rows.ndim == 2 and size > SMALLEST_BLOCK:
+        return scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:size]
+
+    # JAX's pivoted QR does not lower for accelerators, and SciPy's takes no batch, and
+    # takes longer to import than a small matrix does to factor.
+    def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, order = state
+        best = xp.argmax(norm(rest), -1).astype(np.int32)
+        row = xp.take_along_axis(rest, best[..., None, None], -2)
+        row = row * reciprocal(norm(row))[..., None]
+        return rest - (rest @ row.mT) * row, put(order, j, best)
+
+    order = xp.zeros((size, *rows.shape[:-2]), np.int32)
+    return xp.moveaxis(loop(xp, size, deflate, (rows, order))[1], 0, -1)
+
+
+def whitening(matrix: Array) -> Array:
+    """An upper triangle that makes the columns of `matrix` orthonormal. On the host.
+
+    Cholesky's method, repeated, keeps zeros exact and is blind to the scale of each column.
+    """
+    change = identity(matrix)
+    for _ in range(MOST_WHITENINGS):
+        gram = matrix.T @ matrix
+        if abs(gram - identity(gram)).max(initial=0) < 1e-13:
+            break
+        step = inverse_cholesky(gram).T
+        matrix, change = matrix @ step, change @ step
+    return change
+
+
+def solve_if_tame(first: Array, second: Array, weights: Array, right: Array) -> Array | None:
+    """`(first' first + second' diag(weights) second)^-1 right` by conjugate gradients, or None if
+    they do not soon converge."""
+
+    def times(vector: Array) -> Array:
+        return first @ vector @ first + (weights * (second @ vector)) @ second
+
+    operator = scipy.sparse.linalg.LinearOperator((len(right),) * 2, times, dtype=float)
+    solution, unfinished = scipy.sparse.linalg.cg(
+        operator, right, rtol=1e-3, maxiter=2 * MOST_ITERATIONS
+    )
+    return None if unfinished else solution
+
+
+def largest_singular_value(matrix: Array) -> Array:
+    """Of a large matrix, only roughly and from below."""
+    xp = namespace(matrix)
+    if is_large(matrix):
+        vector = shared(np.random.default_rng(0).standard_normal(matrix.shape[1]))
+        for _ in range(MOST_ITERATIONS):
+            vector = matrix @ (vector * reciprocal(norm(vector))) @ matrix
+        return norm(vector) ** 0.5
+    return xp.sqrt(xp.linalg.eigvalsh(matrix.mT @ matrix)[..., -1])

@@ -1,1 +1,0 @@
-"""Bridges to other packages. An optional package is imported only when it is used."""

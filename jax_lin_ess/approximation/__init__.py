@@ -1,0 +1,1 @@
+"""A normal that is close to the constrained one, the proposals made from it, and the mode."""

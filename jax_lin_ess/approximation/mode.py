@@ -1,0 +1,207 @@
+"""The point of a polyhedron that is nearest to a given one (Goldfarb and Idnani, 1983).
+
+From that point, the most violated face is made to hold, and then the next; a face whose multiplier
+falls to zero on the way is let go. The active faces stay independent, however many meet.
+
+`mode`: in standard coordinates, the point of the region that is nearest to the mean.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import (
+    Array,
+    epsilon,
+    namespace,
+    on_host,
+    own_arithmetic,
+    reciprocal,
+)
+from jax_lin_ess._numerics.autodiff import not_differentiable
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.linalg import identity, norm, solve_upper
+from jax_lin_ess._numerics.loops import iterate
+from jax_lin_ess._numerics.tracing import both_backends, cast, is_concrete
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.errors import SolverError
+from jax_lin_ess.prepare.perturbation import Tangent, linearise, read_tangent
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.sparse.prepared import Structured
+
+
+class Projection(NamedTuple):
+    point: Array
+    active: Array  # (r,), a face for each slot, or -1
+    multipliers: Array  # (r,)
+    free: Array  # (r, r), projects onto the directions along the active faces
+    duals: Array  # (r, r), each row raises one active slack by one, and keeps the others
+
+
+class _Search(NamedTuple):
+    found: Projection
+    entering: Array  # the face that is being made to hold, or -1 if none is violated
+    force: Array  # its multiplier so far
+
+
+def unmoved(target: Array) -> Projection:
+    """With no face active."""
+    eye, none = identity(target[None]), namespace(target).full(len(target), -1, np.int32)
+    return Projection(target, none, 0 * target, eye, 0 * eye)
+
+
+def _blur(slack: Array, point: Array) -> Array:
+    return 16 * epsilon(point) * (abs(slack) + norm(point))
+
+
+def _settled(faces: Array, slack: Array, target: Array, active: Array) -> Projection:
+    """Afresh from the active faces, since the updates have gathered rounding."""
+    xp = namespace(target)
+    active = -xp.sort(-active)
+    used, eye = active >= 0, identity(faces)
+    basis, triangle = xp.linalg.qr((faces[active] * used[:, None]).T)
+    duals = solve_upper(xp.where(used, triangle, eye), basis.T) * used[:, None]
+    free = (basis * ~used) @ basis.T
+    point = free @ target
+    for _ in range(2):
+        point = point - (slack[active] + faces[active] @ point) @ duals
+    return Projection(point, active, duals @ (point - target), free, duals)
+
+
+def project(faces: Array, slack: Array, target: Array) -> tuple[Projection, Array]:
+    """Onto `slack + faces @ point >= 0`, with unit rows and zero inside. Also whether it worked."""
+    xp, (m, r) = namespace(target), faces.shape
+    slots, index = xp.arange(r, dtype=np.int32), xp.arange(m, dtype=np.int32)
+    dependent = epsilon(target) ** 0.75
+
+    def most_violated(found: Projection) -> Array:
+        level = slack + faces @ found.point + _blur(slack, found.point)
+        level = xp.where((index == found.active[:, None]).any(0), 0, level)
+        return xp.where(level.min() < 0, level.argmin(), -1).astype(np.int32)
+
+    def step(state: _Search) -> _Search:
+        (point, active, multipliers, free, duals), entering, force = state
+        normal = faces[entering]
+        direction, relief = free @ (free @ normal), duals @ normal
+        length = norm(direction)
+        opens = (length > dependent) & (active < 0).any()
+        unit = reciprocal(length, opens)
+        full = xp.where(opens, -(slack[entering] + normal @ point) * unit**2, np.inf)
+        limits = xp.where(relief > dependent, multipliers.clip(0) * reciprocal(relief), np.inf)
+        holds, stuck = full <= limits.min(), xp.minimum(full, limits.min()) == np.inf
+        t = xp.where(stuck, 0, xp.minimum(full, limits.min()))
+        slot = slots == xp.where(holds, active.argmin(), limits.argmin())
+        slot, leaving = slot & ~stuck, duals[limits.argmin()]
+        # Either way, one direction changes sides.
+        along = xp.where(holds, direction * unit, leaving * reciprocal(norm(leaving)))
+        shares = xp.where(holds, (relief - slot) * unit, duals @ along)
+        found = Projection(
+            point=point + t * opens * direction,
+            active=xp.where(slot, xp.where(holds, entering, -1), active),
+            multipliers=xp.where(slot, holds * (force + t), multipliers - t * relief),
+            free=free + xp.where(holds, -along, along)[:, None] * along,
+            duals=(duals - shares[:, None] * along) * (holds | ~slot)[:, None],
+        )
+        following = xp.where(stuck, -1, xp.where(holds, most_violated(found), entering))
+        return _Search(found, following, ~holds * (force + t))
+
+    found = unmoved(target)
+    first = _Search(found, most_violated(found), 0 * target[0])
+    last = iterate(lambda state: state.entering >= 0, step, first, 10 * (m + r))
+    found = _settled(faces, slack, target, last.found.active)
+    # Rounding moves a point by more where the active faces are nearly dependent.
+    error = (
+        64 * epsilon(target) * r**0.5 * (norm(found.point) + norm(target) * (found.free != 0).any())
+    )
+    reach = 1 + abs(faces @ found.duals.T).sum(1)
+    feasible = slack + faces @ found.point >= -error * reach
+    optimal = found.multipliers >= -(error + epsilon(target) ** 0.75 * norm(target)) * norm(
+        found.duals
+    )
+    return found, feasible.all() & optimal.all()
+
+
+_FIRST_ORDER = (
+    "`mode` has first derivatives only. For curvature, take finite differences of its gradient."
+)
+
+
+@public
+def mode(dist: ConstrainedNormal) -> jax.Array:
+    """The point of greatest density, of shape `(n,)`; one of them, if the density has a flat top.
+
+    It is differentiable with respect to the arguments of `constrained_normal`. Where a face is
+    about to become active or inactive the mode has a kink, and the derivative is that of one side.
+    """
+    found = unwrap_any(dist)
+    if isinstance(found, Structured) and not found.graph:
+        return _of_independent(found)
+    return _mode(unwrap(dist, "`mode` under a sparse precision or sparse rows"))
+
+
+@jax.jit
+@own_arithmetic
+def _of_independent(dist: Structured) -> jax.Array:
+    return jnp.where(dist.ok, dist.region.conditionals(dist.anchor).mode, np.nan)
+
+
+@both_backends
+@jax.jit
+@own_arithmetic
+def _search(dist: Prepared, eps: float) -> tuple[Array, Projection]:
+    region, W = dist.region, dist.region.standard.basis
+    xp, faces, target = namespace(W), region.standard.faces, -region.centre
+    found, sound = (
+        project(faces, region.slack, target) if faces.size else (unmoved(target), dist.ok)
+    )
+    x = region.anchor + W @ found.point
+    blur = 8 * eps * (abs(region.anchor) + abs(W) @ abs(found.point))
+    x = xp.where(abs(x) < blur, 0, x)
+    for side, bound in zip((1, -1), dist.problem.bounds(), strict=True):
+        x = xp.where(side * (x - bound) < blur, bound, x)
+    return xp.where(sound & dist.ok, x, np.nan), found
+
+
+def _solved(dist: Prepared) -> tuple[jax.Array, Projection]:
+    if not is_concrete(dist):
+        return _search(dist, epsilon(dist.start))
+    x, found = _search(on_host(dist), epsilon(dist.start))
+    if dist.ok and np.isnan(x).any():
+        raise SolverError(
+            "Rounding kept `mode` from a point that meets the conditions of optimality. Remove "
+            "nearly parallel rows from `A`, or use float64 (JAX_ENABLE_X64=1)."
+        )
+    return cast((x, found), dist.dtype)
+
+
+@jax.custom_jvp
+def _mode(dist: Prepared) -> jax.Array:
+    return _solved(dist)[0]
+
+
+@jax.jit
+@own_arithmetic
+def _tangent(dist: Prepared, tangent: Tangent, x: jax.Array, found: Projection) -> jax.Array:
+    """The active faces stay active, and along them the forces stay in balance."""
+    variation, W, y = linearise(dist, tangent), dist.region.standard.basis, found.point
+    force, offset = variation.slope + variation.stretch @ y + y @ variation.stretch, W @ y
+    moved = jnp.zeros_like(y)
+    if variation.push is not None and variation.turn is not None:
+        force = force + found.multipliers @ variation.turn[found.active] @ W
+        moved = -(variation.push + variation.turn @ offset)[found.active] @ found.duals
+    change = W @ (moved + found.free @ force)
+    if variation.drift is not None and variation.tilt is not None:
+        change = change + variation.drift + variation.tilt @ offset
+    return change * jnp.where(jnp.isnan(x), np.nan, 1).astype(x.dtype)
+
+
+@own_arithmetic
+def _mode_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tuple[jax.Array, jax.Array]:
+    (dist,) = not_differentiable(primals, _FIRST_ORDER)
+    x, found = _solved(dist)
+    return x, _tangent(dist, read_tangent(dist, tangents[0]), x, found)
+
+
+_mode.defjvp(_mode_jvp, symbolic_zeros=True)

@@ -1,0 +1,90 @@
+"""Tilted proposals, whose weights have a proven bound (Botev, 2017).
+
+In coordinates that make the pivot faces triangular, each coordinate in turn is drawn from a unit
+normal with a tilted mean, truncated to its interval. The earlier coordinates only shift that
+interval, and the log of its mass is concave in the shift. The tilts are chosen to cancel a tangent
+of each, so the log weight is a sum of gaps below tangents, less a multiple of the other slacks.
+No term is positive, wherever the tangents touch: a poor choice only lowers the acceptance.
+
+A draw is kept as the pivots' slacks, less those at the point of contact, so float32 resolves far
+tails and thin intervals.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
+from jax_lin_ess._numerics.fusion import stage
+from jax_lin_ess._numerics.interval import draw_between
+from jax_lin_ess._numerics.loops import only_if
+from jax_lin_ess._numerics.sequential import in_sequence
+
+PILOT_NUMBERS, PILOT_DRAWS = 2**15, (256, 8192)
+"""In few dimensions a weight is nearly all or nothing, and a small rate needs many draws."""
+
+
+class Intervals(NamedTuple):
+    """Of each coordinate at the point of contact. A hair-thin one is magnified, with its slope
+    kept, until its mass has digits; that changes its law by less than their rounding."""
+
+    shrink: Array  # the true width over the magnified one
+    near: Array  # the point nearest to the untruncated mean, measured from that
+    place: Array  # that point, from the point of contact
+    low: Array  # the ends, from that point
+    high: Array
+    excess: Array  # the mean, from that point
+    log_mass: Array  # plus `near^2 / 2`
+    drift: Array  # by which the tilt misses the one that would centre the draws
+
+
+class Tilt(NamedTuple):
+    point: Array  # (r,), of contact, in the whitened frame
+    basis: Array  # (r, r), from a draw to that frame
+    triangle: Array  # (r, r), how far the earlier entries of a draw move each pivot
+    intervals: Intervals
+    faces: Array  # (m, r), zero for a face that ends an interval
+    slack: Array  # (m,), at the point of contact
+    multipliers: Array  # (m,)
+    acceptance: Array  # as a pilot found it; zero once the mean has moved
+
+
+def tolerance(tilt: Tilt) -> float:
+    """How far above zero rounding may put a log weight."""
+    return 1e-7 + 8 * tilt.point.size * epsilon(tilt.point) ** (2 / 3)
+
+
+def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
+    """Draws, and the logs of their weights over the bound, from `uniforms` of `(r, draws)`."""
+    xp = namespace(uniforms)
+
+    def draw(log_weight: Array, lean: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, u = Intervals(*stage(given[0])), stage(given[1])
+        true_shift = stage(-lean - own.drift)
+        shift = own.shrink * true_shift
+        low, high = own.low + shift, own.high + shift
+        inside = xp.minimum(xp.maximum(-own.near - shift, own.low), own.high)
+        moved, near = inside + shift, own.near + (inside + shift)
+        drawn = draw_between(stage(own.near + low), stage(own.near + high), u)
+        tail = abs(near) > 1  # there, `z - near` without the cancellation
+        depth = xp.where(tail, 2 * drawn.drop / xp.where(tail, drawn.z + near, 1), drawn.z - near)
+        gap = drawn.relative_mass - own.log_mass + own.excess * shift - inside * own.near
+        gap = gap - (moved**2 + (1 - own.shrink**2) * true_shift**2) / 2
+        return log_weight + gap, stage(own.shrink * (depth + inside + own.place))
+
+    given = xp.stack(tilt.intervals, 1), uniforms
+    log_weight, x = in_sequence(draw, tilt.triangle, 0 * uniforms[0], given, uniforms.shape[1])
+
+    def other_faces() -> Array:
+        slack = tilt.slack[:, None] + tilt.faces @ x
+        return xp.where(slack >= 0, -tilt.multipliers[:, None] * slack, -np.inf).sum(0)
+
+    return x, log_weight + only_if(tilt.faces.any(), other_faces, 0 * uniforms[0])
+
+
+def with_acceptance(tilt: Tilt) -> Tilt:
+    xp, r = namespace(tilt.point), tilt.point.size
+    count = np.clip(PILOT_NUMBERS // r, *PILOT_DRAWS)
+    uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (r, count))
+    log_weights = propose_tilted(tilt, xp.asarray(uniforms, tilt.point.dtype))[1]
+    return tilt._replace(acceptance=xp.nan_to_num(xp.exp(log_weights.clip(max=0))).mean())

@@ -1,1 +1,0 @@
-"""Run kernels as chains: start, warm up, scan, record, diagnose, shard."""

@@ -1,1 +1,0 @@
-"""How a change of the arguments moves the distribution."""

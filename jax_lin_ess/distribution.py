@@ -1,0 +1,290 @@
+"""`constrained_normal`, and the object that it returns.
+
+Notice that a distribution's arguments were changed behind its back.
+
+An optimiser that maps over a model's leaves would update the arguments, which carry the gradient,
+and leave the geometry that was prepared from them as it was. It does not touch integers, so a
+checksum of the arguments tells.
+
+What a distribution prints.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, possibly, without_tangents
+from jax_lin_ess.errors import InfeasibleError, Status
+from jax_lin_ess.mcmc.choice import best_kernel
+from jax_lin_ess.mcmc.kernel import AnyRegion
+from jax_lin_ess.prepare.arguments import (
+    MAX_ENTRIES,
+    Numbers,
+    as_point,
+    check_entries,
+    read_problem,
+    result_dtype,
+)
+from jax_lin_ess.prepare.membership import with_start
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
+from jax_lin_ess.prepare.routes import around, densified, fitted, prepare
+from jax_lin_ess.sparse.prepared import Structured, is_plainly_sound, prepare_structured, settled
+from jax_lin_ess.sparse.recognise import Recognised, recognise
+
+SLOW_TO_PREPARE = 2000
+"""Variables past which the dense route is not asked to take a doubtful structured problem."""
+
+SLOW_GAP = 0.02
+"""Rows that leave sweeps a smaller gap, as a long ordering does, make a problem doubtful."""
+
+
+TINY = 1e-30
+"""Smaller numbers count as zero, since devices differ in how they round toward it."""
+
+
+def _checksum(arrays: list[Array], batch: tuple[int, ...]) -> Array:
+    """Of the values as float32, so that a distribution may be cast to that."""
+    xp, sizes = namespace(arrays[0]), [math.prod(a.shape[len(batch) :]) for a in arrays]
+    flat = [array.reshape(*batch, size) for array, size in zip(arrays, sizes, strict=True)]
+    values = xp.concatenate(flat, -1, dtype=np.float32)
+    bits = xp.where(abs(values) > TINY, values, 0).view(np.uint32)
+    odd = xp.arange(1, 2 * sum(sizes), 2, dtype=np.uint32) * np.uint32(0x9E3779B1)
+    return ((bits ^ (bits >> 16)) * xp.broadcast_to(odd, bits.shape)).sum(-1, np.uint32)
+
+
+_checksum_on_device = jax.jit(_checksum, static_argnums=1)
+
+
+def checksum(arrays: list[jax.Array], batch: tuple[int, ...] = ()) -> Array:
+    arrays = without_tangents(arrays)
+    if is_concrete(arrays):
+        with np.errstate(over="ignore"):
+            return _checksum(fetched(arrays), batch)
+    return _checksum_on_device(arrays, batch)
+
+
+class Fingerprint(NamedTuple):
+    """In two parts, so that a new mean costs one pass over the mean alone."""
+
+    mean: Array
+    rest: Array
+
+
+def fingerprint(problem: Problem, batch: tuple[int, ...] = ()) -> Fingerprint:
+    mean, *rest = jax.tree.leaves(problem)
+    return Fingerprint(checksum([mean], batch), checksum(rest, batch))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class ConstrainedNormal:
+    """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
+
+    _prepared: Prepared | Structured
+    _fingerprint: Fingerprint
+
+    @property
+    def _intact(self) -> Array:
+        """Whether the arguments are still those that were prepared. See `_sealed`."""
+        if vars(self).get("sealed"):
+            return shared(np.array(True))
+        now, then = fetched(
+            (fingerprint(self._prepared.problem, self._prepared.status.shape), self._fingerprint)
+        )
+        return (now.mean == then.mean) & (now.rest == then.rest)
+
+    @property
+    def _checked(self) -> Prepared | Structured:
+        return self._prepared.unless(self._intact, Status.INVALID)
+
+    @property
+    def status(self) -> jax.Array:
+        """A `Status` code."""
+        return self._checked.status
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether there is something to sample: the status is `OK` or `POINT`."""
+        return cast(self._checked.ok, float)
+
+    @property
+    def start(self) -> jax.Array:
+        """A point of the region: the one given, or one in the bulk. It has no derivative."""
+        return self._prepared.start
+
+    @property
+    def dimension(self) -> jax.Array:
+        """The dimension of the support: 0 for a point."""
+        return cast(self._prepared.dimension, float)
+
+    @public
+    def with_mean(self, mean: Numbers, start: Numbers | None = None) -> "ConstrainedNormal":
+        """The same covariance and constraints around another mean.
+
+        It costs a few matrix-vector products and never leaves the device, so it suits the body of
+        a `lax.scan`. `start` is a point of the region, such as the position of a chain.
+        """
+        dist = unwrap_any(self)
+        mean = as_point("mean", mean, dist.num_variables, broadcast=True)
+        check_entries({"mean": mean})
+        if isinstance(dist, Structured):
+            moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
+            dist = moved.unless(dist.ok, Status.INVALID)
+        else:
+            dist = around(dist, mean)
+        dist = with_start(dist, start)
+        mark = self._fingerprint._replace(mean=checksum([dist.problem.mean]))
+        return _sealed(dist, mark)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        known = is_concrete(leaves) and all(isinstance(leaf, jax.Array) for leaf in leaves)
+        return summarise(self._checked) if known else "ConstrainedNormal(<traced>)"
+
+
+def _sealed(dist: Prepared | Structured, mark: Fingerprint) -> ConstrainedNormal:
+    """Only an object that JAX has put together from leaves need have its fingerprint checked."""
+    wrapped = ConstrainedNormal(dist, cast(mark, dist.dtype))
+    vars(wrapped)["sealed"] = True
+    return wrapped
+
+
+@public
+def constrained_normal(
+    mean: Numbers,
+    cov: Numbers | None = None,
+    *,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
+    C: Numbers | None = None,
+    d: Numbers | None = None,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+    precision: Numbers | None = None,
+    cov_factor: Numbers | None = None,
+    start: Numbers | None = None,
+) -> ConstrainedNormal:
+    """Prepare `x ~ N(mean, cov)` subject to `A x + b >= 0`, `C x + d = 0`, `lower <= x <= upper`.
+
+    Args:
+        mean: A vector of length `n`.
+        cov: A matrix, a vector of variances, or a scalar. It may be singular.
+        A, b, C, d: One row for each constraint. A missing `b` or `d` is zero.
+        lower, upper: Bounds, which broadcast and may be infinite.
+        precision: The inverse of the covariance, in place of `cov`.
+        cov_factor: `cov = cov_factor @ cov_factor.T`, of any width, in place of `cov`.
+        start: A point of the region. With it a traced call never leaves the device, and reports
+            `FAILED` if the region has no interior.
+
+    Raises:
+        InfeasibleError: No point satisfies the constraints.
+        ValueError: An argument is malformed, or a solver failed. Traced values cannot raise: they
+            set `status`, and their draws are NaN.
+    """
+    spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
+    constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
+    dtype = result_dtype(mean, spread, constraints)
+    found = recognise(mean, spread, constraints, start is not None)
+    if found and (dist := _structured(found, dtype, start is not None)):
+        dist = with_start(dist, start)
+        return _sealed(dist, fingerprint(dist.problem))
+    return from_problem(read_problem(mean, spread, constraints), dtype, start)
+
+
+def _structured(found: Recognised, dtype: np.dtype, has_start: bool) -> Structured | None:
+    """None where the dense route is at hand, and would do better."""
+    problem, n = found.problem, len(found.problem.mean)
+    quick = n <= SLOW_TO_PREPARE
+    if quick and not is_plainly_sound(problem, dtype):
+        return None
+    if found.A is None:
+        return prepare_structured(found, dtype)
+    possible = n * max(found.A.shape) <= MAX_ENTRIES
+    if not is_concrete(without_tangents(problem)):
+        return None if possible and (quick or has_start) else prepare_structured(found, dtype)
+    try:
+        dist = prepare_structured(found, dtype)
+    except ValueError as error:  # the dense route finds hidden equalities
+        if possible and (quick or not isinstance(error, InfeasibleError)):
+            return None
+        raise
+    return (
+        None if possible and quick and dist.graph and fetched(dist.graph.gap) < SLOW_GAP else dist
+    )
+
+
+def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:
+    check_entries(problem.arguments())
+    point = None if start is None else as_point("start", start, len(problem.mean))
+    dist = with_start(prepare(problem, rounding_of(problem), dtype, point), point)
+    return _sealed(dist, fingerprint(dist.problem))
+
+
+def unwrap(dist: ConstrainedNormal, use: str = "This") -> Prepared:
+    """For a `use` that needs the dense geometry."""
+    found = unwrap_any(dist)
+    return densified(found, use) if isinstance(found, Structured) else found
+
+
+def unwrap_any(dist: ConstrainedNormal) -> Prepared | Structured:
+    """The one way in: each public function starts here, and works on what this returns."""
+    if not isinstance(dist, ConstrainedNormal):
+        raise TypeError(
+            f"`dist` must come from `constrained_normal`; got {type(dist).__name__}. The key, if "
+            "there is one, comes first."
+        )
+    if shape := dist._prepared.status.shape:
+        raise ValueError(
+            f"`dist` is a batch of shape {shape}. Map the call over it with `jax.vmap`."
+        )
+    if not possibly(dist._intact):
+        raise ValueError(
+            "The leaves of `dist` were changed after it was prepared, as an optimiser's update "
+            "does, so it no longer describes one distribution. Keep the arrays as your parameters, "
+            "and call `constrained_normal` or `dist.with_mean` inside the loss."
+        )
+    return dist._checked
+
+
+MOST_LISTED = 6
+
+
+def _describe_choice(region: AnyRegion) -> str:
+    few, many = (kernel.name for chains in (4, 1024) if (kernel := best_kernel(region, chains)))
+    return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
+
+
+def _hidden(dist: Prepared) -> str:
+    labels, p = dist.problem.labels(), len(dist.problem.d)
+    is_equality = np.flatnonzero(np.asarray(dist.support.is_equality)[p:])
+    hidden = [describe(labels[p + i]) for i in is_equality]
+    more = f" and {len(hidden) - MOST_LISTED} more" if len(hidden) > MOST_LISTED else ""
+    return ", ".join(hidden[:MOST_LISTED]) + more or "none"
+
+
+def summarise(dist: Prepared | Structured) -> str:
+    if dist.status.ndim:
+        counts = np.bincount(np.ravel(dist.status), minlength=len(Status))
+        statuses = ", ".join(f"{counts[s]} {s.name}" for s in Status if counts[s])
+        return f"ConstrainedNormal(batch of shape {dist.status.shape}: {statuses})"
+    p = len(dist.problem.d)
+    finite = np.isfinite(np.concatenate([dist.problem.b, dist.problem.lower, dist.problem.upper]))
+    lines = {
+        "status": Status(int(dist.status)).name,
+        "variables": f"{len(dist.start)} ({dist.dtype})",
+        "constraints": f"{finite.sum()} inequalities, {p} equalities",
+    }
+    if dist.ok:
+        lines["dimension"] = str(dist.dimension)
+        if isinstance(dist, Structured):
+            lines["observed"] = str(np.equal(*fetched(dist.problem.bounds())).sum())
+        else:
+            lines["hidden equalities"], dist = _hidden(dist), fitted(dist)
+        lines["auto method"] = _describe_choice(dist.region)
+    return "ConstrainedNormal" + "".join(f"\n  {k + ':':19}{v}" for k, v in lines.items())

@@ -1,1 +1,0 @@
-"""`ConstrainedNormal`, and the routes from the arguments to a prepared problem."""

@@ -1,1 +1,0 @@
-"""What users ask of a distribution: draws, averages, the mass and the density."""

@@ -1,0 +1,1 @@
+"""Averages over draws, and the derivatives of averages and of draws."""

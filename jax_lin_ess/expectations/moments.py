@@ -1,0 +1,97 @@
+"""`moments`: the mean and the covariance, summed as the draws pass."""
+
+from typing import Literal, NamedTuple, Unpack, overload
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.arrays import Array
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess.distribution import ConstrainedNormal
+from jax_lin_ess.estimate import Estimate
+from jax_lin_ess.expectations.average import Averaged, average
+from jax_lin_ess.mcmc.batch_means import Batches, Setting
+from jax_lin_ess.mcmc.diagnostics import SampleInfo
+from jax_lin_ess.mcmc.options import Options, deliver, read_request
+from jax_lin_ess.sparse.prepared import Structured
+
+
+class Moments(NamedTuple):
+    mean: Estimate[jax.Array]
+    cov: Estimate[jax.Array]
+
+
+class _TwoMoments(Averaged):
+    """About the anchor."""
+
+    def shapes(self, anchor: jax.Array) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(anchor.shape * order, anchor.dtype) for order in (1, 2)]
+
+    def baselines(self, setting: Setting) -> list[jax.Array]:
+        return [setting.anchor, jnp.zeros(setting.anchor.shape * 2, setting.anchor.dtype)]
+
+    def total(self, setting: Setting, offsets: jax.Array, weights: jax.Array) -> list[jax.Array]:
+        return [weights @ offsets, (weights[:, None] * offsets).T @ offsets]
+
+    def values(self, means: list[Array], batches: Batches) -> list[Array]:
+        (first, second), count = means, batches.counts.sum()
+        cov = (second + second.T) / 2 - first[:, None] * first[None]
+        return [batches.baselines[0] + first, cov * (count / (count - 1))]
+
+    def errors(self, batches: Batches) -> list[Array]:
+        firsts, seconds = batches.totals
+        cross = firsts[..., None] * batches.means()[0][None, None, None]
+        return [batches.standard_error(firsts), batches.standard_error(seconds - cross - cross.mT)]
+
+
+_TWO_MOMENTS = _TwoMoments()
+
+
+@overload
+def moments(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    return_info: Literal[False] = False,
+    **sample_options: Unpack[Options],
+) -> Moments: ...
+
+
+@overload
+def moments(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    return_info: Literal[True],
+    **sample_options: Unpack[Options],
+) -> tuple[Moments, SampleInfo]: ...
+
+
+@overload
+def moments(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    return_info: bool,
+    **sample_options: Unpack[Options],
+) -> Moments | tuple[Moments, SampleInfo]: ...
+
+
+@public
+def moments(
+    key: jax.Array,
+    dist: ConstrainedNormal,
+    num_draws: int,
+    *,
+    return_info: bool = False,
+    **sample_options: Unpack[Options],
+) -> Moments | tuple[Moments, SampleInfo]:
+    """`Moments(mean, cov)`, each a differentiable `Estimate`. The options are those of `sample`."""
+    plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
+    if isinstance(inputs.dist, Structured):
+        inputs.dist.check_dense("The covariance of `moments`")
+    (values, errors), info = average(plan, _TWO_MOMENTS, inputs)
+    return deliver(plan, Moments(*map(Estimate, values, errors)), info)

@@ -1,1 +1,0 @@
-"""Probabilities as smooth functions of the arguments, with no prepared geometry."""

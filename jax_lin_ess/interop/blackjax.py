@@ -1,0 +1,117 @@
+"""Each kernel as a BlackJAX-style `(init, step)` pair, for loops of one's own."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.arrays import own_arithmetic, take
+from jax_lin_ess._numerics.autodiff import not_differentiable
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.mcmc.gibbs import GIBBS
+from jax_lin_ess.mcmc.guided import GUIDED
+from jax_lin_ess.mcmc.hmc import HMC
+from jax_lin_ess.mcmc.kernel import Kernel
+from jax_lin_ess.mcmc.lin_ess import LIN_ESS
+from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
+from jax_lin_ess.prepare.arguments import Numbers, as_point, check_key
+from jax_lin_ess.prepare.membership import checked_points
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.routes import fitted
+from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.sparse.sweeps import structured_kernel
+
+_NO_DERIVATIVE = (
+    "A kernel's step cannot be differentiated: the derivative of one transition says nothing of "
+    "the distribution's. Differentiate `sample`, `expectation` or `moments` instead, or apply "
+    "`jax.lax.stop_gradient` to the distribution and the position."
+)
+
+
+class ChainState(NamedTuple):
+    """Only the position, so a state stays valid when the mean or the kernel changes."""
+
+    position: jax.Array
+
+
+class StepInfo(NamedTuple):
+    moved: jax.Array
+
+
+class Init(Protocol):
+    def __call__(self, position: Numbers, rng_key: jax.Array | None = None) -> ChainState: ...
+
+
+class SamplingAlgorithm(NamedTuple):
+    """`init(position, rng_key=None) -> state` and `step(key, state) -> (state, info)`."""
+
+    init: Init
+    step: Callable[[jax.Array, ChainState], tuple[ChainState, StepInfo]]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_arithmetic
+def _step(
+    kernel: Kernel, dist: Prepared | Structured, key: jax.Array, position: jax.Array
+) -> tuple[ChainState, StepInfo]:
+    region = dist.region
+    transition = kernel.bind(region)
+    state = kernel.state_at(region, (position - region.anchor)[None])
+    noise = transition.noise(
+        Keys(chain_keys(key_words(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
+    )
+    state, moved = transition.move(state, take(noise, 0))
+    new = dist.problem.clip(region.anchor + kernel.frame(region).offsets(state.a[0]))
+    good = dist.ok & jnp.isfinite(position).all()
+    position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
+    return ChainState(position), StepInfo(moved[0] & good)
+
+
+def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
+    dist = unwrap_any(wrapped)
+    if isinstance(dist, Structured) and kernel is GIBBS:
+        kernel = structured_kernel(dist.region)
+    else:
+        dist = unwrap(wrapped, f"The `{kernel.name}` step")
+        kernel = kernel if dist.region.num_faces else UNCONSTRAINED
+        dist = fitted(dist) if kernel is GUIDED else dist
+
+    @public
+    def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:
+        point = not_differentiable(
+            as_point("position", position, dist.num_variables), _NO_DERIVATIVE
+        )
+        point, inside = checked_points(dist, "position", point)
+        return ChainState(jnp.where(inside, point, jnp.nan))
+
+    @public
+    def step(rng_key: jax.Array, state: ChainState) -> tuple[ChainState, StepInfo]:
+        check_key(rng_key)
+        fixed, position = not_differentiable((dist, state.position), _NO_DERIVATIVE)
+        return _step(kernel, fixed, rng_key, position)
+
+    return SamplingAlgorithm(init, step)
+
+
+def lin_ess(dist: ConstrainedNormal) -> SamplingAlgorithm:
+    """The paper's transition: uniform over the feasible arcs of a random ellipse."""
+    return _algorithm(LIN_ESS, dist)
+
+
+def gibbs(dist: ConstrainedNormal) -> SamplingAlgorithm:
+    """One sweep of Gibbs updates along whitened axes that follow the faces."""
+    return _algorithm(GIBBS, dist)
+
+
+def hmc(dist: ConstrainedNormal) -> SamplingAlgorithm:
+    """One trajectory of exact Hamiltonian Monte Carlo, bouncing off the faces."""
+    return _algorithm(HMC, dist)
+
+
+def guided(dist: ConstrainedNormal) -> SamplingAlgorithm:
+    """One independence Metropolis step, proposed from an approximation of the whole target."""
+    return _algorithm(GUIDED, dist)

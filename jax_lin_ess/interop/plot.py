@@ -1,0 +1,67 @@
+"""Draws and constraint lines in a plane, on Matplotlib axes."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import on_host
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap
+from jax_lin_ess.interop.optional import require
+from jax_lin_ess.prepare.arguments import Numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+TELLING = 0.5
+"""A face with less than this share of its normal in the plane has no telling line there."""
+
+
+def _read_plane(plane: Numbers, n: int) -> tuple[np.ndarray, list[str]]:
+    plane = np.asarray(plane)
+    if plane.shape == (2, n):
+        return plane.astype(float), ["x'[0]", "x'[1]"]
+    if plane.shape == (2,) and plane.dtype.kind in "iu" and ((-n <= plane) & (plane < n)).all():
+        return np.eye(n)[plane], [f"x[{i}]" for i in plane]
+    raise ValueError(
+        f"`plane` must be two indices below {n}, or of shape (2, {n}); got {plane.tolist()}."
+    )
+
+
+def plot(
+    dist: ConstrainedNormal,
+    draws: Numbers,
+    plane: Numbers = (0, 1),
+    *,
+    offset: Numbers = 0.0,
+    ax: "Axes | None" = None,
+    **scatter_options: object,
+) -> "Axes":
+    """Scatter `draws`, of shape `(..., n)`, with the lines of the inequalities. Returns the axes.
+
+    `plane` is two indices, or a `(2, n)` matrix for the coordinates `plane @ x + offset`. A solid
+    line is a constraint that depends on those coordinates alone, so no draw crosses it. A dashed
+    one depends on others too, and is shown with those at their typical values. Not for `jit`.
+    """
+    pyplot = require("matplotlib.pyplot", "`plot`", "plot")
+    region = on_host(unwrap(dist, "`plot`").region)
+    n, draws, offset = len(region.anchor), np.asarray(draws, float), np.asarray(offset, float)
+    if draws.shape[-1:] != (n,):
+        raise ValueError(f"`draws` has shape {draws.shape}, but there are {n} variables.")
+    matrix, labels = _read_plane(plane, n)
+    ax = pyplot.gca() if ax is None else ax
+    points = draws.reshape(-1, n) @ matrix.T + offset
+    style = {"s": 6, "alpha": min(1.0, max(0.05, 1000 / max(len(points), 1))), "linewidths": 0}
+    ax.scatter(*points.T, **style | scatter_options)
+    ax.set(xlabel=labels[0], ylabel=labels[1], xlim=ax.get_xlim(), ylim=ax.get_ylim())
+
+    seen, centre = matrix @ region.whitened.basis, matrix @ region.anchor + offset
+    normals = region.whitened.faces @ np.linalg.pinv(seen, 1e-6)
+    for face, normal, slack in zip(region.whitened.faces, normals, region.slack, strict=True):
+        share = np.linalg.norm(normal @ seen) / (np.linalg.norm(face) + 1e-300)
+        if share > TELLING:
+            foot = centre - slack * normal / (normal @ normal)
+            along = (
+                np.array([-normal[1], normal[0]]) * np.linalg.norm(seen) / np.linalg.norm(normal)
+            )
+            ax.axline(foot, foot + along, color="0.25", lw=1, ls="-" if share > 1 - 1e-6 else "--")
+    return ax

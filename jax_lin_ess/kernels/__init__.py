@@ -1,1 +1,0 @@
-"""One Markov kernel a file. Each sees only a `Region`."""

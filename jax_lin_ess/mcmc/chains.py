@@ -1,0 +1,150 @@
+"""The compiled block: it takes some chains through some steps, and keeps their latest draws.
+
+It is the only large program of a run, and the only one that depends on the kernel. The numbers of
+draws and of warm-up steps, and the thinning, are its arguments, so changing them compiles nothing.
+
+Where chains begin.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, select, take
+from jax_lin_ess._numerics.fusion import stage
+from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, while_loop
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, uniform
+from jax_lin_ess._numerics.tracing import on_host_if_small
+from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel, Noise, State
+from jax_lin_ess.mcmc.plan import Layout
+
+REFRESH = 64
+"""Steps between two refreshes of what a kernel carries along."""
+
+
+class Chains(NamedTuple):
+    keys: jax.Array  # (lanes, 2)
+    state: State
+    moves: jax.Array  # (lanes,), steps after the warm-up that moved the chain
+    path: jax.Array  # (keep, lanes, r), the draws of the current block
+
+
+class Leg(NamedTuple):
+    """Steps to take. They are numbered from the end of the warm-up, whose steps are negative."""
+
+    begin: Array
+    end: Array
+    first_kept: Array  # the first step toward the draw in `path[0]`
+    thin: Array
+
+
+def _advance(
+    kernel: Kernel, chunk: int, shared: tuple[AnyRegion, Leg, jax.Array], chains: Chains
+) -> Chains:
+    # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
+    region, leg, warmup = jax.lax.optimization_barrier(shared)
+    transition = kernel.bind(region)
+
+    def step(chains: Chains, given: tuple[Noise, tuple[jax.Array, ...]]) -> tuple[Chains, None]:
+        noise, (wanted, counted, slot) = given
+        state, moved = transition.move(chains.state, noise)
+        state = select(wanted > 0, state, chains.state)
+        path = jax.lax.dynamic_update_index_in_dim(
+            chains.path, state.a, slot, 0, allow_negative_indices=False
+        )
+        return Chains(chains.keys, state, chains.moves + jnp.where(moved, counted, 0), path), None
+
+    def run_chunk(carry: tuple[jax.Array, Chains]) -> tuple[jax.Array, Chains]:
+        first, chains = carry
+        numbers = first + jnp.arange(chunk, dtype=np.int32)
+        if refresh := transition.refresh:
+            state, due = chains.state, max_over_batch((first % REFRESH < chunk).astype(np.int32))
+            chains = chains._replace(state=switch(due, [lambda: state, lambda: refresh(state)]))
+        noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
+        wanted = ((numbers >= -warmup) & (numbers < leg.end)).astype(np.int32)
+        counted = ((numbers >= 0) & (numbers < leg.end)).astype(np.int32)
+        # Each step overwrites its slot, so thinning keeps the last. A slot past the end is clamped.
+        slot = jax.lax.div(jnp.maximum(numbers - leg.first_kept, 0), leg.thin)
+        if transition.run is None:
+            return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
+        state, a, moved = transition.run(chains.state, noise, wanted > 0)
+        kept = (counted > 0) & (jax.lax.rem(numbers - leg.first_kept + 1, leg.thin) == 0)
+        path = chains.path.at[jnp.where(kept, slot, len(chains.path))].set(a, mode="drop")
+        moves = chains.moves + jnp.where(moved, counted[:, None], 0).sum(0, np.int32)
+        return first + chunk, Chains(chains.keys, state, moves, path)
+
+    return while_loop(lambda carry: carry[0] < leg.end, run_chunk, (leg.begin, chains))[1]
+
+
+def chain_specs(mesh: Mesh) -> Chains:
+    split = jax.P(mesh.axis_names)
+    return Chains(split, split, split, jax.P(None, mesh.axis_names))  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@own_arithmetic
+def advance(
+    kernel: Kernel,
+    chunk: int,
+    mesh: Mesh | None,
+    region: AnyRegion,
+    leg: Leg,
+    warmup: Array,
+    chains: Chains,
+) -> Chains:
+    """Take the steps of `leg`, drawing the random numbers of `chunk` of them at a time."""
+    run: Callable[..., Chains] = functools.partial(_advance, kernel, chunk)
+    if mesh is not None:
+        specs = chain_specs(mesh)
+        run = jax.shard_map(
+            run, mesh=mesh, in_specs=(jax.P(), specs), out_specs=specs, check_vma=False
+        )
+    return run((region, leg, warmup), chains)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@own_arithmetic
+def _start(
+    kernel: Kernel,
+    layout: Layout,
+    stream: Stream,
+    forget: bool,
+    region: AnyRegion,
+    words: Array,
+    offsets: Array | None,
+) -> list[Chains]:
+    xp, count, r = namespace(words), layout.groups * layout.lanes, region.width
+    if offsets is None:
+        keys = Keys(chain_keys(words, count, Stream.STARTS), xp.zeros(1, np.uint32))
+        offsets = region.scatter(stage(uniform(keys, r, region.anchor.dtype)[0]))
+    offsets = xp.pad(offsets, [(0, count - len(offsets)), (0, 0)], "edge")
+    each = chain_keys(words, count, stream), kernel.state_at(region, offsets, forget)
+    moves, path = (
+        xp.zeros(layout.lanes, np.int32),
+        xp.zeros((layout.keep, layout.lanes, r), offsets.dtype),
+    )
+    parts = (slice(i, i + layout.lanes) for i in range(0, count, layout.lanes))
+    return [Chains(*take(each, part), moves, path) for part in parts]
+
+
+def start(
+    kernel: Kernel,
+    layout: Layout,
+    stream: Stream,
+    forget: bool,
+    region: AnyRegion,
+    words: jax.Array,
+    offsets: jax.Array | None,
+) -> list[Chains]:
+    """Each group of chains, at `offsets` from the anchor or else scattered around it.
+
+    With `forget`, a warm-up is to erase those points, and no kernel need look at them closely.
+    """
+    size = layout.groups * layout.lanes * region.size
+    function = on_host_if_small(_start, size, region, words, offsets) if forget else _start
+    return function(kernel, layout, stream, forget, region, words, offsets)

@@ -1,0 +1,119 @@
+"""Which kernel `auto` takes: the least predicted cost of an independent draw."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.loops import by_platform, sum_over_batch, switch
+from jax_lin_ess._numerics.tracing import fetched, is_concrete
+from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.mcmc.gibbs import GIBBS
+from jax_lin_ess.mcmc.guided import GUIDED
+from jax_lin_ess.mcmc.hmc import HMC
+from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel
+from jax_lin_ess.mcmc.lin_ess import LIN_ESS
+from jax_lin_ess.mcmc.rejection import REJECTION
+from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
+from jax_lin_ess.sparse.sites import Sites
+from jax_lin_ess.sparse.sweeps import EXACT, OVERRELAXED, settling_sweeps, structured_kernel
+
+T = TypeVar("T")
+
+METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJECTION)}
+KERNELS = (*METHODS.values(), UNCONSTRAINED, EXACT, OVERRELAXED)
+
+LONGEST_WARMUP = 10_000
+
+SMALL = 16
+"""Up to this dimension HMC never wins, and a traced problem skips the pilot and gets Gibbs."""
+
+
+FEW_CHAINS = 8
+"""Up to this many chains get the kernel of the default four, and so its compiled block."""
+
+Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "lin_ess"]
+
+
+def _candidates(region: Region) -> tuple[Kernel, ...]:
+    """The kernels worth compiling, from static facts alone."""
+    if not region.num_faces:
+        return (UNCONSTRAINED,)
+    if region.forecast.proposals is None:
+        return (GIBBS,)
+    chains = (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
+    return (*chains, REJECTION) if region.tilt else chains
+
+
+def _forecast_fetched(region: Region) -> Region:
+    tilt = region.tilt and region.tilt._replace(acceptance=fetched(region.tilt.acceptance))
+    return region._replace(forecast=fetched(region.forecast), tilt=tilt)
+
+
+def _settling(steps: Array) -> Array:
+    """Ten autocorrelation times, and ten steps more in case a short one was underestimated."""
+    return 10 + 10 * steps
+
+
+def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
+    """A `single` draw from each chain costs its warm-up."""
+    region, chains = _forecast_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
+    xp = namespace(region.forecast.sweeps)
+
+    def cost(kernel: Kernel) -> Array:
+        assert kernel.cost
+        steps = kernel.cost.steps(region)
+        steps = (
+            _settling(steps)
+            if single and not kernel.is_exact
+            else kernel.cost.in_equilibrium(steps)
+        )
+        return steps * kernel.cost.per_step(region, chains, on_cpu)
+
+    with np.errstate(over="ignore"):
+        costs = xp.stack([cost(kernel) for kernel in _candidates(region)])
+    return xp.where(costs < 1e30, costs, 1e30)
+
+
+def best_kernel(
+    region: AnyRegion, chains: int, single: bool = False, on_cpu: bool = True
+) -> Kernel | None:
+    """The kernel that "auto" takes, or None if that depends on traced values."""
+    if isinstance(region, Sites):
+        return structured_kernel(region)
+    candidates = _candidates(region)
+    if len(candidates) == 1:
+        return candidates[0]
+    known = is_concrete(region.forecast, region.tilt)
+    return candidates[_costs(region, chains, single, on_cpu).argmin()] if known else None
+
+
+def with_best_kernel(
+    region: AnyRegion, ok: jax.Array, chains: int, single: bool, run: Callable[[Kernel], T]
+) -> T:
+    """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
+
+    A batch takes one kernel for all: a `switch` on a batched index would run each.
+    """
+    assert isinstance(region, Region)
+    fixed = jax.lax.stop_gradient(region)
+    costs = by_platform(
+        *(functools.partial(_costs, fixed, chains, single, on) for on in (True, False))
+    )
+    costs = sum_over_batch(jnp.where(ok, costs, 0))
+    return switch(jnp.argmin(costs), [functools.partial(run, k) for k in _candidates(region)])
+
+
+def default_warmup(kernel: Kernel, region: AnyRegion) -> Array:
+    if kernel.is_exact:
+        steps = shared(np.zeros(()))
+    elif isinstance(region, Sites):
+        steps = settling_sweeps(region)
+    else:
+        assert kernel.cost
+        steps = _settling(kernel.cost.steps(_forecast_fetched(region)))
+    return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

@@ -1,0 +1,112 @@
+"""What the chain driver needs of a kernel."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.arrays import Array
+from jax_lin_ess._numerics.random import Keys
+from jax_lin_ess.approximation.frame import Frame
+from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.sparse.sites import Sites
+
+AnyRegion: TypeAlias = Region | Sites
+AnyFrame: TypeAlias = Frame | Sites
+Noise: TypeAlias = tuple[jax.Array, ...]
+
+
+class State(NamedTuple):
+    a: Array  # (chains, r), in the kernel's frame
+    cache: Array | None = None  # what else the kernel carries, chains first
+
+
+class Run(NamedTuple):
+    """Some steps in a row."""
+
+    state: State  # after the last
+    a: jax.Array  # (steps, chains, r)
+    moved: jax.Array  # (steps, chains)
+
+
+class Transition(NamedTuple):
+    """A kernel bound to a region. All functions act on every chain at once.
+
+    What does not depend on the state belongs in `noise`, which the driver may call for many steps
+    at a time: a few chains then still get matrix-matrix products.
+    """
+
+    noise: Callable[[Keys], Noise]  # with the steps on the first axis
+    move: Callable[[State, Noise], tuple[State, jax.Array]]  # also returns which chains moved
+    refresh: Callable[[State], State] | None = None  # undoes rounding that builds up in `cache`
+    run: Callable[[State, Noise, jax.Array], Run] | None = None
+    """All the wanted steps of some noise, if there is a quicker way than a `move` for each."""
+
+    @staticmethod
+    def from_run(
+        noise: Callable[[Keys], Noise], run: Callable[[State, Noise, jax.Array], Run]
+    ) -> "Transition":
+        def move(state: State, given: Noise) -> tuple[State, jax.Array]:
+            state, _, moved = run(state, tuple(part[None] for part in given), jnp.ones(1, bool))
+            return state, moved[0]
+
+        return Transition(noise, move, run=run)
+
+
+LAUNCH, SPEEDUP = 5000, 200
+"""Assumed of an accelerator, and not measured: the nanoseconds from one dependent kernel to the
+next, and how many times faster than the two cores of the benchmarks it does their arithmetic."""
+
+BATCHED_ROWS = 1024
+"""About so many draws of a kernel that `batches_noise` share each launch."""
+
+
+class Cost(NamedTuple):
+    """What "auto" weighs a kernel by."""
+
+    steps: Callable[[Region], Array]  # for each independent draw
+    work: Callable[[Region, int], dict[str, Array | float]]  # in one step of one of so many chains
+    nanoseconds: Mapping[str, float]  # for each kind of work; `benchmarks/costs.py` prints them
+    launches: Callable[
+        [Region, int], Array | float
+    ]  # dependent kernels in a step of so many chains
+    in_equilibrium: Callable[[Array], Array] = lambda steps: steps
+    """The `steps` of a chain that is warm, if those of one that is not are more."""
+
+    def per_step(self, region: Region, chains: int, on_cpu: bool) -> Array | float:
+        """In nanoseconds, of one chain. "operations" are a CPU's counterpart of launches."""
+        work = self.work(region, chains)
+        times = {kind: work[kind] * time for kind, time in self.nanoseconds.items()}
+        if on_cpu:
+            return sum(times.values())
+        arithmetic = sum(time for kind, time in times.items() if kind != "operations")
+        return arithmetic / SPEEDUP + self.launches(region, chains) * LAUNCH / chains
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernel:
+    name: str
+    frame: Callable[..., AnyFrame]
+    bind: Callable[..., Transition]
+    """Both take the kind of region that the kernel is for."""
+    enter: Callable[[Region, Array, bool], State] = lambda region, a, forget: State(a)
+    """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
+    batches_noise: bool = False
+    """Whether `noise` is worth drawing for many steps at a time."""
+    lanes: Callable[[int], int] = lambda chains: chains
+    """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
+    cost: Cost | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether each step is an independent draw."""
+        return self.name == "independent"
+
+    def state_at(self, region: AnyRegion, offsets: Array, forget: bool = False) -> State:
+        if isinstance(region, Sites):
+            return State(region.coordinates(offsets))
+        frame = self.frame(region)
+        assert isinstance(frame, Frame)
+        return self.enter(region, region.off_the_faces(frame, offsets @ frame.inverse.T), forget)

@@ -1,0 +1,207 @@
+"""Check the arguments that `sample`, `expectation` and `moments` share."""
+
+import os
+from typing import Literal, TypedDict, TypeVar
+
+import jax
+from jax.sharding import Mesh
+
+from jax_lin_ess._numerics.devices import device_of
+from jax_lin_ess._numerics.tracing import (
+    fetched,
+    is_concrete,
+    on_device,
+    possibly,
+    runs_now,
+    surely,
+)
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
+from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel
+from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_unless_mixed
+from jax_lin_ess.mcmc.gibbs import GIBBS
+from jax_lin_ess.mcmc.guided import GUIDED
+from jax_lin_ess.mcmc.plan import Plan
+from jax_lin_ess.mcmc.rejection import HOPELESS, REJECTION
+from jax_lin_ess.mcmc.run import Inputs
+from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
+from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point, check_key
+from jax_lin_ess.prepare.membership import checked_points
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.routes import densified, fitted, tilted
+from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.sparse.sweeps import structured_kernel
+
+T = TypeVar("T")
+
+MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
+"""Steps of one chain are counted in 32 bits."""
+
+SURELY_FITS = 2**24
+"""Bytes."""
+
+
+class Options(TypedDict, total=False):
+    """The options of `sample`, but for `return_info`."""
+
+    num_chains: int
+    method: Method
+    warmup: int | None
+    thin: int | Literal["auto"]
+    init: Numbers | None
+    progress: bool
+    mesh: Mesh | None
+
+
+def deliver(plan: Plan, value: T, info: SampleInfo | None) -> T | tuple[T, SampleInfo]:
+    """Warn if `info` is known and bad, and return it too if it was asked for."""
+    if info is None:
+        return value
+    if is_concrete(info):
+        warn_unless_mixed(info, plan.num_draws, plan.kernel is None)
+    return (value, on_device(info)) if plan.diagnose else value
+
+
+def _memory_limit(mesh: Mesh | None, like: jax.Array) -> float:
+    """Traced code may be run anywhere, so it has the host's memory at the least."""
+    device = device_of(mesh, like)
+    limit = (device.memory_stats() or {}).get("bytes_limit", 0) * (mesh.size if mesh else 1)
+    return limit if limit and (mesh or runs_now(like)) else max(limit, _host_memory())
+
+
+def _host_memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return 2.0**40
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+
+
+def check_memory(dist: Prepared | Structured, plan: Plan) -> None:
+    n, m = dist.num_variables, dist.region.num_faces
+    stored = plan.num_draws * n if plan.keep_draws else 0
+    needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
+    if needed > SURELY_FITS and needed > (limit := _memory_limit(plan.mesh, dist.start)):
+        raise ValueError(
+            f"`num_chains`={plan.num_chains:,} with `num_draws`={plan.num_draws:,} of {n:,} "
+            f"variables needs {needed / 2**30:,.1f} GiB, and the memory is {limit / 2**30:,.1f} "
+            "GiB. Ask for fewer, with a larger `thin`, or use `moments` or `expectation`, which "
+            "do not keep the draws unless they are differentiated."
+        )
+
+
+def _read_mesh(mesh: object, chains: int) -> Mesh | None:
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`; got {type(mesh).__name__}.")
+    if chains % mesh.size:
+        raise ValueError(
+            f"`num_chains`={chains} does not divide over the {mesh.size} devices of `mesh`. Use a "
+            f"multiple of {mesh.size}, such as {chains + -chains % mesh.size}."
+        )
+    return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
+
+
+def _read_thin(thin: object) -> int | None:
+    if not isinstance(thin, str):
+        return as_count("thin", thin, 1)
+    if thin != "auto":
+        raise ValueError(f'`thin` must be a positive integer or "auto"; got {thin!r}.')
+    return None
+
+
+def _check_acceptance(dist: Prepared) -> None:
+    assert dist.region.tilt
+    rate = fetched(dist.region.tilt.acceptance)
+    if surely(rate < HOPELESS) and surely(dist.ok):
+        raise ValueError(
+            f'`method`="independent" would accept about {rate:.1g} of its proposals, and needs '
+            f'{HOPELESS:g}: too many faces are active. Use method="auto" with thin="auto", whose '
+            "draws are nearly independent."
+        )
+
+
+def _read_init(init: Numbers, chains: int, n: int) -> jax.Array:
+    init = as_array("init", init)
+    if init.shape == (chains, n) or (n == 1 and init.shape == (chains,) and chains > 1):
+        return init.reshape(chains, n)
+    if init.size != n:
+        raise ValueError(
+            f"`init` has shape {init.shape}. Pass shape ({n},) for all chains, or ({chains}, {n}) "
+            f"for each of `num_chains`={chains}."
+        )
+    return as_point("init", init, n)
+
+
+def read_request(
+    key: jax.Array,
+    wrapped: ConstrainedNormal,
+    num_draws: int,
+    *,
+    num_chains: int = 4,
+    method: Method = "auto",
+    warmup: int | None = None,
+    thin: int | Literal["auto"] = 1,
+    init: Numbers | None = None,
+    return_info: bool = False,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> tuple[Plan, Inputs]:
+    dist = unwrap_any(wrapped)
+    check_key(key)
+    num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
+    every = _read_thin(thin)
+    warmup = None if warmup is None else as_count("warmup", warmup, 0)
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
+    if isinstance(dist, Structured) and method not in (
+        "auto",
+        "gibbs",
+        structured_kernel(dist.region).name,
+    ):
+        dist = densified(dist, f'method="{method}"')
+    plan = Plan(
+        num_chains=chains,
+        num_draws=num_draws,
+        thin=every,
+        warmup=warmup,
+        kernel=None,
+        best=None,
+        mesh=_read_mesh(mesh, chains),
+        progress=bool(progress),
+        diagnose=bool(return_info),
+        measure=bool(return_info),
+        single=num_draws == 1 and warmup is None,
+    )
+    check_memory(dist, plan)
+    if (steps := num_draws * (every or 1) + (warmup or 0)) > MOST_STEPS:
+        raise ValueError(
+            f"`num_draws` * `thin` + `warmup` is {steps:,} steps; the "
+            f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
+        )
+
+    inside, kernel, points = None, METHODS.get(method), None
+    if init is not None:
+        points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
+        warmup = 0 if warmup is None and points.ndim == 2 else warmup
+    if isinstance(dist, Structured):
+        kernel = None  # its only one
+    elif not dist.region.num_faces:
+        kernel, warmup, every = UNCONSTRAINED, 0, 1
+    elif kernel is REJECTION:
+        dist, warmup, every = tilted(fitted(dist)), 0, 1
+        _check_acceptance(dist)
+    elif (
+        init is not None
+        and warmup is not None
+        and kernel is not GUIDED
+        and (kernel or surely(dist.needs_refit))
+    ):
+        kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
+    else:
+        dist = fitted(dist)
+    good = dist.ok if inside is None else dist.ok & fetched(inside)
+    if kernel is None or warmup is None:
+        best, other = (best_kernel(dist.region, chains, plan.single, on) for on in (True, False))
+        plan = plan._replace(best=best, elsewhere=None if other is best else other)
+    stale = isinstance(dist, Prepared) and possibly(dist.needs_refit)
+    plan = plan._replace(kernel=kernel, warmup=warmup, thin=every, fitted=not stale)
+    return plan, Inputs(dist=dist, key=key, init=points, good=good, constants=[])

@@ -1,0 +1,80 @@
+"""The static shape of a run, and how it is cut into blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jax_lin_ess._numerics.arrays import Array, shared
+from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel
+
+CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK = 2**21, (256, 1024), 512
+"""Noise is drawn for so many steps of all chains at a time: enough to spread the cost of an
+operation, and few enough to stay in the cache."""
+
+BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
+"""A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
+
+MOST_NUMBERS = 2**20
+"""Of a block, however few draws that leaves it."""
+
+
+class Plan(NamedTuple):
+    """The static arguments of a run."""
+
+    num_chains: int
+    num_draws: int
+    thin: int | None  # None: as much as a pilot run finds needed
+    warmup: int | None  # None: the default of the best kernel
+    kernel: Kernel | None  # None: the best
+    best: Kernel | None  # None: not known before tracing
+    mesh: Mesh | None
+    elsewhere: Kernel | None = None  # the best on an accelerator, if `best` is only on a CPU
+    fitted: bool = True  # whether the approximation is known to suit the mean
+    eager: bool = False  # Python calls the block, and not a `lax.scan`
+    progress: bool = False
+    diagnose: bool = False
+    measure: bool = False  # the effective size too
+    single: bool = False  # one draw is asked of each chain
+    keep_draws: bool = False
+
+
+class Layout(NamedTuple):
+    lanes: int  # chains that one call of the block moves
+    groups: int  # calls that it takes to move all, perhaps with lanes to spare
+    chunk: int  # steps whose noise is drawn together
+    keep: int  # draws of each chain in a block
+
+
+def lay_out(plan: Plan, kernel: Kernel, region: AnyRegion) -> Layout:
+    """An eager run's layout ignores its length, so that other runs find its block compiled."""
+    chains = plan.num_chains
+    lanes = kernel.lanes(chains) if plan.eager and plan.mesh is None else chains
+    local = lanes // (plan.mesh.size if plan.mesh else 1)
+
+    def steps(numbers: int, rows: tuple[int, int], most: int) -> int:
+        wanted = np.clip(numbers // (region.size + region.anchor.size), *rows) // local
+        return 2 ** int(np.log2(np.clip(wanted, 1, most)))
+
+    chunk = steps(CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK) if kernel.batches_noise else 1
+    if plan.eager:
+        keep = steps(BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK)
+    else:  # there may be a large batch, and there is no Python to keep busy
+        keep = min(steps(0, BLOCK_ROWS, LONGEST_CHUNK), plan.num_draws)
+        chunk = min(chunk, plan.num_draws * (plan.thin or chunk))
+    keep = min(keep, max(MOST_NUMBERS // (local * region.anchor.size), 1))
+    return Layout(lanes=lanes, groups=-(-chains // lanes), chunk=chunk, keep=keep)
+
+
+class Block(NamedTuple):
+    """Draws `first` to `first + size` of each chain."""
+
+    first: Array
+    size: Array
+
+
+def blocks(num_draws: int, keep: int) -> Block:
+    """All blocks of a run. The short one comes first, so the next overwrites its unused part."""
+    ends = np.arange(num_draws, 0, -keep, dtype=np.int32)[::-1]
+    counts = np.minimum(ends, keep)
+    return Block(shared(ends - counts), shared(counts))

@@ -1,0 +1,92 @@
+"""What is kept of each block's draws. Each part is a small program of its own."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, own_arithmetic
+from jax_lin_ess._numerics.devices import blank, placed
+from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic, cut
+from jax_lin_ess.mcmc.diagnostics import Halves, Sums, Trace, stretch_count, stretch_of, watched
+from jax_lin_ess.mcmc.kernel import AnyFrame
+from jax_lin_ess.mcmc.plan import Block, Plan
+
+
+class Records(NamedTuple):
+    draws: jax.Array | None
+    sums: Sums | None
+    batches: Batches | None
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_arithmetic
+def read_paths(
+    num_chains: int,
+    frame: AnyFrame,
+    paths: list[jax.Array],
+    sums: Sums | None,
+    weights: Array,
+    stretch: Array,
+) -> tuple[jax.Array, Sums | None]:
+    """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `sums` with them."""
+    offsets = frame.offsets(jnp.concatenate(paths, 1)[:, :num_chains])
+    if not sums:
+        return offsets, None
+    scaled = offsets * frame.unit()  # in the user's units the squares may not fit in float32
+    return offsets, Sums(
+        sums.halves.add(scaled, weights), sums.trace and sums.trace.add(scaled, stretch)
+    )
+
+
+def _store(
+    draws: jax.Array, first: Array, offsets: jax.Array, setting: Setting, good: jax.Array
+) -> jax.Array:
+    anchor, lower, upper = (array[None, None] for array in (setting.anchor, *setting.bounds))
+    x = jnp.clip(anchor + offsets[: draws.shape[1]].swapaxes(0, 1), lower, upper)
+    x = jnp.where(good.reshape(-1, 1, 1), x, np.nan)
+    return jax.lax.dynamic_update_slice_in_dim(draws, x, first, 1, allow_negative_indices=False)
+
+
+_store_in_place = jax.jit(_store, donate_argnums=0)
+
+
+def no_records(plan: Plan, statistic: Statistic | None, anchor: jax.Array) -> Records:
+    chains, n, dtype = plan.num_chains, anchor.size, anchor.dtype
+    xp, sums = np if plan.eager else jnp, None
+    if plan.diagnose:
+        zeros, trace = xp.zeros((2, chains, n), dtype), None
+        if plan.measure:
+            trace = Trace(xp.zeros((stretch_count(chains), *watched(zeros[0]).shape), dtype))
+        sums = placed(Sums(Halves(zeros, zeros), trace), plan.mesh, 1, anchor)
+    batches = (
+        placed(statistic.no_batches(chains, anchor), plan.mesh, None, anchor) if statistic else None
+    )
+    draws = blank((chains, plan.num_draws, n), plan.mesh, anchor) if plan.keep_draws else None
+    return Records(draws, sums, batches)
+
+
+def record(
+    plan: Plan,
+    statistic: Statistic | None,
+    records: Records,
+    block: Block,
+    frame: AnyFrame,
+    paths: list[jax.Array],
+    setting: Setting,
+    good: jax.Array,
+) -> Records:
+    (draws, sums, batches), keep = records, len(paths[0])
+    weights = Halves.weights(block, keep, plan.num_draws).astype(setting.anchor.dtype)
+    stretch = stretch_of(block, keep, plan.num_draws, stretch_count(plan.num_chains))
+    offsets, sums = read_paths(plan.num_chains, frame, paths, sums, weights, stretch)
+    if draws is not None:
+        store = _store_in_place if plan.eager else _store
+        draws = store(draws, block.first, offsets, setting, good)
+    if statistic and batches:
+        parts = cut(block, keep, plan.num_draws, batches.counts.shape[0])
+        add = statistic.compiled(Statistic.add)
+        batches = placed(add(batches, setting, offsets, parts), plan.mesh, None, setting.anchor)
+    return Records(draws, sums, batches)

@@ -1,0 +1,263 @@
+"""A whole run: start the chains, warm them up, and record block after block.
+
+Outside JAX's transformations Python calls the compiled block; inside them a `lax.scan` does.
+
+`thin="auto"`: measure the autocorrelation time in pilot runs, whose draws are not kept.
+
+Hand control back to Python a few times a second, to notice Ctrl-C and draw a progress bar.
+"""
+
+import contextlib
+import functools
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess._numerics.devices import device_of, placed
+from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
+from jax_lin_ess._numerics.random import Stream, key_words
+from jax_lin_ess._numerics.tracing import runs_now
+from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
+from jax_lin_ess.mcmc.chains import Chains, Leg, advance, start
+from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
+from jax_lin_ess.mcmc.diagnostics import SampleInfo, diagnose
+from jax_lin_ess.mcmc.kernel import AnyFrame, Kernel
+from jax_lin_ess.mcmc.plan import Block, Plan, blocks, lay_out
+from jax_lin_ess.mcmc.records import Records, no_records, record
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.sparse.prepared import Structured
+
+T = TypeVar("T")
+
+
+class Inputs(NamedTuple):
+    dist: Prepared | Structured
+    key: jax.Array
+    init: jax.Array | None  # one point, or one for each chain
+    good: jax.Array  # whether the problem and the start are sound, for each chain or for all
+    constants: list[jax.Array]  # of the statistic
+
+    def setting(self) -> Setting:
+        return Setting(self.constants, self.dist.region.anchor, self.dist.problem.bounds())
+
+
+class Result(NamedTuple):
+    draws: jax.Array | None
+    batches: Batches | None
+    info: SampleInfo | None
+
+
+_Carry: TypeAlias = tuple[list[Chains], Records]
+
+
+def _run_blocks(
+    plan: Plan,
+    statistic: Statistic | None,
+    kernel: Kernel,
+    inputs: Inputs,
+    stream: Stream,
+    offsets: jax.Array | None,
+    thin: Array,
+) -> _Carry:
+    dist, setting = inputs.dist, inputs.setting()
+    region, layout = dist.region, lay_out(plan, kernel, dist.region)
+    groups = start(
+        kernel, layout, stream, plan.warmup is None, region, key_words(inputs.key), offsets
+    )
+    groups = [
+        Chains(
+            *placed(group[:3], plan.mesh, 0, region.anchor),
+            placed(group.path, plan.mesh, 1, region.anchor),
+        )
+        for group in groups
+    ]
+    carry, schedule = (
+        (groups, no_records(plan, statistic, region.anchor)),
+        blocks(plan.num_draws, layout.keep),
+    )
+    warmup = (
+        default_warmup(kernel, region)
+        if plan.warmup is None
+        else shared(np.array(plan.warmup, np.int32))
+    )
+
+    def run_block(
+        carry: _Carry, block: Block, legs: Iterable[tuple[int | Array, int | Array]]
+    ) -> _Carry:
+        (groups, records), xp = carry, namespace(block.first)
+        for begin, end in legs:
+            leg = Leg(*(xp.int32(n) for n in (begin, end, block.first * thin, thin)))
+            groups = [
+                advance(kernel, layout.chunk, plan.mesh, region, leg, warmup, g) for g in groups
+            ]
+            jax.block_until_ready(groups[-1].moves if plan.eager else ())
+        paths = [group.path for group in groups]
+        return groups, record(
+            plan, statistic, records, block, kernel.frame(region), paths, setting, inputs.good
+        )
+
+    def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
+        begin = namespace(block.first).where(block.first > 0, block.first * thin, -warmup)
+        return begin, (block.first + block.size) * thin
+
+    if not plan.eager:
+        # A bad problem must not prolong the warm-up of a batch.
+        longest = max_over_batch(jnp.where(dist.ok, warmup, 0)) if plan.warmup is None else warmup
+        return scan(
+            lambda c, b: (run_block(c, b, [steps_of(b, longest)]), None),
+            carry,
+            jax.tree.map(jnp.asarray, schedule),
+        )[0]
+
+    total = int(warmup) + plan.num_draws * int(thin)
+    # The clock sets the legs, and processes that share a mesh must run the same ones.
+    paced = plan.mesh is None or jax.process_count() == 1
+    with contextlib.closing(Pace(total, layout.chunk, plan.progress and paced)) as pace:
+        for block in map(Block, *schedule):
+            begin, end = map(int, steps_of(block, warmup))
+            carry = run_block(carry, block, pace.legs(begin, end) if paced else [(begin, end)])
+    return carry
+
+
+def _count(number: int) -> Array:
+    return shared(np.array(number, np.int32))
+
+
+def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
+    region, chains, offsets = inputs.dist.region, plan.num_chains, None
+    if inputs.init is not None:
+        offsets = _offsets(chains, inputs.init, region.anchor)
+
+    def with_best(function: Callable[[Kernel], T]) -> T:
+        if not plan.best:
+            return with_best_kernel(region, inputs.dist.ok, chains, plan.single, function)
+        if not plan.elsewhere:
+            return function(plan.best)
+        return by_platform(*(functools.partial(function, k) for k in (plan.best, plan.elsewhere)))
+
+    def warm(kernel: Kernel) -> jax.Array:
+        quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
+        groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets, _count(1))
+        return _latest(chains, kernel.frame(region), [group.state.a for group in groups])
+
+    def draw(kernel: Kernel) -> Result:
+        def result(plan: Plan, statistic: Statistic | None, stream: Stream, thin: Array) -> Result:
+            groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
+            moves, sums = [group.moves for group in groups], records.sums
+            info = sums and diagnose(kernel, plan, sums, moves, inputs.good, thin)
+            return Result(records.draws, records.batches, info)
+
+        def pilot(plan: Plan, thin: Array) -> Array:
+            info = result(plan, None, Stream.PILOT, thin).info
+            assert info
+            return info.ess
+
+        thin = (
+            _count(plan.thin or 1) if plan.thin or kernel.is_exact else find_thinning(plan, pilot)
+        )
+        return result(plan, statistic, Stream.STEPS, thin)
+
+    if plan.kernel is None:
+        return with_best(draw)
+    kernel = plan.kernel
+    if plan.warmup is None and kernel is not plan.best:
+        # No warm-up that one could afford would do for a kernel that mixes slowly.
+        offsets = with_best(warm)
+        plan = plan._replace(warmup=0)
+    return draw(kernel)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _offsets(chains: int, init: jax.Array, anchor: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(init, (chains, anchor.size)) - anchor[None]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@own_arithmetic
+def _latest(chains: int, frame: AnyFrame, positions: list[jax.Array]) -> jax.Array:
+    return frame.offsets(jnp.concatenate(positions)[:chains])
+
+
+_run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argnums=0)
+
+
+def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
+    """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
+    if runs_now(inputs):
+        if plan.elsewhere:
+            on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
+            plan = plan._replace(best=plan.best if on_cpu else plan.elsewhere, elsewhere=None)
+        with jax.core.eval_context():  # so that it finds the programs of a plain call
+            return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
+    return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)
+
+
+PILOT_DRAWS, SHORTEST_PILOT = 1600, 48
+"""Of all chains together, and of each."""
+
+RESOLVED = 6
+"""A pilot whose autocorrelation time is more draws than this is run again, with more thinning."""
+
+LEAST, MOST = 3, 2001
+"""The thinning is odd: successive steps may be anticorrelated, which the effective size would not
+show, and every second one is then correlated."""
+
+
+def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) -> Array:
+    length = max(PILOT_DRAWS // plan.num_chains, SHORTEST_PILOT)
+    pilot = plan._replace(
+        num_draws=length, diagnose=True, measure=True, keep_draws=False, progress=False
+    )
+    most = max(min(MOST, 2**29 // plan.num_draws), 1)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        size = effective_size(pilot, state[0])
+        size = shared(np.asarray(size)) if plan.eager else size
+        xp, time = namespace(size), length * plan.num_chains / size
+        thin = xp.ceil(state[0] * xp.nan_to_num(time)).clip(LEAST, most).astype(np.int32) | 1
+        return thin, (time > RESOLVED) & (thin < most)
+
+    xp = np if plan.eager else jnp
+    first = xp.ones((), np.int32), xp.ones((), bool)
+    return iterate(lambda state: state[1], attempt, first, MOST)[0]
+
+
+INTERVAL = 0.2
+"""Seconds."""
+
+GROWTH = 16
+"""The most by which one leg may exceed the last, whose time may have been mostly overhead."""
+
+
+class Pace:
+    """Cuts the `total` steps of a run into legs. Its bar needs only a carriage return."""
+
+    def __init__(self, total: int, chunk: int, show: bool) -> None:
+        self.total, self.chunk, self.show = total, chunk, show
+        self.done, self.chunks, self.started = 0, 1, time.monotonic()
+
+    def legs(self, begin: int, end: int) -> Iterator[tuple[int, int]]:
+        while begin < end:
+            self._draw()
+            before, stop = time.monotonic(), min(begin + self.chunks * self.chunk, end)
+            yield begin, stop
+            chunks, took = -((begin - stop) // self.chunk), max(time.monotonic() - before, 1e-6)
+            self.chunks = max(
+                1, min(GROWTH * max(chunks, self.chunks), int(chunks * INTERVAL / took))
+            )
+            begin, self.done = stop, self.done + stop - begin
+
+    def close(self) -> None:
+        self._draw("\n")
+
+    def _draw(self, end: str = "") -> None:
+        if self.show:
+            share, elapsed = self.done / self.total, time.monotonic() - self.started
+            bar = f"\r[{'#' * int(30 * share):30}] {share:4.0%} {elapsed:.0f}s"
+            print(bar, end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,18 @@
+"""With no inequalities left, `z` is a standard normal and needs no chain."""
+
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.random import normal
+from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.mcmc.kernel import Kernel, State, Transition
+
+
+def bind(region: Region) -> Transition:
+    centre = region.centre
+    return Transition(
+        noise=lambda keys: (normal(keys, centre.size, centre.dtype),),
+        move=lambda state, z: (State(z[0] - centre[None]), jnp.ones(len(state.a), bool)),
+    )
+
+
+UNCONSTRAINED = Kernel("independent", lambda region: region.standard, bind, batches_noise=True)

@@ -1,5 +1,0 @@
-"""The constrained normal as a NumPyro distribution. Importing this module imports NumPyro."""
-
-from jax_lin_ess.adapters.numpyro import ConstrainedNormal
-
-__all__ = ["ConstrainedNormal"]

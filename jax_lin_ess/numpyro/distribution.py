@@ -1,0 +1,177 @@
+"""The constrained normal as a NumPyro distribution."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess import distribution as normal
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.random import key_words
+from jax_lin_ess._numerics.tracing import is_concrete, on_device, surely
+from jax_lin_ess.estimate import as_effort
+from jax_lin_ess.expectations.moments import moments
+from jax_lin_ess.interop.optional import require
+from jax_lin_ess.mcmc import sample as sampling
+from jax_lin_ess.numpyro import unprepared
+from jax_lin_ess.numpyro.batch import Batch, over, read_batch
+from jax_lin_ess.numpyro.density import log_density
+from jax_lin_ess.numpyro.support import MovingRegion, Region, as_points
+from jax_lin_ess.prepare.arguments import Numbers, check_key, result_dtype
+from jax_lin_ess.prepare.problem import CONSTRAINTS
+from jax_lin_ess.probability import mass
+
+_numpyro, _primitives, _batch_util = (
+    require(f"numpyro.{name}", "`jax_lin_ess.numpyro`", "numpyro")
+    for name in ("distributions", "primitives", "distributions.batch_util")
+)
+
+MOMENT_CHAINS, MOMENT_EFFORT = 64, 4
+"""`mean` and `variance` take this many times `num_draws` draws."""
+
+
+def _may_be_latent(*arguments: object) -> bool:
+    """A JAX array may be, unless it is known and no site of a running model came before it."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    after_a_site = any(getattr(handler, "trace", None) for handler in _primitives._PYRO_STACK)
+    return bool(arrays) and (after_a_site or not is_concrete(arrays))
+
+
+class _KeepsSupport:
+    """NumPyro's own wrappers would hide that a support moves."""
+
+    batch_shape: tuple[int, ...]
+
+    def expand(self, batch_shape: Sequence[int]) -> "_KeepsSupport":
+        return (
+            self if tuple(batch_shape) == self.batch_shape else _Expanded(self, tuple(batch_shape))
+        )
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_KeepsSupport":
+        rank = (
+            len(self.batch_shape)
+            if reinterpreted_batch_ndims is None
+            else reinterpreted_batch_ndims
+        )
+        return _Independent(self, rank) if rank else self
+
+
+class _Expanded(_KeepsSupport, _numpyro.ExpandedDistribution):  # type: ignore[name-defined]
+    pass
+
+
+class _Independent(_numpyro.Independent):  # type: ignore[name-defined]
+    to_event = _KeepsSupport.to_event
+
+    @property
+    def support(self) -> Region:
+        base = self.base_dist.support
+        return type(base)(base.batch, base.dtype, base.event_dim + self.reinterpreted_batch_ndims)
+
+
+class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[name-defined]
+    """A prior or a likelihood, with the arguments of `constrained_normal`.
+
+    Every argument may have leading batch axes, which broadcast. A batch of variances is
+    `(..., 1, n)`, or `(..., 1, 1)`.
+
+    Args:
+        key: The fixed key of the normaliser, `mean` and `variance`.
+        num_draws: The effort of the normaliser, which a batch shares. Its error is multiplied by
+            the number of observations, so a large data set needs more.
+    """
+
+    has_rsample = True
+    _batch: Batch
+    pytree_data_fields = ("_batch",)
+    pytree_aux_fields = ("num_draws", "_dtype", "_latent")
+
+    def __init__(
+        self,
+        mean: Numbers,
+        cov: Numbers | None = None,
+        *,
+        key: jax.Array | None = None,
+        num_draws: int = mass.DEFAULT_DRAWS,
+        validate_args: bool | None = None,
+        **arguments: Numbers | None,
+    ) -> None:
+        with jax.core.eval_context():
+            key = jax.random.key(0) if key is None else key
+            check_key(key)
+            words = key_words(key) if is_concrete(key) else None
+        named = {"cov": cov, **arguments}
+        self._batch = read_batch(mean, named, key_words(key) if words is None else words)
+        self.num_draws, self._dtype = (
+            as_effort(num_draws),
+            result_dtype(mean, named | {"start": None}),
+        )
+        constraints = [arguments.get(name) for name in CONSTRAINTS]
+        self._latent = _may_be_latent(constraints), _may_be_latent(mean, named)
+        public(unprepared.check)(self._batch, self._dtype)
+        shapes = self._batch.shape, self._batch.problem.mean.shape[-1:]
+        super().__init__(*shapes, validate_args=validate_args)
+
+    @property
+    def dist(self) -> normal.ConstrainedNormal:
+        """The prepared problem, for a kernel such as `gibbs(dist)` under `HMCGibbs`."""
+        dist = public(unprepared.prepared)(self._batch, self._dtype)
+        with jax.core.eval_context():
+            return on_device(dist)
+
+    @property
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(self._batch.words[(0,) * self._batch.rank])
+
+    @property
+    def support(self) -> Region:
+        constraints, anything = self._latent
+        moves = constraints or (
+            anything and surely(unprepared.is_singular(self._batch, self._dtype))
+        )
+        return (MovingRegion if moves else Region)(self._batch, self._dtype)
+
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Independent draws: the first of as many chains."""
+        count, batch = math.prod(sample_shape), self._batch
+
+        def draw(words: jax.Array, dist: normal.ConstrainedNormal) -> jax.Array:
+            return sampling.sample(words, on_device(dist), 1, num_chains=max(count, 1))[:count, 0]
+
+        check_key(key)
+        keys = jax.random.split(key, batch.shape) if batch.rank else key
+        draws = over(draw, batch.rank, key_words(keys), self.dist)
+        return jnp.moveaxis(draws, -2, 0).reshape(self.shape(sample_shape))
+
+    @public
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        value = as_points("value", value, self._batch)
+        if self._validate_args and is_concrete(self._batch, value):
+            self._validate_sample(value)
+        return jnp.asarray(log_density(self._batch, self._dtype, self.num_draws, value))
+
+    def _moments(self) -> tuple[jax.Array, jax.Array]:
+        def one(words: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:
+            count = -(-MOMENT_EFFORT * self.num_draws // MOMENT_CHAINS)
+            found = moments(words, on_device(dist), count, num_chains=MOMENT_CHAINS)
+            return found.mean.value, jnp.diag(found.cov.value)
+
+        return on_device(over(one, self._batch.rank, self._batch.words, self.dist))
+
+    @property
+    def mean(self) -> jax.Array:
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> jax.Array:
+        return self._moments()[1]
+
+
+@_batch_util.promote_batch_shape.register
+def _with_stacked_axes(dist: ConstrainedNormal) -> ConstrainedNormal:
+    """NumPyro's `scan` stacks the leaves, and then asks for the shape that they have."""
+    dist = copy.copy(dist)
+    _numpyro.Distribution.__init__(dist, dist._batch.shape, dist.event_shape)
+    return dist

@@ -1,0 +1,143 @@
+"""The region as a NumPyro constraint, and its bijector.
+
+NumPyro makes a bijector in the model's first trace, where a latent value looks like any other. It
+makes one anew for each draw only if the support is an interval or a half-line with array bounds,
+and its auto guides never do. So a region that may move poses as a half-line, and the routes that
+would still use the first bijector are refused once it is seen to move.
+"""
+
+import traceback
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.autodiff import not_differentiable
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.tracing import surely
+from jax_lin_ess.interop.optional import require
+from jax_lin_ess.numpyro import bijection
+from jax_lin_ess.numpyro.batch import Batch
+from jax_lin_ess.numpyro.charts import with_bijection
+from jax_lin_ess.numpyro.unprepared import in_support, is_singular, stand_in
+from jax_lin_ess.prepare.arguments import Numbers, as_array
+
+_Flattened: TypeAlias = tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]
+
+_numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
+
+STALE_ROUTES = {
+    ("numpyro.infer.autoguide", "_setup_prototype"): (
+        "an auto guide would keep its first shape. Use NUTS or a guide of your own, or sample "
+        "under fixed constraints and move the result, as in `x = bound + excess`"
+    ),
+    ("numpyro.distributions.transforms", "_biject_to_independent"): (
+        "`Independent` would keep its first shape. Call `.to_event` on the `ConstrainedNormal` "
+        "itself or on its `.expand`, before any `.mask`"
+    ),
+}
+
+
+GIBBS_BLOCK = {("numpyro.infer.gibbs", "init"), ("numpyro.infer.util", "_transforms_from_trace")}
+
+
+def as_points(name: str, x: Numbers, batch: Batch) -> jax.Array:
+    x, n = as_array(name, x), batch.problem.mean.shape[-1]
+    if x.shape[-1:] != (n,):
+        raise ValueError(
+            f"`{name}` has shape {x.shape}, but there are {n} variables. Pass (..., {n})."
+        )
+    return x
+
+
+class Region(_numpyro.constraints.Constraint):  # type: ignore[name-defined]
+    def __init__(self, batch: Batch, dtype: np.dtype, event_dim: int = 1) -> None:
+        self.batch, self.dtype, self.event_dim = batch, dtype, event_dim
+
+    def event_axes(self) -> tuple[int, ...]:
+        """Of a value for each point, those that belong to one event."""
+        return tuple(range(1 - self.event_dim, 0))
+
+    @public
+    def __call__(self, x: jax.Array) -> jax.Array:
+        inside = in_support(self.batch, self.dtype, as_points("value", x, self.batch))
+        return inside.all(self.event_axes())
+
+    def __repr__(self) -> str:
+        return "LinearConstraints()"
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, Region) and other.batch is self.batch
+
+    def feasible_like(self, prototype: jax.Array) -> jax.Array:
+        return Onto(self)(jnp.zeros(jnp.shape(prototype), self.dtype))
+
+    def tree_flatten(self) -> _Flattened:
+        return (self.batch,), (("batch",), {"dtype": self.dtype, "event_dim": self.event_dim})
+
+
+class MovingRegion(Region, _numpyro.constraints.greater_than):  # type: ignore[name-defined]
+    lower_bound = np.array(-np.inf)
+
+
+class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
+    def __init__(self, region: Region) -> None:
+        self.region = Region(region.batch, region.dtype, region.event_dim)
+
+    @property
+    def domain(self) -> object:
+        real, rank = _numpyro.constraints.real_vector, self.region.event_dim - 1
+        return _numpyro.constraints.independent(real, rank) if rank else real
+
+    @property
+    def codomain(self) -> Region:
+        return self.region
+
+    @public
+    def _apply(self, function: bijection.Applied, x: jax.Array) -> jax.Array:
+        batch = self.region.batch
+        return jnp.asarray(
+            with_bijection(function, batch, self.region.dtype, as_points("x", x, batch))
+        )
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return self._apply(lambda *given: bijection.forward(*given)[0], u)
+
+    def _inverse(self, x: jax.Array) -> jax.Array:
+        return self._apply(bijection.inverse, x)
+
+    def log_abs_det_jacobian(
+        self, u: jax.Array, x: jax.Array, intermediates: None = None
+    ) -> jax.Array:
+        each = self._apply(lambda *given: bijection.forward(*given)[1], u)
+        return each.sum(self.region.event_axes())
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, Onto) and self.region.eq(other.region)
+
+    def tree_flatten(self) -> _Flattened:
+        return (self.region,), (("region",), {})
+
+
+def _bijector(region: Region) -> Onto:
+    frames = (frame for frame, _ in traceback.walk_stack(None))
+    callers = {(frame.f_globals.get("__name__", ""), frame.f_code.co_name) for frame in frames}
+    if isinstance(region, MovingRegion) and callers >= GIBBS_BLOCK:
+        raise ValueError(
+            "The constraints of this `ConstrainedNormal` may be latent, which the NUTS block of a "
+            "Gibbs kernel cannot follow. If they are fixed, pass NumPy arrays, lists or numbers. "
+            "If not, sample under fixed ones and move the result, as in `x = bound + excess`."
+        )
+    for route in callers & STALE_ROUTES.keys():
+        problem = region.batch.problem
+        singular = surely(is_singular(region.batch, region.dtype))
+        not_differentiable(
+            problem if singular else stand_in(problem),
+            f"The support of this `ConstrainedNormal` is latent, and {STALE_ROUTES[route]}.",
+        )
+    return Onto(region)
+
+
+_numpyro.transforms.biject_to.register(Region, _bijector)
+_numpyro.transforms.biject_to.register(MovingRegion, _bijector)

@@ -1,0 +1,63 @@
+"""The paper's affine reduction, in the paper's letters.
+
+The sampler does not call this: it runs `standardise.condition`, which gives the same `E` and `g`
+(a test holds them together). That one decides the rank by a singular value decomposition, whose
+derivative is NaN at repeated singular values, and returns a basis where the paper has the projector
+`F`. This one is the paper's formulas, so it has derivatives of any order.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess._numerics.arrays import epsilon, reciprocal
+from jax_lin_ess._numerics.devices import public
+from jax_lin_ess.prepare.arguments import Numbers, check_entries, read_problem, result_dtype
+
+
+class Reduction(NamedTuple):
+    """`x = F y + g`, where `y ~ N(0, cov)` subject to `H y + k >= 0`."""
+
+    E: jax.Array
+    F: jax.Array
+    g: jax.Array
+    H: jax.Array
+    k: jax.Array
+
+
+@public
+def affine_reduction(
+    mean: Numbers,
+    cov: Numbers,
+    *,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
+    C: Numbers | None = None,
+    d: Numbers | None = None,
+) -> Reduction:
+    """Remove the equalities `C x + d = 0` from a problem (Adams et al., 2025).
+
+        E = cov C' (C cov C')^-1,  F = I - E C,  g = F mean - E d,  H = A F,  k = A g + b
+
+    Dependent rows of `C` are allowed: the inverse is then a pseudo-inverse. Equalities that
+    contradict each other give NaN in `g` and `k`. Works under `jit`, `vmap` and `grad`.
+    """
+    dtype = result_dtype(mean, cov, A, b, C, d)
+    problem = read_problem(mean, {"cov": cov}, {"A": A, "b": b, "C": C, "d": d})
+    check_entries(problem.arguments())
+    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
+    mean, A, C, d = problem.mean, problem.A, problem.C, problem.d
+    cov = jnp.diag(problem.spread) if problem.form == "variances" else problem.spread
+
+    # Unit rows make the rank independent of how each equality is scaled.
+    size = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))
+    unit = reciprocal(size)[:, None] * C
+    inverse = jnp.linalg.pinv(unit @ cov @ unit.T, rtol=4 * epsilon(C), hermitian=True)
+    E = cov @ unit.T @ inverse * reciprocal(size)[None]
+    E = E + E @ (jnp.eye(len(C), dtype=dtype) - C @ E)  # regains digits lost by squaring C
+    F = jnp.eye(len(mean), dtype=dtype) - E @ C
+    g = F @ mean - E @ d
+    allowed = epsilon(C) ** 0.5 * (abs(C) @ (abs(g) + abs(mean)) + abs(d) + size)
+    g = jnp.where(jnp.all(abs(C @ g + d) <= allowed), g, jnp.nan)
+    return Reduction(E, F, g, A @ F, A @ g + problem.b)

@@ -1,0 +1,254 @@
+"""Classify one concrete problem, in the standard coordinates of some normal on its support.
+
+Classify a problem in one set of coordinates after another, until the answer can be trusted.
+
+Name the constraints that make a problem infeasible, and no others.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, EitherArray, reciprocal, shared, take
+from jax_lin_ess._numerics.linalg import identity, norm
+from jax_lin_ess.approximation.centre import Centre, find_centre
+from jax_lin_ess.errors import SolverError
+from jax_lin_ess.prepare.certificate import Certificate, Statement, Uncertain, state
+from jax_lin_ess.prepare.covariance import Factor
+from jax_lin_ess.prepare.error_bounds import doubtful_rows
+from jax_lin_ess.prepare.linear_programs import always_tight, sparse_form, widest_margin
+from jax_lin_ess.prepare.problem import Problem, Rounding
+from jax_lin_ess.prepare.reduction import UNREACHABLE, Faces, Plane, condition, restrict
+from jax_lin_ess.prepare.surrogate import stand_in
+
+LARGE = 40_000
+"""Past this many entries in `G` a dense program is slow: prefer a sparse one."""
+
+CLEARANCE = 8
+"""A centre with this many times the slack that rounding could explain needs no linear program."""
+
+NEGLIGIBLE_SHARE = 1e-11
+"""An equality whose multiplier is below this share of the largest has no part in a certificate."""
+
+REPEAT = 1e-13, 1e-8
+"""The angle within which faces are repeats is what rounding explains, but stays in this range."""
+
+FARTHEST = 1e8
+"""A linear program cannot place a point to its tolerance this many standard deviations away."""
+
+
+class Coordinates(NamedTuple):
+    """The normal that sets the scale: the user's, or a stand-in."""
+
+    mean: Array
+    factor: Factor
+    unreachable: float  # faces this many of its standard deviations away are dropped
+
+
+class Classified(NamedTuple):
+    """A problem with its hidden equalities conditioned on, and its shapes trimmed."""
+
+    plane: Plane
+    faces: Faces
+    z: Array  # a point inside
+    rows: np.ndarray  # for each face, its row in `Problem.constraints`
+    is_equality: np.ndarray  # for each constraint, whether it is one of the plane's equalities
+    factor: Factor  # of the coordinates
+    centre: Centre | None = None  # as found from the origin, if that search arrived
+
+
+class Conflict(NamedTuple):
+    rows: np.ndarray  # constraints that cannot hold together; perhaps more than are needed
+    factor: Factor  # of the coordinates
+
+
+def _tightest_of_parallel(faces: Faces) -> np.ndarray:
+    """Indices of the used faces, less repeats, which would make the approximation too narrow."""
+    used = np.flatnonzero(faces.scale)
+    # Repeats lie side by side in the order of any one projection.
+    used = used[np.argsort(faces.G[used] @ np.random.default_rng(0).normal(size=faces.G.shape[1]))]
+    tilt = np.clip(4 * (faces.tilt[used[1:]] + faces.tilt[used[:-1]]), *REPEAT)
+    group = np.cumsum(np.r_[True, norm(faces.G[used[1:]] - faces.G[used[:-1]]) > tilt])[: len(used)]
+    order = np.lexsort((used, faces.k[used], group))
+    return np.sort(used[order[np.unique(group[order], return_index=True)[1]]])
+
+
+def classify(
+    problem: Problem,
+    coordinates: Coordinates,
+    statement: Callable[[], Statement],
+    rounding: Rounding,
+    among: np.ndarray,
+) -> Classified | Conflict:
+    """Condition on hidden equalities until what is left has an interior, or cannot hold.
+
+    `among` masks the constraints that take part. Raises `Uncertain` unless the `statement` bears
+    out each step; most problems take no such step, and never need it.
+    """
+    (rows, offsets), (mean, factor, unreachable) = problem.constraints(), coordinates
+    if (impossible := among & (offsets == -np.inf)).any():
+        return Conflict(np.flatnonzero(impossible)[:1], factor)
+    given = among & (np.arange(len(rows)) < len(problem.C))
+    is_equality, proofs = given.copy(), np.zeros(0, int)
+
+    def certify(indices: np.ndarray, values: EitherArray) -> Certificate:
+        """From weights on some rows, joined by those on the equalities that cancel them."""
+        weights = np.zeros(len(rows))
+        weights[indices] = values
+        weights[is_equality] -= weights @ rows @ plane.gain
+        size = norm(rows * norm(factor.root))
+        share = abs(weights) * size
+        weights = np.where((share > NEGLIGIBLE_SHARE * share.max()) | (size == 0), weights, 0)
+        return statement().certify(weights, is_equality)
+
+    while True:
+        equal, free = np.flatnonzero(is_equality), np.flatnonzero(among & ~is_equality)
+        equalities, inequalities = (rows[equal], offsets[equal]), (rows[free], offsets[free])
+        plane = condition(mean, factor, *equalities, rounding)
+        live = plane.live
+        plane = plane._replace(W=plane.W[:, live], V=plane.V[live], live=live[live])
+        faces = restrict(mean, factor, plane, equalities, inequalities, rounding, unreachable)
+        if len(equal) or faces.constant.any():
+            fixed = free[faces.constant]
+            both, constant = np.r_[equal, fixed], (rows[fixed], offsets[fixed])
+            errors = shared(statement().forgiven[both])
+            belied, false = doubtful_rows(
+                mean, factor, plane, equalities, constant, shared(fixed >= 0), errors, rounding
+            )
+            if belied.any():
+                raise Uncertain(both[belied])
+            if false.any():
+                proof = certify(both[false][:1], np.ones(1))
+                if not proof.conflict:
+                    raise Uncertain(proof.rows)
+                return Conflict(np.union1d(proof.rows, proofs), factor)
+
+        # Faces parallel on a singular support part ways when `with_mean` moves it.
+        kept = np.flatnonzero(faces.scale) if factor.singular else _tightest_of_parallel(faces)
+        faces, free, z = take(faces, kept), free[kept], shared(np.zeros(live.sum()))
+        if not len(kept):
+            return Classified(plane, faces, z, free, is_equality, factor)
+        if (far := ~(faces.k > -FARTHEST)).any():
+            raise Uncertain(free[far])
+        large, sparse = faces.G.size > LARGE, None
+        if large and not factor.singular:
+            sparse = sparse_form(plane, faces, rows[free], equalities[0], norm(factor.root))
+        # A flux model has hidden equalities as a rule, and its sparse program is the quicker.
+        if not (sparse and len(z) < len(kept)):
+            centre = find_centre(identity(faces.G), z, faces.G, faces.k)
+            clear = faces.G @ centre.z + faces.k > CLEARANCE * faces.tolerance(plane, centre.z)
+            if centre.error < 1 and clear.all():
+                return Classified(plane, faces, centre.z, free, is_equality, factor, centre)
+        margin = widest_margin(plane, faces, sparse, rounding.constraints)
+        if margin.sign > 0:
+            return Classified(plane, faces, margin.z, free, is_equality, factor)
+        proof = certify(free, margin.weights * faces.scale)
+        if proof.conflict:
+            return Conflict(np.union1d(proof.rows, proofs), factor)
+        hidden = proof.rows
+        if len(proofs) or large:  # the duals name one group at a time; a flux model has hundreds
+            duals = always_tight(plane, faces, sparse, margin.z, rounding.constraints)
+            with contextlib.suppress(Uncertain):
+                more = certify(free, duals * faces.scale)
+                hidden = hidden if more.conflict else np.union1d(hidden, more.rows)
+        is_equality[hidden], proofs = True, np.union1d(proofs, hidden)
+
+
+T = TypeVar("T")
+
+MOST_STAND_INS = 6
+
+EMPHASIS = 100
+"""The weight of the rows that one stand-in got wrong, in choosing the next."""
+
+
+def decide(
+    problem: Problem,
+    factor: Factor,
+    rounding: Rounding,
+    finish: Callable[[Classified], T],
+    among: np.ndarray | None = None,
+) -> T | Conflict:
+    """`finish` of a region, or a conflict. `finish` may refuse coordinates with a `SolverError`.
+
+    Every verdict is certified, so the order is a matter of speed: the user's normal goes first.
+    """
+    among = np.ones(len(problem.labels()), bool) if among is None else among
+    statement = functools.cache(lambda: state(problem, factor, rounding))
+
+    def attempt(coordinates: Coordinates) -> T | Conflict:
+        found = classify(problem, coordinates, statement, rounding, among)
+        return found if isinstance(found, Conflict) else finish(found)
+
+    if not factor.flat:
+        with contextlib.suppress(SolverError, np.linalg.LinAlgError):
+            return attempt(Coordinates(problem.mean, factor, UNREACHABLE))
+    importance, tries = among * 1.0, 1
+    while True:
+        try:
+            mean, other = stand_in(problem, factor, importance)
+            return attempt(Coordinates(shared(mean), other, np.inf))
+        except np.linalg.LinAlgError:
+            raise Uncertain(np.flatnonzero(among)) from None
+        except Uncertain as doubt:
+            if tries == MOST_STAND_INS:
+                raise
+            importance[doubt.rows] *= EMPHASIS
+            tries += 1
+
+
+def closes(problem: Problem, directions: Factor, rounding: Rounding) -> bool:
+    """Whether the constraints stop every ray in the support of `directions`."""
+
+    def through_zero(offsets: Array, absent: float) -> Array:
+        return shared(np.where(np.isfinite(offsets), 0, absent))
+
+    cone = dataclasses.replace(
+        problem,
+        mean=0 * problem.mean,
+        d=0 * problem.d,
+        b=through_zero(problem.b, np.inf),
+        lower=through_zero(problem.lower, -np.inf),
+        upper=through_zero(problem.upper, np.inf),
+    )
+    return decide(cone, directions, rounding, lambda found: len(found.z)) == 0
+
+
+CLEARLY_NONZERO = 1e-5
+"""For unit rows. A doubtful case only loses a shortcut."""
+
+
+def irreducible(
+    problem: Problem, factor: Factor, rounding: Rounding, conflict: Conflict
+) -> np.ndarray:
+    """Shrink the rows of a `conflict` until removing any one of them ends the conflict."""
+    (normals, offsets), rows = problem.constraints(), conflict.rows
+
+    def conflicts(subset: np.ndarray) -> bool:
+        among = np.isin(np.arange(len(normals)), subset)
+        try:
+            return isinstance(decide(problem, factor, rounding, lambda _: None, among), Conflict)
+        except SolverError:
+            return False
+
+    def is_circuit(subset: np.ndarray) -> bool:
+        """Whether the rows have one linear dependence, and it needs them all."""
+        G = normals[subset] @ conflict.factor.root
+        if len(subset) > G.shape[1] + 1 or not np.isfinite(offsets[subset]).all():
+            return False
+        left, values, _ = np.linalg.svd(G * reciprocal(norm(G))[:, None])
+        return (values > CLEARLY_NONZERO).sum() == len(subset) - 1 and abs(
+            left[:, -1]
+        ).min() > CLEARLY_NONZERO
+
+    chunk = len(rows)
+    while chunk > 1 and not is_circuit(rows):
+        chunk = (chunk + 1) // 2
+        for group in np.array_split(rows, -(-len(rows) // chunk)):
+            rest = np.setdiff1d(rows, group)
+            rows = rest if conflicts(rest) else rows
+    return rows

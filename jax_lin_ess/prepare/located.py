@@ -1,0 +1,103 @@
+"""One concrete problem whose centre has been found."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, EitherArray, shared
+from jax_lin_ess._numerics.linalg import identity, norm
+from jax_lin_ess.approximation.centre import Centre, find_centre
+from jax_lin_ess.approximation.frame import Frame, standard_frame
+from jax_lin_ess.prepare.certificate import Uncertain
+from jax_lin_ess.prepare.error_bounds import resolved
+from jax_lin_ess.prepare.feasibility import Classified
+from jax_lin_ess.prepare.problem import Problem
+
+
+class Located(NamedTuple):
+    standard: Frame
+    frame: Frame  # in which `centre` was searched for
+    point: Array  # from which it was; without faces, the mean
+    slack: Array  # there
+    centre: Centre
+    rows: np.ndarray  # for each face, its row in `Problem.constraints`
+    scale: Array  # which makes that row a unit face
+    is_equality: np.ndarray
+    gain: Array  # (n, equalities)
+
+    def padded(self, m: int, r: int) -> "Located":
+        """With `m` faces and `r` dimensions, of which the new ones are unused."""
+        n, centre = len(self.point), self.centre
+
+        def grow(array: EitherArray, blank: np.ndarray) -> Array:
+            blank[tuple(map(slice, array.shape))] = array
+            return shared(blank)
+
+        def grown(frame: Frame) -> Frame:
+            return frame._replace(
+                basis=grow(frame.basis, np.zeros((n, r))),
+                inverse=grow(frame.inverse, np.zeros((r, n))),
+                faces=grow(frame.faces, np.zeros((m, r))),
+                directions=grow(frame.directions, np.eye(r)),
+            )
+
+        return self._replace(
+            standard=grown(self.standard),
+            frame=grown(self.frame),
+            slack=grow(self.slack, np.ones(m)),
+            centre=centre._replace(
+                z=grow(centre.z, np.zeros(r)),
+                step=grow(centre.step, np.zeros(r)),
+                change=grow(centre.change, np.eye(r)),
+                directions=grow(centre.directions, np.eye(r)),
+                faces=grow(centre.faces, np.zeros((m, r))),
+            ),
+            rows=np.pad(self.rows, (0, m - len(self.rows))),
+            scale=grow(self.scale, np.zeros(m)),
+        )
+
+
+def at_rest(z: Array, directions: Array, faces: Array, slack: Array) -> Centre:
+    """The result of a search that started at the centre."""
+    return Centre(
+        z=z,
+        step=shared(np.zeros(faces.shape[1])),
+        change=identity(faces),
+        directions=directions,
+        faces=faces,
+        slack=slack,
+        shortfall=0 * slack,
+        dual=1 / slack,
+        error=shared(np.zeros(())),
+    )
+
+
+def in_standard_coordinates(problem: Problem, found: Classified) -> Located:
+    """`found` is in the user's own normal. Raises `Uncertain` if that leaves too few digits."""
+    plane, G, k, origin = found.plane, found.faces.G, found.faces.k, 0 * found.z
+    standard, (rows, offsets) = standard_frame(plane.W, plane.V, G), problem.constraints()
+    C, d, A = rows[found.is_equality], offsets[found.is_equality], rows[found.rows]
+    known = found.centre if len(k) else at_rest(origin, standard.directions, G, k)
+    # A linear program's point may lie too far out to return from.
+    for z in (origin,) if known else (found.z, origin):
+        slack = G @ z + k
+        centre = known or find_centre(standard.directions, z, G, slack)
+        there, distance = slack + G @ centre.step, norm(centre.z) + norm(z)
+        if centre.error < 1 and resolved(
+            problem.mean, found.factor, plane, (C, A), found.faces, there, distance
+        ):
+            point = plane.g + plane.W @ z
+            # A wide variable that an equality ties to a tight one has lost digits on the way.
+            misfit = C @ (point + plane.W @ centre.step) + d
+            return Located(
+                standard=standard,
+                frame=standard,
+                point=point - plane.gain @ misfit,
+                slack=slack,
+                centre=centre,
+                rows=found.rows,
+                scale=found.faces.scale,
+                is_equality=found.is_equality,
+                gain=plane.gain,
+            )
+    raise Uncertain(found.rows)

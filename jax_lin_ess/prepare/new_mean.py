@@ -1,0 +1,118 @@
+"""Carry a region over to another mean, without factorising anything."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import (
+    Array,
+    epsilon,
+    namespace,
+    own_arithmetic,
+    reciprocal,
+    shared,
+)
+from jax_lin_ess._numerics.loops import while_loop
+from jax_lin_ess._numerics.tracing import cast, on_host_if_small, without_tangents
+from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.errors import Status
+from jax_lin_ess.prepare.membership import ROUNDINGS, satisfies
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.reduction import UNREACHABLE
+
+MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
+"""The anchor is brought back inside until each face has `ENOUGH` of its old slack. That goal is
+eased at each step, since the region may have shrunk."""
+
+LOST = 0.05
+"""The error in the centre, in standard deviations, past which a move has failed."""
+
+
+class _Moved(NamedTuple):
+    status: Array
+    anchor: Array
+    centre: Array
+    slack: Array
+
+
+def _follow(dist: Prepared, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
+    """The region on a singular support that has moved, and whether it could be followed there."""
+    problem, support, region, frame = dist.problem, dist.support, dist.region, dist.region.standard
+    rows, _ = problem.constraints()
+    drift = delta - support.gain @ (rows @ delta) - frame.basis @ slide
+    noise = (
+        16 * epsilon(delta) * (abs(delta) + abs(frame.basis) @ (abs(frame.inverse) @ abs(delta)))
+    )
+    drifts = support.singular & (abs(drift) > noise).any()
+    drift = jnp.where(drifts, drift, 0)
+    # Faces that closed on each other may have come apart.
+    followed = ~(drifts & support.is_equality[len(problem.d) :].any())
+    region = region._replace(anchor=region.anchor + drift, centre=region.centre - slide)
+    if not region.num_faces:
+        return region, followed
+
+    # Relaxation: step onto the old slack of the face that has lost most of it.
+    frame, wanted = region.whitened, region.slack
+    moved = wanted + support.scale * (rows @ drift)[support.rows]
+
+    def relax(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        count, a = carry
+        slack = moved + frame.faces @ a
+        worst = jnp.argmin(slack / wanted)
+        normal, goal = frame.faces[worst], wanted[worst] * EASING**count
+        return count + 1, a + (goal - slack[worst]) * reciprocal(normal @ normal) * normal
+
+    def unfinished(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
+        count, a = carry
+        return (count < MOST_RELAXATIONS) & (
+            moved + frame.faces @ a < ENOUGH * EASING**count * wanted
+        ).any()
+
+    _, a = while_loop(unfinished, relax, (jnp.zeros((), delta.dtype), 0 * region.centre))
+    region = region._replace(
+        anchor=region.anchor + frame.basis @ a,
+        centre=region.centre + frame.directions @ a,
+        slack=moved + frame.faces @ a,
+    )
+    return region, followed & (region.slack > 0).all()
+
+
+@jax.jit
+@own_arithmetic
+def _move(dist: Prepared, mean: Array) -> _Moved:
+    """With a regular covariance the region stays where it is, and only the normal slides over it.
+    With a singular one the support moves too, and takes the anchor along."""
+    xp, region, status = namespace(mean), dist.region, dist.status
+    delta = mean - dist.problem.mean
+    slide = region.standard.inverse @ delta
+    if dist.full_rank:
+        region = region._replace(centre=region.centre - slide)
+    else:
+        region, followed = _follow(dist, delta, slide)
+        followed = followed & satisfies(dist, region.anchor, ROUNDINGS * epsilon(mean))
+        status = dist.unless(followed, Status.FAILED).status
+    # A long way back leaves nothing of the centre, and faces out of the old reach were dropped.
+    far = abs(slide).max(initial=0)
+    lost = (epsilon(mean) * far > LOST) & (abs(region.centre).max(initial=0) < LOST * far)
+    if len(dist.support.is_equality) > len(dist.problem.d):
+        lost = lost | (far > UNREACHABLE / 2)
+    status = xp.where(lost & (status <= int(Status.POINT)), np.int32(Status.FAILED), status)
+    status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
+    return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
+
+
+def move_mean(dist: Prepared, mean: jax.Array) -> Prepared:
+    given = without_tangents((dist, mean))
+    move = on_host_if_small(_move, mean.size**2, given) if dist.full_rank else _move
+    moved, stale = cast((move(*given), shared(np.array(True))), dist.dtype)
+    return dataclasses.replace(
+        dist,
+        status=moved.status,
+        start=moved.anchor,
+        problem=dataclasses.replace(dist.problem, mean=mean),
+        region=dist.region._replace(anchor=moved.anchor, centre=moved.centre, slack=moved.slack),
+        needs_refit=stale,
+    )

@@ -1,0 +1,1 @@
+"""The probability of a box or a region, and the normalised density."""

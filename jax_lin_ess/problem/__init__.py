@@ -1,1 +1,0 @@
-"""Read and check the arguments; statuses and errors."""

@@ -1,1 +1,0 @@
-"""Factor the covariance, condition on the equalities, and standardise the inequalities."""

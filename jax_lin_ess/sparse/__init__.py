@@ -1,0 +1,1 @@
+"""Independent variables and sparse precisions, under bounds and sparse rows."""

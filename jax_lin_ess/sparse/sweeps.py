@@ -1,0 +1,108 @@
+"""Kernels of a structured problem: exact draws, or overrelaxed sweeps over a graph's colours.
+
+Overrelaxation takes a variable to its mirror image in a slice of its conditional, plus a little
+noise. That is exact under any bounds, and carries a smooth field along where Gibbs would diffuse.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array
+from jax_lin_ess._numerics.fusion import least, stage, total
+from jax_lin_ess._numerics.loops import scan
+from jax_lin_ess._numerics.random import Keys, threefry, uniform, unit_interval
+from jax_lin_ess._numerics.special import log
+from jax_lin_ess._numerics.tracing import fetched
+from jax_lin_ess._numerics.truncated import FAR, Room
+from jax_lin_ess.mcmc.kernel import Kernel, Noise, State, Transition
+from jax_lin_ess.sparse.graph import Slabs
+from jax_lin_ess.sparse.sites import Sites
+
+NOISE = 1.0
+"""The noise's half-width is this times the fourth root of the graph's gap, which damps the slowest
+mode of a normal about critically (Adler, 1981)."""
+
+SETTLING = 5.0
+"""That mode then fades in the inverse root of the gap, in sweeps. The warm-up is so many."""
+
+
+def _exact(sites: Sites) -> Transition:
+    each, anchor = sites.conditionals(sites.anchor), sites.anchor
+
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
+        return State(each.offset_at(noise[0])), jnp.ones(len(state.a), bool)
+
+    return Transition(lambda keys: (stage(uniform(keys, anchor.size, anchor.dtype)),), move)
+
+
+def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
+    others = a.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return total((others * weights).swapaxes(0, 1))
+
+
+def _sweeps(sites: Sites) -> Transition:
+    graph, anchor, problem, dtype = sites.graph, sites.anchor, sites.problem, sites.anchor.dtype
+    assert graph
+    low, high = (jnp.clip(bound - anchor, -FAR, FAR) for bound in problem.bounds())
+    mode, curvature = problem.mean - anchor + sites.pull(anchor), 1 / sites.variances()
+    table = sites.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
+    spread = jnp.minimum(NOISE * graph.gap**0.25, 1)
+
+    def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
+        step, key = noise[0], (noise[1][:, :1], noise[1][:, 1:])
+        nudge = stage(spread * unit_interval(*threefry(key, step, ~jnp.zeros_like(step)), dtype))
+
+        def update(a: jax.Array, given: tuple[jax.Array, Slabs]) -> tuple[jax.Array, None]:
+            first, (neighbours, weights, walls), size = *given, given[1].weights.shape[-1]
+            own = functools.partial(
+                jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=1,
+                allow_negative_indices=False,
+            )  # fmt: skip
+            (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
+            slope = stage(curvature * (old - mode) + _product(a, neighbours, weights))
+            down, up = old - low, high - old
+            if walls and sites.rows:
+                slack = sites.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
+                reach = (slack.clip(0, FAR) * walls.reach).swapaxes(0, 1)
+                down = jnp.minimum(down, least(jnp.where(walls.reach[:, None] > 0, reach, FAR)))
+                up = jnp.minimum(up, least(jnp.where(walls.reach[:, None] < 0, -reach, FAR)))
+            place = (first + np.arange(size, dtype=np.int32)).astype(np.uint32)
+            high_bits, low_bits = threefry(key, step, place)
+            # XLA would run the generator once for each result, so the nudge's sign rides along.
+            u = unit_interval(high_bits, low_bits, dtype)
+            u = stage(jnp.where(low_bits & 1 == 0, u, -u))
+            room = Room(down.clip(0), up.clip(0))
+            room = room.sliced(slope, jnp.where(curvature > 0, curvature, 1), -log(abs(u)))
+            new = stage(old + room.mirrored(jnp.where(u > 0, nudge, -nudge)))
+            return jax.lax.dynamic_update_slice_in_dim(
+                a, new, first, 1, allow_negative_indices=False
+            ), None
+
+        a, first = state.a, 0
+        for slabs in graph.tiers:
+            count, _, size = slabs.weights.shape
+            a = scan(update, a, (first + size * jnp.arange(count, dtype=np.int32), slabs))[0]
+            first += count * size
+        return State(a), jnp.ones(len(a), bool)
+
+    def noise(keys: Keys) -> Noise:
+        """Only the keys: a slab's numbers are made where they are used, in the cache."""
+        return keys.step, jnp.broadcast_to(keys.chain, (len(keys.step), *keys.chain.shape))
+
+    return Transition(noise, move)
+
+
+def settling_sweeps(sites: Sites) -> Array:
+    assert sites.graph
+    return 20 + SETTLING / fetched(sites.graph.gap) ** 0.5
+
+
+EXACT = Kernel("independent", lambda sites: sites, _exact)
+OVERRELAXED = Kernel("gibbs", lambda sites: sites, _sweeps)
+
+
+def structured_kernel(sites: Sites) -> Kernel:
+    return OVERRELAXED if sites.graph else EXACT
