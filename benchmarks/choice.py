@@ -29,8 +29,8 @@ HOPELESS = 8
 def contenders(region, chains):
     kernels = [k for k in METHODS.values() if k.cost and (not k.is_exact or accepts(region.tilt))]
     # The time of a step alone: a kernel's mixing is what the model may have wrong.
-    step = {k.name: k.cost.per_step(region, chains, True) for k in kernels}
-    least = min(step[k.name] * k.cost.steps(region) for k in kernels)
+    step = {k.method: k.cost.per_step(region, chains, True) for k in kernels}
+    least = min(step[k.method] * k.cost.steps(region) for k in kernels)
     return [name for name, time in step.items() if time < HOPELESS * least]
 
 

@@ -43,7 +43,7 @@ def predicted(region, chains):
     kernel = best_kernel(region, chains, on_cpu=False)
     steps = kernel.cost.in_equilibrium(kernel.cost.steps(region))
     time = steps * kernel.cost.per_step(region, chains, on_cpu=False)
-    return f"{kernel.name}, {common.figure(float(f'{1e9 / time:.1g}'))}"
+    return f"{kernel.method}, {common.figure(float(f'{1e9 / time:.1g}'))}"
 
 
 def main():

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
-from jax_lin_ess.mcmc.plan import Plan, lay_out
-from jax_lin_ess.distribution import unwrap
-from jax_lin_ess.mcmc.lin_ess import LIN_ESS
 from jax_lin_ess._numerics.arrays import own_arithmetic
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words
+from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.mcmc.lin_ess import LIN_ESS
+from jax_lin_ess.mcmc.plan import Plan, lay_out
 
 THIN = 10
 ROWS = [  # shape of a random polytope, chains, draws

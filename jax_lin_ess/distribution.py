@@ -1,13 +1,4 @@
-"""`constrained_normal`, and the object that it returns.
-
-Notice that a distribution's arguments were changed behind its back.
-
-An optimiser that maps over a model's leaves would update the arguments, which carry the gradient,
-and leave the geometry that was prepared from them as it was. It does not touch integers, so a
-checksum of the arguments tells.
-
-What a distribution prints.
-"""
+"""`constrained_normal`, and the object that it returns."""
 
 import dataclasses
 import math
@@ -19,11 +10,9 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, possibly, without_tangents
-from jax_lin_ess.errors import InfeasibleError, Status
+from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.choice import best_kernel
-from jax_lin_ess.mcmc.kernel import AnyRegion
 from jax_lin_ess.prepare.arguments import (
-    MAX_ENTRIES,
     Numbers,
     as_point,
     check_entries,
@@ -31,18 +20,12 @@ from jax_lin_ess.prepare.arguments import (
     result_dtype,
 )
 from jax_lin_ess.prepare.membership import with_start
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
-from jax_lin_ess.prepare.routes import around, densified, fitted, prepare
-from jax_lin_ess.sparse.prepared import Structured, is_plainly_sound, prepare_structured, settled
-from jax_lin_ess.sparse.recognise import Recognised, recognise
-
-SLOW_TO_PREPARE = 2000
-"""Variables past which the dense route is not asked to take a doubtful structured problem."""
-
-SLOW_GAP = 0.02
-"""Rows that leave sweeps a smaller gap, as a long ordering does, make a problem doubtful."""
-
+from jax_lin_ess.prepare.routes import around, fitted, prepare
+from jax_lin_ess.sparse.prepare import prepare_sparse
+from jax_lin_ess.sparse.problem import as_dense
+from jax_lin_ess.sparse.recognise import recognise
 
 TINY = 1e-30
 """Smaller numbers count as zero, since devices differ in how they round toward it."""
@@ -70,7 +53,13 @@ def checksum(arrays: list[jax.Array], batch: tuple[int, ...] = ()) -> Array:
 
 
 class Fingerprint(NamedTuple):
-    """In two parts, so that a new mean costs one pass over the mean alone."""
+    """A checksum of the arguments, which tells whether they were changed after preparation.
+
+    An optimiser that maps over a model's leaves would update the arguments, which carry the
+    gradient, and leave what was prepared from them as it was: the draws would silently be those of
+    the old problem. It does not touch integers. The two parts let a new mean cost one pass over
+    the mean alone.
+    """
 
     mean: Array
     rest: Array
@@ -86,7 +75,7 @@ def fingerprint(problem: Problem, batch: tuple[int, ...] = ()) -> Fingerprint:
 class ConstrainedNormal:
     """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
 
-    _prepared: Prepared | Structured
+    _prepared: Prepared
     _fingerprint: Fingerprint
 
     @property
@@ -100,7 +89,7 @@ class ConstrainedNormal:
         return (now.mean == then.mean) & (now.rest == then.rest)
 
     @property
-    def _checked(self) -> Prepared | Structured:
+    def _checked(self) -> Prepared:
         return self._prepared.unless(self._intact, Status.INVALID)
 
     @property
@@ -133,12 +122,7 @@ class ConstrainedNormal:
         dist = unwrap_any(self)
         mean = as_point("mean", mean, dist.num_variables, broadcast=True)
         check_entries({"mean": mean})
-        if isinstance(dist, Structured):
-            moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
-            dist = moved.unless(dist.ok, Status.INVALID)
-        else:
-            dist = around(dist, mean)
-        dist = with_start(dist, start)
+        dist = with_start(around(dist, mean), start)
         mark = self._fingerprint._replace(mean=checksum([dist.problem.mean]))
         return _sealed(dist, mark)
 
@@ -148,7 +132,7 @@ class ConstrainedNormal:
         return summarise(self._checked) if known else "ConstrainedNormal(<traced>)"
 
 
-def _sealed(dist: Prepared | Structured, mark: Fingerprint) -> ConstrainedNormal:
+def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
     """Only an object that JAX has put together from leaves need have its fingerprint checked."""
     wrapped = ConstrainedNormal(dist, cast(mark, dist.dtype))
     vars(wrapped)["sealed"] = True
@@ -187,36 +171,14 @@ def constrained_normal(
         ValueError: An argument is malformed, or a solver failed. Traced values cannot raise: they
             set `status`, and their draws are NaN.
     """
-    spread = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
+    covariance = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
-    dtype = result_dtype(mean, spread, constraints)
-    found = recognise(mean, spread, constraints, start is not None)
-    if found and (dist := _structured(found, dtype, start is not None)):
+    dtype = result_dtype(mean, covariance, constraints)
+    found = recognise(mean, covariance, constraints, start is not None)
+    if found and (dist := prepare_sparse(found, dtype, start is not None)):
         dist = with_start(dist, start)
         return _sealed(dist, fingerprint(dist.problem))
-    return from_problem(read_problem(mean, spread, constraints), dtype, start)
-
-
-def _structured(found: Recognised, dtype: np.dtype, has_start: bool) -> Structured | None:
-    """None where the dense route is at hand, and would do better."""
-    problem, n = found.problem, len(found.problem.mean)
-    quick = n <= SLOW_TO_PREPARE
-    if quick and not is_plainly_sound(problem, dtype):
-        return None
-    if found.A is None:
-        return prepare_structured(found, dtype)
-    possible = n * max(found.A.shape) <= MAX_ENTRIES
-    if not is_concrete(without_tangents(problem)):
-        return None if possible and (quick or has_start) else prepare_structured(found, dtype)
-    try:
-        dist = prepare_structured(found, dtype)
-    except ValueError as error:  # the dense route finds hidden equalities
-        if possible and (quick or not isinstance(error, InfeasibleError)):
-            return None
-        raise
-    return (
-        None if possible and quick and dist.graph and fetched(dist.graph.gap) < SLOW_GAP else dist
-    )
+    return from_problem(read_problem(mean, covariance, constraints), dtype, start)
 
 
 def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:
@@ -226,13 +188,12 @@ def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> Co
     return _sealed(dist, fingerprint(dist.problem))
 
 
-def unwrap(dist: ConstrainedNormal, use: str = "This") -> Prepared:
+def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:
     """For a `use` that needs the dense geometry."""
-    found = unwrap_any(dist)
-    return densified(found, use) if isinstance(found, Structured) else found
+    return as_dense(unwrap_any(dist), use)
 
 
-def unwrap_any(dist: ConstrainedNormal) -> Prepared | Structured:
+def unwrap_any(dist: ConstrainedNormal) -> Prepared:
     """The one way in: each public function starts here, and works on what this returns."""
     if not isinstance(dist, ConstrainedNormal):
         raise TypeError(
@@ -255,12 +216,12 @@ def unwrap_any(dist: ConstrainedNormal) -> Prepared | Structured:
 MOST_LISTED = 6
 
 
-def _describe_choice(region: AnyRegion) -> str:
-    few, many = (kernel.name for chains in (4, 1024) if (kernel := best_kernel(region, chains)))
+def _describe_choice(region: Target) -> str:
+    few, many = (kernel.method for chains in (4, 1024) if (kernel := best_kernel(region, chains)))
     return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
 
 
-def _hidden(dist: Prepared) -> str:
+def _hidden(dist: Dense) -> str:
     labels, p = dist.problem.labels(), len(dist.problem.d)
     is_equality = np.flatnonzero(np.asarray(dist.support.is_equality)[p:])
     hidden = [describe(labels[p + i]) for i in is_equality]
@@ -268,7 +229,7 @@ def _hidden(dist: Prepared) -> str:
     return ", ".join(hidden[:MOST_LISTED]) + more or "none"
 
 
-def summarise(dist: Prepared | Structured) -> str:
+def summarise(dist: Prepared) -> str:
     if dist.status.ndim:
         counts = np.bincount(np.ravel(dist.status), minlength=len(Status))
         statuses = ", ".join(f"{counts[s]} {s.name}" for s in Status if counts[s])
@@ -282,9 +243,9 @@ def summarise(dist: Prepared | Structured) -> str:
     }
     if dist.ok:
         lines["dimension"] = str(dist.dimension)
-        if isinstance(dist, Structured):
-            lines["observed"] = str(np.equal(*fetched(dist.problem.bounds())).sum())
-        else:
+        if isinstance(dist, Dense):
             lines["hidden equalities"], dist = _hidden(dist), fitted(dist)
+        else:
+            lines["observed"] = str(np.equal(*fetched(dist.problem.bounds())).sum())
         lines["auto method"] = _describe_choice(dist.region)
     return "ConstrainedNormal" + "".join(f"\n  {k + ':':19}{v}" for k, v in lines.items())

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 2
     """No point satisfies the constraints."""
     INVALID = 3
-    """An argument is not finite, the spread gives no proper density, or `start` is outside."""
+    """An argument is not finite, the covariance is improper, or `start` is outside."""
     FAILED = 4
     """A solver or the float type could not settle the problem."""
 

@@ -5,6 +5,7 @@ axes; on the device, `vmap` supplies them.
 """
 
 import functools
+import typing
 from collections.abc import Callable
 from types import ModuleType
 from typing import ParamSpec, TypeAlias, TypeVar
@@ -22,6 +23,10 @@ Index: TypeAlias = int | slice | EitherArray
 
 T = TypeVar("T")
 P = ParamSpec("P")
+
+
+FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64
+"""The error allowed to a sum of products, and to the result of a solve, in units of `epsilon`."""
 
 
 def namespace(array: EitherArray) -> ModuleType:
@@ -50,6 +55,12 @@ def own_arithmetic(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def jit(function: Callable[P, T], static_argnums: int | tuple[int, ...] = ()) -> Callable[P, T]:
+    """`jax.jit` under `own_arithmetic`."""
+    compiled = jax.jit(own_arithmetic(function), static_argnums=static_argnums)
+    return typing.cast(Callable[P, T], compiled)
 
 
 @functools.cache

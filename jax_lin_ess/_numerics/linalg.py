@@ -1,5 +1,7 @@
 """Dense linear algebra on both backends, over the last one or two axes."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,20 +106,25 @@ def solve_upper(triangle: Array, right: Array) -> Array:
     return shared(np.linalg.solve(triangle, right))
 
 
-def pivot_order(rows: Array) -> Array:
-    """Indices of a basis among `rows`, each the longest once the earlier ones are projected out."""
-    xp, size = namespace(rows), rows.shape[-1]
-    if xp is np and rows.ndim == 2 and size > SMALLEST_BLOCK:
+def pivot_order(rows: Array, merit: Callable[[int, Array], Array] | None = None) -> Array:
+    """Indices of a basis among `rows`, chosen one by one as in a pivoted QR factorisation.
+
+    The next is the longest once the earlier ones are projected out. Or it is the one of greatest
+    `merit(j, lengths)`, for pivot `j` and those lengths.
+    """
+    xp, (count, size) = namespace(rows), rows.shape[-2:]
+    if xp is np and rows.ndim == 2 and size > SMALLEST_BLOCK and not merit:
         return scipy.linalg.qr(rows.T, mode="r", pivoting=True, check_finite=False)[1][:size]
 
     # JAX's pivoted QR does not lower for accelerators, and SciPy's takes no batch, and
     # takes longer to import than a small matrix does to factor.
     def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, order = state
-        best = xp.argmax(norm(rest), -1).astype(np.int32)
+        best = xp.argmax(merit(j, norm(rest)) if merit else norm(rest), -1).astype(np.int32)
         row = xp.take_along_axis(rest, best[..., None, None], -2)
         row = row * reciprocal(norm(row))[..., None]
-        return rest - (rest @ row.mT) * row, put(order, j, best)
+        others = np.arange(count, dtype=np.int32)[:, None] != best[..., None, None]
+        return xp.where(others, rest - (rest @ row.mT) * row, 0), put(order, j, best)
 
     order = xp.zeros((size, *rows.shape[:-2]), np.int32)
     return xp.moveaxis(loop(xp, size, deflate, (rows, order))[1], 0, -1)

@@ -1,4 +1,7 @@
-"""Concrete or traced. The architecture page lists the places that ask."""
+"""Known or traced values, and the moves between NumPy and JAX.
+
+Most code asks only `surely(x)` or `possibly(x)`, to skip work that a known value makes needless.
+"""
 
 import functools
 import inspect
@@ -74,21 +77,25 @@ def runs_now(*trees: object) -> bool:
     return is_concrete(trees, _PROBE.bind(np.int32(0)))
 
 
-def on_host_if_small(function: Callable[P, T], size: int, *arguments: object) -> Callable[P, T]:
-    """`function`, a jitted formula for both backends, or the same in NumPy if that is quicker:
-    where its `arguments` are known, and it works on few numbers. That saves compiling it."""
-    leaves = jax.tree.leaves(arguments)
-    if size > HOST_SIZE or not runs_now(leaves):
-        return function
-    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
-        return function
+def fetched_if_small(size: int, tree: T) -> T:
+    """`tree` in NumPy if a computation on it is wanted now, and works on few numbers."""
+    leaves = jax.tree.leaves(tree)
+    local = all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves if is_concrete(leaf))
+    return fetched(tree) if size <= HOST_SIZE and local and runs_now(leaves) else tree
 
-    def in_numpy(*args: P.args, **kwargs: P.kwargs) -> T:
-        args = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, args)
+
+def or_numpy(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` has `jit` or a derivative rule. NumPy arguments go past those to its formula,
+    which then compiles nothing."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((args, kwargs))):
+            return function(*args, **kwargs)
         with np.errstate(all="ignore"):
             return inspect.unwrap(function)(*args, **kwargs)
 
-    return in_numpy
+    return wrapped
 
 
 def without_tangents(tree: T) -> T:
@@ -105,21 +112,3 @@ def nonzero_tangents(tangents: Iterable[tuple[int, jax.Array]]) -> dict[int, jax
         for i, t in tangents
         if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
     }
-
-
-def both_backends(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` has `jit` or a derivative rule, which NumPy arguments go past."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((args, kwargs))):
-            return function(*args, **kwargs)
-        with np.errstate(all="ignore"):
-            return inspect.unwrap(function)(*args, **kwargs)
-
-    return wrapped
-
-
-def on_host_if_known(function: Callable[..., T], *arguments: object) -> T:
-    """A jitted formula for both backends, in NumPy if its arguments are known, even in `jit`."""
-    return both_backends(function)(*fetched(arguments))

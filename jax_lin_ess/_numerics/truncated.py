@@ -1,108 +1,171 @@
-"""The one-dimensional truncated normal, accurate in far tails and hair-thin intervals.
+"""The standard normal on an interval, in any tail and for any width.
 
-Overrelaxed slice sampling of a normal on an interval (Neal, 2003).
+All is measured from the `origin`, the point of the interval that is nearest to zero, and masses are
+relative to `exp(-origin^2 / 2)`. So a far tail neither underflows nor cancels. Draws invert the
+distribution function. That cancels across a thin interval, where a Taylor series takes over.
 
-The slice under a normal density is an interval in closed form, so a step needs one square root and
-no special function. It is exact in any tail and for any width. The current point is zero, and an
-interval is the room below it and the room above it.
+The formulas have the right derivatives of every order. The rules at the end only save work, and JAX
+drops them past the first order in a `scan`.
 """
 
-from typing import NamedTuple
+import functools
+import math
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.special import (
     LOG_ROOT_TWO_PI,
-    SMALLEST_TAIL,
+    depth_shortfall,
     log,
     scaled_tail,
-    tail_depth,
     upper_tail,
 )
+from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
 
 FAR = 1e15
 """Stands in for an infinite bound. Its square is finite in float32."""
 
-DEEP, NARROW = 8, 0.1
-"""Inversion loses its digits further out than `DEEP` standard deviations, and in an interval under
-`NARROW` of one."""
+NO_DENSITY = 40
+"""Standard deviations past the origin at which the density has underflowed in any float type."""
 
-LEAST_DECAY = 0.01
-"""Of the exponential across its interval, to keep `1 - exp(-decay)` clear of cancellation."""
+THIN = 3
+"""The series is used where the log density changes by less than this times `epsilon ** (1 / 4)`.
+There its error, of the third order, meets that of the difference of two tails."""
+
+NODES, DROP = 16, 14
+"""`moments` takes this many nodes, as far as the log density drops by this much: good to 1e-4."""
+
+_Arrays: TypeAlias = tuple[Array, ...]
 
 
-class Truncated(NamedTuple):
-    """A law equal or very close to `N(mode, root^-2)` on `[low, high]`.
+class Draw(NamedTuple):
+    offset: Array  # from the origin
+    log_mass: Array  # of the interval, relative
 
-    It is that law, drawn by inversion, where inversion is accurate. Elsewhere it is a truncated
-    exponential measured from the nearer end, within about 2% in density. Callers correct for that
-    with `log_density`, so no result is approximate.
-    """
 
+class _Tails(NamedTuple):
+    """Of an interval, mirrored if that puts its middle above zero."""
+
+    mirrored: Array
+    spans_zero: Array
+    near: Array  # the smaller tail at the near end
+    far: Array  # the tail past the far end
+
+    def mass(self) -> Array:
+        xp = namespace(self.near)
+        return xp.maximum(xp.where(self.spans_zero, 1 - self.near, self.near) - self.far, FAR**-2)
+
+
+class _Series(NamedTuple):
+    """`-log(density) = level + slope v + width^2 v^2 / 2`, at `v` widths from the middle."""
+
+    holds: Array
+    width: Array
+    slope: Array
+    level: Array
+
+
+class Interval(NamedTuple):
+    """From `origin + low` to `origin + high`. The origin is the point nearest to zero."""
+
+    origin: Array
     low: Array
     high: Array
-    mode: Array
-    scale: Array  # standard deviation, negative where the interval is mirrored
-    rate: Array  # of the exponential; zero where the normal is used
-    beyond: Array  # mass past the far end
-    mass: Array
 
-    def _depth(self, t: Array) -> Array:
-        return (t - namespace(t).where(self.scale < 0, self.high, self.low)) / self.scale
+    def drop(self, offset: Array) -> Array:
+        """Of the log density, from the origin."""
+        return offset * (self.origin + offset / 2)
 
-    def quantile(self, u: Array) -> Array:
-        xp, exponential = namespace(u), self.rate > 0
-        tail = self.beyond + xp.where(self.scale < 0, u, 1 - u) * self.mass
-        below = (tail > 0.5) & ~exponential
-        tail = xp.where(below, 1 - tail, tail)
-        log_tail = log(xp.where(tail > SMALLEST_TAIL, tail, SMALLEST_TAIL))
-        depth = tail_depth(log_tail)
-        exact = self.mode + self.scale * xp.where(below, -depth, depth)
-        edge = xp.where(self.scale < 0, self.high, self.low)
-        t = xp.where(exponential, edge - self.scale * log_tail / self.rate, exact)
-        return xp.where(t > self.low, xp.where(t < self.high, t, self.high), self.low)
+    def log_density(self, offset: Array, log_mass: Array) -> Array:
+        return -self.drop(offset) - log_mass - LOG_ROOT_TWO_PI
 
-    def log_density(self, t: Array) -> Array:
-        xp, exponential = namespace(t), self.rate > 0
-        normal = -0.5 * ((t - self.mode) / self.scale) ** 2 - LOG_ROOT_TWO_PI
-        kernel = xp.where(exponential, -self.rate * self._depth(t), normal)
-        return kernel - log(self.mass * abs(self.scale) / xp.where(exponential, self.rate, 1))
+    def _tails(self) -> _Tails:
+        xp, (origin, low, high) = namespace(self.low), self
+        mirrored = 2 * origin + low + high < 0
+        ends = xp.where(mirrored, high, low), xp.where(mirrored, low, high)
+        near, far = (xp.where(mirrored, -origin - end, origin + end) for end in ends)
+        return _Tails(
+            mirrored,
+            near < 0,
+            stage(xp.exp(-self.drop(ends[0])) * scaled_tail(abs(near))),
+            stage(xp.exp(-self.drop(ends[1])) * scaled_tail(abs(far))),
+        )
+
+    def _series(self) -> _Series:
+        xp, width = namespace(self.low), self.high - self.low
+        holds = width * (1 + abs(self.origin)) < THIN * epsilon(width) ** 0.25
+        width, low = xp.where(holds, width, 0), xp.where(holds, self.low, 0)
+        middle = low + width / 2
+        return _Series(holds, width, (self.origin + middle) * width, self.drop(middle))
+
+    def _log_mass(self, tails: _Tails, thin: _Series) -> Array:
+        xp, lost = namespace(self.low), tails.near + tails.far
+        across = thin.width * (1 + (thin.slope**2 - thin.width**2) / 24) / math.sqrt(2 * math.pi)
+        least = xp.finfo(across.dtype).tiny
+        value = log(xp.where(thin.holds, xp.maximum(across, least), tails.mass())) - thin.level
+        nearly_all = tails.spans_zero & (lost < epsilon(lost) ** 0.25)
+        return xp.where(nearly_all, -lost * (1 + lost * (1 / 2 + lost / 3)), value)
+
+    def log_mass(self) -> Array:
+        """The log probability of the interval, plus `origin^2 / 2`."""
+        return self._log_mass(self._tails(), self._series())
+
+    def draw(self, u: Array) -> Draw:
+        """The quantile `u`."""
+        xp, tails, thin = namespace(u), self._tails(), self._series()
+        start, mass = xp.where(tails.mirrored, -self.origin, self.origin), tails.mass()
+        above = tails.far + xp.where(tails.mirrored, u, 1 - u) * mass
+        below = tails.near + xp.where(tails.mirrored, 1 - u, u) * mass
+        negative = tails.spans_zero & (above > 0.5)
+        log_tail = stage(log(xp.where(negative, below, above)))
+        s = xp.sqrt(start**2 - 2 * log_tail)
+        gap = depth_shortfall(s) / s
+        z, in_tail = xp.where(negative, gap - s, s - gap), start > 1
+        squares = gap * (gap - 2 * s) - 2 * log_tail  # z^2 - start^2, without the cancellation
+        offset = xp.where(in_tail, squares / xp.where(in_tail, z + start, 1), z - start)
+
+        bend = thin.slope / 2 + (u - 0.5) * (thin.slope**2 / 3 + thin.width**2 / 6)
+        across = self.low + thin.width * (u - u * (1 - u) * bend)
+        offset = xp.where(thin.holds, across, xp.where(tails.mirrored, -offset, offset))
+        return Draw(offset, self._log_mass(tails, thin))
+
+    def cdf(self, offset: Array) -> Array:
+        """The share of the mass below `offset`, kept clear of zero and one."""
+        xp, zero, eps = namespace(offset), 0 * offset, epsilon(offset)
+        parts = (self.low, zero), (xp.minimum(offset, 0), xp.maximum(offset, 0))
+        whole = self.log_mass()
+        down, own = (xp.exp(Interval(self.origin, *ends).log_mass() - whole) for ends in parts)
+        return xp.clip(down + xp.sign(offset) * own, eps, 1 - eps)
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean offset and the variance, by quadrature, since the closed forms cancel."""
+        xp, (origin, low, high) = namespace(self.low), self
+        nodes, powers = (a.astype(low.dtype) for a in _legendre_rule())
+        reach = 2 * DROP / (xp.sqrt(origin**2 + 2 * DROP) + abs(origin))
+        first, last = xp.where(low > -reach, low, -reach), xp.where(high < reach, high, reach)
+        middle, half = (first + last) / 2, xp.maximum((last - first) / 2, epsilon(low) * reach)
+        t = middle[..., None] + half[..., None] * nodes
+        sums = xp.exp(-t * (origin[..., None] + t / 2)) @ powers
+        mean, square = sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
+        return middle + half * mean, half**2 * (square - mean**2)
 
 
-def truncated(
-    mode: Array, root: Array, low: Array, high: Array, bounded: Array | None = None
-) -> Truncated:
-    """Where `bounded` is false, one end of every interval is `FAR` away, which saves a tail."""
-    xp = namespace(mode)
-    mode, low, high = map(stage, (mode, low, high))
-    mirrored = low + high < 2 * mode
-    near = xp.where(mirrored, mode - high, low - mode) * root  # the end nearer the mode
-    width = (high - low) * root + 1 / FAR
-    # The hazard at the near end of a tail, or the slope of the log density in a narrow interval.
-    rate = xp.where(near > DEEP, near + 2 / (near + 4 / width), near + width / 2)
-    rate = stage(
-        xp.where((near > DEEP) | (width < NARROW), xp.maximum(rate, LEAST_DECAY / width), 0)
-    )
-
-    def far_tail() -> Array:
-        far = xp.where(mirrored, mode - low, high - mode) * root
-        decay = xp.exp(xp.where(rate > 0, -rate * width, -0.5 * far * far))
-        return decay * xp.where(rate > 0, 1, scaled_tail(far))
-
-    beyond = stage(far_tail()) if bounded is None else only_if(bounded, far_tail, 0 * width)
-    mass = stage(xp.where(rate > 0, 1, upper_tail(near)) - beyond)
-    scale = xp.where(mirrored, -1, 1) / root
-    return Truncated(
-        low=low, high=high, mode=mode, scale=scale, rate=rate, beyond=beyond, mass=mass
-    )
+@functools.cache
+def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    return nodes, weights[:, None] * np.vander(nodes, 3, increasing=True)
 
 
 def tail_moments(bound: Array) -> tuple[Array, Array, Array]:
-    """For a standard normal above `bound`: its density there, mean excess, and variance."""
+    """For a standard normal above `bound`: its density there, mean excess, and variance.
+
+    With one end these have closed forms, which hold more digits than `Interval.moments`.
+    """
     xp = namespace(bound)
     modest = xp.clip(bound, -12, 3)
     hazard = xp.exp(-0.5 * modest**2 - LOG_ROOT_TWO_PI) / upper_tail(modest)
@@ -116,23 +179,69 @@ def tail_moments(bound: Array) -> tuple[Array, Array, Array]:
     return xp.where(bound > 3, bound + excess, hazard), excess, variance
 
 
-class Room(NamedTuple):
-    down: jax.Array
-    up: jax.Array
+def nearest(low: Array, high: Array | float) -> Array:
+    """The point of an interval that is nearest to zero, as a constant."""
+    xp = namespace(low)
+    return without_tangents(xp.minimum(xp.maximum(low, 0), high))
 
-    def sliced(self, slope: jax.Array, curvature: jax.Array, exponential: jax.Array) -> "Room":
-        """The part where `slope t + curvature t^2 / 2` is less than an `exponential` variate."""
-        steep = abs(slope) + jnp.sqrt(slope * slope + 2 * curvature * exponential)
-        uphill, downhill = 2 * exponential / steep, steep / curvature
-        return Room(
-            jnp.minimum(self.down, jnp.where(slope > 0, downhill, uphill)),
-            jnp.minimum(self.up, jnp.where(slope > 0, uphill, downhill)),
-        )
 
-    def mirrored(self, nudge: jax.Array) -> jax.Array:
-        """The current point's mirror image, moved by `nudge` widths and reflected at the ends.
+def between(low: Array, high: Array) -> Interval:
+    xp = namespace(low)
+    low, high = xp.clip(low, -FAR, FAR), xp.clip(high, -FAR, FAR)
+    origin = nearest(low, high)
+    return Interval(origin, low - origin, high - origin)
 
-        `nudge` is any symmetric noise in `[-1, 1]`.
-        """
-        width = self.down + self.up
-        return self.up - abs(width - abs(self.up + nudge * width))
+
+def _drops_to_ends(interval: Interval) -> _Arrays:
+    reach = abs(interval.origin) + NO_DENSITY
+    ends = jnp.maximum(interval.low, -reach), jnp.minimum(interval.high, reach)
+    return tuple(map(interval.drop, ends))
+
+
+def _mass_tangent(drops: _Arrays, log_mass: Array, change: Interval) -> Array:
+    at_low, at_high = (jnp.exp(-drop - log_mass - LOG_ROOT_TWO_PI) for drop in drops)
+    return at_high * change.high - at_low * change.low
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_mass(interval: Interval) -> Array:
+    return interval.log_mass()
+
+
+@_log_mass.defjvp
+@own_arithmetic
+def _log_mass_jvp(primals: tuple[Interval], tangents: tuple[Interval]) -> tuple[Array, Array]:
+    value = _log_mass(*primals)
+    return value, _mass_tangent(_drops_to_ends(*primals), value, *tangents)
+
+
+def log_between(low: Array, high: Array) -> Array:
+    """`log P(low <= Z <= high)`."""
+    interval = between(low, high)
+    return or_numpy(_log_mass)(interval) - interval.origin**2 / 2
+
+
+@jax.custom_jvp
+@jax.jit
+def _draw(interval: Interval, u: Array) -> Draw:
+    return interval.draw(u)
+
+
+@_draw.defjvp
+@own_arithmetic
+def _draw_jvp(
+    primals: tuple[Interval, Array], tangents: tuple[Interval, Array]
+) -> tuple[Draw, Draw]:
+    (interval, u), change, draw = primals, tangents[0], _draw(*primals)
+    drops = _drops_to_ends(interval)
+    by_low, by_high = (jnp.exp(interval.drop(draw.offset) - drop) for drop in drops)
+    d_offset = (1 - u) * by_low * change.low + u * by_high * change.high
+    return draw, Draw(d_offset, _mass_tangent(drops, draw.log_mass, change))
+
+
+def draw_between(low: Array, high: Array, u: Array) -> tuple[Array, Array]:
+    """The quantile `u`, which has no derivative, and the log density there."""
+    interval = between(low, high)
+    draw = or_numpy(_draw)(interval, u)
+    return interval.origin + draw.offset, interval.log_density(*draw)

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, reciprocal, select
+from jax_lin_ess._numerics.arrays import Array, namespace, reciprocal, select
 from jax_lin_ess._numerics.linalg import (
     identity,
     is_large,
@@ -15,7 +15,7 @@ from jax_lin_ess._numerics.linalg import (
     vecmat,
 )
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess.approximation.centre import Centre, find_centre_from_inside
+from jax_lin_ess.approximation.centre import Centre, find_centre_from_inside, has_arrived
 from jax_lin_ess.approximation.forecast import Forecast, gibbs_sweeps, guided_steps
 from jax_lin_ess.approximation.frame import Frame
 from jax_lin_ess.approximation.propagation import Approximation, approximate
@@ -150,8 +150,7 @@ def refit(region: Region) -> Region:
     frame = region.whitened
     centre = find_centre_from_inside(frame.directions, region.centre, frame.faces, region.slack)
     # A search that did not arrive spoils the anchor, so that the caller finds it unsound.
-    arrived = centre.error < 1 + 64 * epsilon(region.centre) * norm(centre.z)
-    anchor = namespace(region.anchor).where(arrived, region.anchor, np.inf)
+    anchor = namespace(region.anchor).where(has_arrived(centre), region.anchor, np.inf)
     fitted = fit_region(region.standard, frame, anchor, region.slack, centre)
     if region.tilt:  # it keeps the pytree's structure, but is of no use
         fitted = fitted._replace(tilt=region.tilt._replace(acceptance=0 * region.tilt.acceptance))

@@ -7,20 +7,20 @@ interval has when its mean lies there. That is concave, and an interior-point me
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
-from jax_lin_ess._numerics.interval import draw_between, offset_moments
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal
+from jax_lin_ess._numerics.barrier import Iterate, NewtonStep, first_iterate, minimise_barrier
 from jax_lin_ess._numerics.linalg import identity, inverse, inverse_cholesky, norm, pivot_order
-from jax_lin_ess._numerics.loops import iterate, loop
+from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.tracing import or_numpy
+from jax_lin_ess._numerics.truncated import FAR, Interval
 from jax_lin_ess.approximation.fit import FAINT
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.approximation.tilt import Intervals, Tilt, with_acceptance
 
-ACCURACY, MOST_STEPS, TO_BOUNDARY, EASING = 0.01, 60, 0.9, 0.2
+ACCURACY, EASING = 0.01, 0.2
 """The search ends within this much of the least log bound. Each step eases the barrier so much."""
 
 INVERSIONS = 3
@@ -36,12 +36,6 @@ class _Box(NamedTuple):
     down: Array  # from the anchor
     up: Array
     others: Array  # (m,), which faces end no interval
-
-
-class _Search(NamedTuple):
-    a: Array  # in the whitened frame
-    dual: Array
-    error: Array
 
 
 def _box(region: Region) -> _Box:
@@ -81,16 +75,16 @@ def _centred(down: Array, up: Array, eps: float) -> tuple[Intervals, Array]:
 
     def at(z: Array) -> tuple[Array, Array, Array]:
         place = xp.clip(-z, -down, up)
-        return place, *offset_moments(z + place, -down - place, up - place)
+        return place, *Interval(z + place, -down - place, up - place).moments()
 
     def improve(_: int, z: Array) -> Array:
         place, excess, variance = at(z)
         return z + (place + excess) / variance
 
     z = loop(xp, INVERSIONS, improve, xp.exp(-(down**2) / 2) / down - xp.exp(-(up**2) / 2) / up)
-    (place, excess, variance), half = at(z), xp.full_like(z, 0.5)
+    place, excess, variance = at(z)
     near, low, high = z + place, -down - place, up - place
-    log_mass = draw_between(near + low, near + high, half).relative_mass
+    log_mass = Interval(near, low, high).log_mass()
     # Where the log mass is nearly straight, its tangent needs more digits than quadrature has.
     first, last = (xp.exp(-t * (near + t / 2) - log_mass - LOG_ROOT_TWO_PI) for t in (low, high))
     excess = xp.where((abs(near) < 1) & (high - low > 1), first - last - near, excess)
@@ -103,8 +97,8 @@ def _slopes(intervals: Intervals) -> Array:
     return (intervals.near - intervals.place) / shrink + shrink * centre
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@own_arithmetic
+@or_numpy
+@functools.partial(jit, static_argnums=1)
 def fit_tilt(region: Region, eps: float) -> Tilt:
     """For draws in a float type whose rounding is `eps`."""
     xp, box, frame = namespace(region.slack), _box(region), region.whitened
@@ -115,29 +109,23 @@ def fit_tilt(region: Region, eps: float) -> Tilt:
         level = pivots @ a
         return _centred(box.down + level, box.up - level, eps)
 
-    def newton_step(state: _Search) -> _Search:
-        (intervals, variance), dual = intervals_at(state.a), state.dual
-        slack = region.slack + frame.faces @ state.a
-        gap = dual @ slack
-        pull = box.others * xp.maximum(EASING * gap, ACCURACY / 2) / count / slack
-        z = region.centre + frame.directions @ state.a
+    def weights(state: Iterate[Array]) -> Array:
+        return box.others * xp.maximum(EASING * state.dual @ state.slack, ACCURACY / 2) / count
+
+    def newton(state: Iterate[Array], pull: Array) -> NewtonStep[Array]:
+        a, slack, _, dual, _ = state
+        (intervals, variance), z = intervals_at(a), region.centre + frame.directions @ a
         force = _slopes(intervals) @ pivots + pull @ frame.faces - z @ frame.directions
         stiff = xp.concatenate([(1 / variance - 1).clip(0), dual / slack]) ** 0.5
         rows = xp.concatenate([pivots, frame.faces]) * stiff[:, None]
         root = inverse_cholesky(prior + rows.T @ rows)
         step = root @ force @ root
-        d_slack = frame.faces @ step
-        d_dual = pull - dual * (1 + d_slack / slack)
-        length, dual_length = (
-            1 / (shares.max() / TO_BOUNDARY).clip(1)
-            for shares in (-d_slack / slack, -d_dual * reciprocal(dual))
-        )
-        error = abs(force @ step) + gap
-        return _Search(state.a + length * step, dual + dual_length * d_dual, error)
+        gap = abs(force @ step) + dual @ slack
+        return NewtonStep(frame.faces @ step, gap, lambda length: a + length * step)
 
     dual = box.others * (region.forecast.densities + 1 / (count * region.slack))
-    first = _Search(0 * region.centre, dual, xp.full((), np.inf, dual.dtype))
-    a, dual, _ = iterate(lambda state: state.error > ACCURACY, newton_step, first, MOST_STEPS)
+    first = first_iterate(0 * region.centre, region.slack, region.slack)._replace(dual=dual)
+    a, _, _, dual, _ = minimise_barrier(newton, first, ACCURACY, 0, weights)
 
     intervals, point = intervals_at(a)[0], frame.directions @ a
     faces = region.standard.faces @ box.rotation

@@ -15,6 +15,7 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import (
     Array,
     epsilon,
+    jit,
     namespace,
     on_host,
     own_arithmetic,
@@ -24,12 +25,12 @@ from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.linalg import identity, norm, solve_upper
 from jax_lin_ess._numerics.loops import iterate
-from jax_lin_ess._numerics.tracing import both_backends, cast, is_concrete
+from jax_lin_ess._numerics.tracing import cast, is_concrete, or_numpy
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.perturbation import Tangent, linearise, read_tangent
-from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.prepare.prepared import Dense
+from jax_lin_ess.sparse.problem import Sparse
 
 
 class Projection(NamedTuple):
@@ -136,21 +137,19 @@ def mode(dist: ConstrainedNormal) -> jax.Array:
     about to become active or inactive the mode has a kink, and the derivative is that of one side.
     """
     found = unwrap_any(dist)
-    if isinstance(found, Structured) and not found.graph:
+    if isinstance(found, Sparse) and not found.graph:
         return _of_independent(found)
     return _mode(unwrap(dist, "`mode` under a sparse precision or sparse rows"))
 
 
-@jax.jit
-@own_arithmetic
-def _of_independent(dist: Structured) -> jax.Array:
-    return jnp.where(dist.ok, dist.region.conditionals(dist.anchor).mode, np.nan)
+@jit
+def _of_independent(dist: Sparse) -> jax.Array:
+    return jnp.where(dist.ok, dist.conditionals(dist.anchor).mode, np.nan)
 
 
-@both_backends
-@jax.jit
-@own_arithmetic
-def _search(dist: Prepared, eps: float) -> tuple[Array, Projection]:
+@or_numpy
+@jit
+def _search(dist: Dense, eps: float) -> tuple[Array, Projection]:
     region, W = dist.region, dist.region.standard.basis
     xp, faces, target = namespace(W), region.standard.faces, -region.centre
     found, sound = (
@@ -164,7 +163,7 @@ def _search(dist: Prepared, eps: float) -> tuple[Array, Projection]:
     return xp.where(sound & dist.ok, x, np.nan), found
 
 
-def _solved(dist: Prepared) -> tuple[jax.Array, Projection]:
+def _solved(dist: Dense) -> tuple[jax.Array, Projection]:
     if not is_concrete(dist):
         return _search(dist, epsilon(dist.start))
     x, found = _search(on_host(dist), epsilon(dist.start))
@@ -177,13 +176,12 @@ def _solved(dist: Prepared) -> tuple[jax.Array, Projection]:
 
 
 @jax.custom_jvp
-def _mode(dist: Prepared) -> jax.Array:
+def _mode(dist: Dense) -> jax.Array:
     return _solved(dist)[0]
 
 
-@jax.jit
-@own_arithmetic
-def _tangent(dist: Prepared, tangent: Tangent, x: jax.Array, found: Projection) -> jax.Array:
+@jit
+def _tangent(dist: Dense, tangent: Tangent, x: jax.Array, found: Projection) -> jax.Array:
     """The active faces stay active, and along them the forces stay in balance."""
     variation, W, y = linearise(dist, tangent), dist.region.standard.basis, found.point
     force, offset = variation.slope + variation.stretch @ y + y @ variation.stretch, W @ y
@@ -198,7 +196,7 @@ def _tangent(dist: Prepared, tangent: Tangent, x: jax.Array, found: Projection) 
 
 
 @own_arithmetic
-def _mode_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tuple[jax.Array, jax.Array]:
+def _mode_jvp(primals: tuple[Dense], tangents: tuple[Dense]) -> tuple[jax.Array, jax.Array]:
     (dist,) = not_differentiable(primals, _FIRST_ORDER)
     x, found = _solved(dist)
     return x, _tangent(dist, read_tangent(dist, tangents[0]), x, found)

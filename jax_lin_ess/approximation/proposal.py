@@ -23,7 +23,7 @@ from jax_lin_ess._numerics.fusion import stage, total
 from jax_lin_ess._numerics.linalg import identity, inverse_root, matvec, norm
 from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.sequential import block_shape
-from jax_lin_ess._numerics.truncated import FAR, truncated
+from jax_lin_ess._numerics.truncated import FAR, Draw, Interval
 from jax_lin_ess.approximation.propagation import LEAST_CAVITY, Approximation
 
 
@@ -125,7 +125,7 @@ def propose(
     value_of = values if callable(values) else functools.partial(row, values)
     like, r, rules = value_of(0), proposal.mean.size, _Rule(*proposal.table.swapaxes(0, 1))
     xp, count, dtype = namespace(like), len(like), like.dtype
-    bounded = rules.to_low.any(-1) & rules.to_high.any(-1)
+
     (blocks, size), slots = block_shape(r), proposal.closing.shape[-1]
 
     def draw_block(b: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -143,10 +143,16 @@ def propose(
             lows = (rule.lows[s] + rule.to_low[s] * reached[s] for s in range(slots))
             highs = (rule.highs[s] + rule.to_high[s] * reached[s] for s in range(slots))
             low, high = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
-            law = truncated(mode, rule.roots[0], low, high, row(bounded, j))
-            t = value if given else stage(law.quantile(value))
-            log_weight = log_weight - t**2 / 2 - law.log_density(t)
-            return put(block, i, t), xp.where(law.low < law.high, log_weight, -np.inf)
+            (mode, low, high), root = map(stage, (mode, low, high)), rule.roots[0]
+            place = xp.minimum(xp.maximum(mode, low), high)
+            interval = Interval((place - mode) * root, (low - place) * root, (high - place) * root)
+            draw = (
+                Draw((value - place) * root, interval.log_mass()) if given else interval.draw(value)
+            )
+            t = stage(xp.minimum(xp.maximum(place + draw.offset / root, low), high))
+            log_density = interval.log_density((t - place) * root, draw.log_mass)
+            log_weight = log_weight - t**2 / 2 - log_density
+            return put(block, i, t), xp.where(low < high, log_weight, -np.inf)
 
         length = size if blocks * size == r else xp.minimum(size, r - b * size)
         block, log_weight = loop(xp, length, draw, (xp.zeros_like(e[0]), log_weight))
@@ -160,7 +166,9 @@ def propose(
     )
     sites = level * (proposal.curvature[:, None] * level / 2 - proposal.slope[:, None])
     sites = total(xp.where(level + proposal.room[:, None] >= 0, sites, -np.inf))
-    return e.reshape(-1, count)[:r], log_weight + sites + proposal.log_peak
+    return e.reshape(-1, count)[:r], log_weight + sites + (
+        proposal.log_peak - xp.log(rules.roots[:, :1]).sum()
+    )
 
 
 FOR_CHAINS, FOR_INTEGRALS = 0.65, 0.6

@@ -16,9 +16,9 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.interval import draw_between
 from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.sequential import in_sequence
+from jax_lin_ess._numerics.truncated import Interval
 
 PILOT_NUMBERS, PILOT_DRAWS = 2**15, (256, 8192)
 """In few dimensions a weight is nearly all or nothing, and a small rate needs many draws."""
@@ -62,13 +62,12 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         own, u = Intervals(*stage(given[0])), stage(given[1])
         true_shift = stage(-lean - own.drift)
         shift = own.shrink * true_shift
-        low, high = own.low + shift, own.high + shift
         inside = xp.minimum(xp.maximum(-own.near - shift, own.low), own.high)
-        moved, near = inside + shift, own.near + (inside + shift)
-        drawn = draw_between(stage(own.near + low), stage(own.near + high), u)
-        tail = abs(near) > 1  # there, `z - near` without the cancellation
-        depth = xp.where(tail, 2 * drawn.drop / xp.where(tail, drawn.z + near, 1), drawn.z - near)
-        gap = drawn.relative_mass - own.log_mass + own.excess * shift - inside * own.near
+        moved = inside + shift
+        ends = own.near + moved, own.low - inside, own.high - inside
+        origin = xp.where((ends[1] < 0) & (ends[2] > 0), 0, ends[0])
+        depth, log_mass = Interval(*map(stage, (origin, *ends[1:]))).draw(u)
+        gap = log_mass - own.log_mass + own.excess * shift - inside * own.near
         gap = gap - (moved**2 + (1 - own.shrink**2) * true_shift**2) / 2
         return log_weight + gap, stage(own.shrink * (depth + inside + own.place))
 

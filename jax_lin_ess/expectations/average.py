@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic
 from jax_lin_ess._numerics.autodiff import first_order_only
-from jax_lin_ess._numerics.tracing import on_device, on_host_if_small
+from jax_lin_ess._numerics.tracing import fetched_if_small, on_device, or_numpy
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.mcmc.batch_means import BATCHES, Batches, Statistic
 from jax_lin_ess.mcmc.diagnostics import SampleInfo
@@ -20,14 +20,11 @@ from jax_lin_ess.mcmc.run import Inputs, Result, run
 from jax_lin_ess.prepare.perturbation import (
     Effect,
     Tangent,
-    dense,
-    effect_at,
-    linearise,
+    effect_of,
     no_tangent,
     read_tangent,
+    with_zeros,
 )
-from jax_lin_ess.sparse.derivatives import conditional_effect
-from jax_lin_ess.sparse.prepared import Structured
 
 
 class Averaged(Statistic):
@@ -55,8 +52,8 @@ def _report(statistic: Averaged, batches: Batches, good: Array) -> Estimate[list
 
 def _reported(statistic: Averaged, result: Result, good: jax.Array) -> _Average:
     size = sum(leaf.size for leaf in jax.tree.leaves(result.batches)) // BATCHES
-    report = on_host_if_small(statistic.compiled(_report), size, result.batches, good)
-    return on_device(report(result.batches, good)), result.info
+    report = or_numpy(statistic.compiled(_report))
+    return on_device(report(*fetched_if_small(size, (result.batches, good)))), result.info
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -74,10 +71,7 @@ def _tangent(
     dist, setting, draws, batches = inputs.dist, inputs.setting(), result.draws, result.batches
     assert draws is not None and batches is not None
     offsets = draws.reshape(-1, draws.shape[-1]) - setting.anchor[None]
-    if isinstance(dist, Structured):
-        effect = conditional_effect(dist.region, tangent.problem, offsets)
-    else:
-        effect = effect_at(dist, linearise(dist, tangent), offsets)
+    effect = effect_of(dist, tangent, offsets)
     count = len(offsets)
     velocity, even = effect.velocity(offsets), jnp.full(count, 1 / count, offsets.dtype)
 
@@ -105,7 +99,7 @@ def _average_jvp(
     estimate, info = _reported(statistic, result, inputs.good)
     tangent = read_tangent(inputs.dist, change.dist)
     d_values = statistic.compiled(_tangent)(
-        inputs, result._replace(info=None), tangent, dense(change.constants)
+        inputs, result._replace(info=None), tangent, with_zeros(change.constants)
     )
     return (estimate, info), (
         Estimate(d_values, no_tangent(estimate.standard_error)),

@@ -21,8 +21,6 @@ from jax_lin_ess.mcmc.options import Options, deliver, read_request
 from jax_lin_ess.mcmc.run import Inputs
 from jax_lin_ess.prepare.arguments import check_key
 from jax_lin_ess.prepare.perturbation import Effect
-from jax_lin_ess.sparse.derivatives import conditional_jumps
-from jax_lin_ess.sparse.prepared import Structured
 
 T = TypeVar("T")
 
@@ -69,9 +67,7 @@ class _Function(Averaged):
 
     def jumps(self, inputs: Inputs, offsets: jax.Array, effect: Effect) -> list[list[jax.Array]]:
         f = functools.partial(self._at, inputs.setting())
-        if isinstance(inputs.dist, Structured):
-            return conditional_jumps(f, inputs.dist.region, inputs.key, offsets, effect)
-        return jump_terms(f, inputs.dist, inputs.key, offsets, effect)
+        return jump_terms(inputs.dist, f, inputs.key, offsets, effect)
 
 
 _function = functools.lru_cache(MOST_FUNCTIONS)(_Function)

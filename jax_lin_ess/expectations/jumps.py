@@ -4,6 +4,7 @@ Over a short segment through a draw, the change of `f` less the integral of its 
 jump on that segment, and is next to nothing for a smooth `f`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -14,7 +15,7 @@ from jax_lin_ess._numerics.arrays import epsilon, reciprocal
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, uniform
 from jax_lin_ess.prepare.perturbation import Effect, gauges
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense, Prepared
 
 T = TypeVar("T")
 
@@ -41,10 +42,12 @@ def jumps_along(
     return jax.tree.map(total, low, high, d_low, d_middle, d_high)
 
 
+@functools.singledispatch
 def jump_terms(
-    f: Callable[[jax.Array], T], dist: Prepared, key: jax.Array, offsets: jax.Array, effect: Effect
+    dist: Prepared, f: Callable[[jax.Array], T], key: jax.Array, offsets: jax.Array, effect: Effect
 ) -> list[T]:
     """Terms to add to the derivative of the mean of `f(offset)`."""
+    assert isinstance(dist, Dense)
     region, count, terms = dist.region, len(offsets), []
     if effect.slide is not None:
         gauge = jnp.maximum(gauges(dist, offsets).max(-1), 1e-9)

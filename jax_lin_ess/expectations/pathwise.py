@@ -6,17 +6,19 @@ which, integrated along the trajectory, is `tau E[grad f . u h(z_t)]`, where `z_
 the draw with velocity `u` after a time `t ~ U(0, tau)`. No derivative of the dynamics is taken.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._numerics.arrays import own_arithmetic
+from jax_lin_ess._numerics.arrays import jit
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.loops import scan
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, normal, uniform
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc import hmc
 from jax_lin_ess.prepare.perturbation import Tangent, effect_at, linearise
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense, Prepared
 
 TERMS = 6
 WIDTHS = 3.0
@@ -33,7 +35,7 @@ GROUP = 128
 """Draws flown together. Each group waits for its slowest trajectory."""
 
 
-def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
+def _widened(dist: Dense) -> tuple[Region, jax.Array]:
     """The region with its narrow coordinates magnified, and by how much.
 
     A flat prior leaves a direction very narrow in `z` beside the others, and a trajectory that
@@ -60,7 +62,7 @@ def _widened(dist: Prepared) -> tuple[Region, jax.Array]:
     return widened, gain
 
 
-def _trajectories(dist: Prepared, key: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
+def _trajectories(dist: Dense, key: jax.Array, y: jax.Array) -> tuple[jax.Array, ...]:
     """`tau u` for each draw, the ends of its segments from `u` and from `-u`, and their weights."""
     (region, gain), dtype = _widened(dist), y.dtype
     fly, (tau, share) = hmc.dynamics(region), hmc.duration(region, WIDTHS)
@@ -109,9 +111,10 @@ def _with_exact_average(tangent: jax.Array, y: jax.Array, score: jax.Array) -> j
     return tangent + in_first * second + (1 - in_first) * first
 
 
-@jax.jit
-@own_arithmetic
+@functools.singledispatch
+@jit
 def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.Array) -> jax.Array:
+    assert isinstance(dist, Dense)
     region, variation = dist.region, linearise(dist, tangent)
     W, offsets = region.standard.basis, (draws - region.anchor).reshape(-1, draws.shape[-1])
     y, effect = offsets @ region.standard.inverse.T, effect_at(dist, variation, offsets)

@@ -7,11 +7,12 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._numerics.arrays import own_arithmetic, take
+from jax_lin_ess._numerics.arrays import jit, take
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.mcmc.choice import candidates
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.hmc import HMC
@@ -22,8 +23,7 @@ from jax_lin_ess.prepare.arguments import Numbers, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.routes import fitted
-from jax_lin_ess.sparse.prepared import Structured
-from jax_lin_ess.sparse.sweeps import structured_kernel
+from jax_lin_ess.sparse.problem import Sparse
 
 _NO_DERIVATIVE = (
     "A kernel's step cannot be differentiated: the derivative of one transition says nothing of "
@@ -53,10 +53,9 @@ class SamplingAlgorithm(NamedTuple):
     step: Callable[[jax.Array, ChainState], tuple[ChainState, StepInfo]]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_arithmetic
+@functools.partial(jit, static_argnums=0)
 def _step(
-    kernel: Kernel, dist: Prepared | Structured, key: jax.Array, position: jax.Array
+    kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
 ) -> tuple[ChainState, StepInfo]:
     region = dist.region
     transition = kernel.bind(region)
@@ -73,8 +72,8 @@ def _step(
 
 def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
     dist = unwrap_any(wrapped)
-    if isinstance(dist, Structured) and kernel is GIBBS:
-        kernel = structured_kernel(dist.region)
+    if isinstance(dist, Sparse) and kernel is GIBBS:
+        (kernel,) = candidates(dist)
     else:
         dist = unwrap(wrapped, f"The `{kernel.name}` step")
         kernel = kernel if dist.region.num_faces else UNCONSTRAINED

@@ -15,10 +15,12 @@ from jax_lin_ess.expectations.moments import Moments
 from jax_lin_ess.interop.blackjax import ChainState, StepInfo
 from jax_lin_ess.mcmc.diagnostics import SampleInfo
 from jax_lin_ess.prepare.affine_reduction import Reduction
-from jax_lin_ess.prepare.prepared import Prepared, Support
-from jax_lin_ess.prepare.problem import Problem, Rounding
-from jax_lin_ess.sparse.graph import Graph, Rows, Slabs, Walls
-from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.prepare.covariance import Covariance
+from jax_lin_ess.prepare.prepared import Dense, Support
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.rounding import Rounding
+from jax_lin_ess.sparse.graph import Entries, Graph, Rows, Slabs, Walls
+from jax_lin_ess.sparse.problem import Sparse
 
 
 def name_pytrees() -> None:
@@ -33,6 +35,7 @@ def name_pytrees() -> None:
         Rounding,
         Fingerprint,
         Graph,
+        Entries,
         Slabs,
         Rows,
         Walls,
@@ -42,7 +45,14 @@ def name_pytrees() -> None:
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_lin_ess.{record.__name__}"
         )
-    for node in (ConstrainedNormal, Prepared, Structured, Problem, SampleInfo):
+    for node in (
+        ConstrainedNormal,
+        Dense,
+        Sparse,
+        Problem,
+        SampleInfo,
+        *Covariance.__subclasses__(),
+    ):
         jax.export.register_pytree_node_serialization(
             node,
             serialized_name=f"jax_lin_ess.{node.__name__}",

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, select, take
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, select, take
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, while_loop
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, uniform
-from jax_lin_ess._numerics.tracing import on_host_if_small
-from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel, Noise, State
+from jax_lin_ess._numerics.tracing import fetched_if_small, or_numpy
+from jax_lin_ess.mcmc.kernel import Kernel, Noise, State
 from jax_lin_ess.mcmc.plan import Layout
+from jax_lin_ess.prepare.prepared import Target
 
 REFRESH = 64
 """Steps between two refreshes of what a kernel carries along."""
@@ -44,7 +45,7 @@ class Leg(NamedTuple):
 
 
 def _advance(
-    kernel: Kernel, chunk: int, shared: tuple[AnyRegion, Leg, jax.Array], chains: Chains
+    kernel: Kernel, chunk: int, shared: tuple[Target, Leg, jax.Array], chains: Chains
 ) -> Chains:
     # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
     region, leg, warmup = jax.lax.optimization_barrier(shared)
@@ -86,13 +87,12 @@ def chain_specs(mesh: Mesh) -> Chains:
     return Chains(split, split, split, jax.P(None, mesh.axis_names))  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@own_arithmetic
+@functools.partial(jit, static_argnums=(0, 1, 2))
 def advance(
     kernel: Kernel,
     chunk: int,
     mesh: Mesh | None,
-    region: AnyRegion,
+    region: Target,
     leg: Leg,
     warmup: Array,
     chains: Chains,
@@ -107,14 +107,14 @@ def advance(
     return run((region, leg, warmup), chains)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-@own_arithmetic
+@or_numpy
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _start(
     kernel: Kernel,
     layout: Layout,
     stream: Stream,
     forget: bool,
-    region: AnyRegion,
+    region: Target,
     words: Array,
     offsets: Array | None,
 ) -> list[Chains]:
@@ -137,7 +137,7 @@ def start(
     layout: Layout,
     stream: Stream,
     forget: bool,
-    region: AnyRegion,
+    region: Target,
     words: jax.Array,
     offsets: jax.Array | None,
 ) -> list[Chains]:
@@ -146,5 +146,7 @@ def start(
     With `forget`, a warm-up is to erase those points, and no kernel need look at them closely.
     """
     size = layout.groups * layout.lanes * region.size
-    function = on_host_if_small(_start, size, region, words, offsets) if forget else _start
-    return function(kernel, layout, stream, forget, region, words, offsets)
+    given = region, words, offsets
+    return _start(
+        kernel, layout, stream, forget, *(fetched_if_small(size, given) if forget else given)
+    )

@@ -15,17 +15,15 @@ from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.hmc import HMC
-from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel
+from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.mcmc.lin_ess import LIN_ESS
 from jax_lin_ess.mcmc.rejection import REJECTION
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
-from jax_lin_ess.sparse.sites import Sites
-from jax_lin_ess.sparse.sweeps import EXACT, OVERRELAXED, settling_sweeps, structured_kernel
+from jax_lin_ess.prepare.prepared import Target
 
 T = TypeVar("T")
 
-METHODS = {kernel.name: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJECTION)}
-KERNELS = (*METHODS.values(), UNCONSTRAINED, EXACT, OVERRELAXED)
+METHODS = {kernel.method: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJECTION)}
 
 LONGEST_WARMUP = 10_000
 
@@ -39,8 +37,10 @@ FEW_CHAINS = 8
 Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "lin_ess"]
 
 
-def _candidates(region: Region) -> tuple[Kernel, ...]:
+@functools.singledispatch
+def candidates(region: Target) -> tuple[Kernel, ...]:
     """The kernels worth compiling, from static facts alone."""
+    assert isinstance(region, Region)
     if not region.num_faces:
         return (UNCONSTRAINED,)
     if region.forecast.proposals is None:
@@ -75,25 +75,24 @@ def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
         return steps * kernel.cost.per_step(region, chains, on_cpu)
 
     with np.errstate(over="ignore"):
-        costs = xp.stack([cost(kernel) for kernel in _candidates(region)])
+        costs = xp.stack([cost(kernel) for kernel in candidates(region)])
     return xp.where(costs < 1e30, costs, 1e30)
 
 
 def best_kernel(
-    region: AnyRegion, chains: int, single: bool = False, on_cpu: bool = True
+    region: Target, chains: int, single: bool = False, on_cpu: bool = True
 ) -> Kernel | None:
     """The kernel that "auto" takes, or None if that depends on traced values."""
-    if isinstance(region, Sites):
-        return structured_kernel(region)
-    candidates = _candidates(region)
-    if len(candidates) == 1:
-        return candidates[0]
+    kernels = candidates(region)
+    if len(kernels) == 1:
+        return kernels[0]
+    assert isinstance(region, Region)
     known = is_concrete(region.forecast, region.tilt)
-    return candidates[_costs(region, chains, single, on_cpu).argmin()] if known else None
+    return kernels[_costs(region, chains, single, on_cpu).argmin()] if known else None
 
 
 def with_best_kernel(
-    region: AnyRegion, ok: jax.Array, chains: int, single: bool, run: Callable[[Kernel], T]
+    region: Target, ok: jax.Array, chains: int, single: bool, run: Callable[[Kernel], T]
 ) -> T:
     """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
 
@@ -105,15 +104,15 @@ def with_best_kernel(
         *(functools.partial(_costs, fixed, chains, single, on) for on in (True, False))
     )
     costs = sum_over_batch(jnp.where(ok, costs, 0))
-    return switch(jnp.argmin(costs), [functools.partial(run, k) for k in _candidates(region)])
+    return switch(jnp.argmin(costs), [functools.partial(run, k) for k in candidates(region)])
 
 
-def default_warmup(kernel: Kernel, region: AnyRegion) -> Array:
+def default_warmup(kernel: Kernel, region: Target) -> Array:
     if kernel.is_exact:
         steps = shared(np.zeros(()))
-    elif isinstance(region, Sites):
-        steps = settling_sweeps(region)
+    elif kernel.settling:
+        steps = kernel.settling(region)
     else:
-        assert kernel.cost
+        assert kernel.cost and isinstance(region, Region)
         steps = _settling(kernel.cost.steps(_forecast_fetched(region)))
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

@@ -18,11 +18,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic
-from jax_lin_ess._numerics.tracing import fetched, on_host_if_small, surely
+from jax_lin_ess._numerics.arrays import Array, jit, namespace
+from jax_lin_ess._numerics.tracing import fetched, fetched_if_small, or_numpy, surely
 from jax_lin_ess.errors import MixingWarning, SolverError
-from jax_lin_ess.mcmc.choice import KERNELS
-from jax_lin_ess.mcmc.kernel import Kernel
+from jax_lin_ess.mcmc.kernel import KERNELS, Kernel
 from jax_lin_ess.mcmc.plan import Block, Plan
 from jax_lin_ess.mcmc.rejection import REJECTION
 
@@ -108,7 +107,7 @@ class SampleInfo:
     @property
     def method(self) -> Names:
         """The kernel's name, or a nested list of names for a batch. Read it outside `jit`."""
-        return np.array([kernel.name for kernel in KERNELS])[np.asarray(self._kernel)].tolist()
+        return np.array([*KERNELS.values()])[np.asarray(self._kernel)].tolist()
 
     def __repr__(self) -> str:
         method = self.method if surely(fetched(self._kernel) >= 0) else "<traced>"
@@ -154,8 +153,8 @@ class Sums(NamedTuple):
     trace: Trace | None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@own_arithmetic
+@or_numpy
+@functools.partial(jit, static_argnums=(0, 1))
 def _diagnose(
     kernel: Kernel, plan: Plan, sums: Sums, moves: list[Array], good: Array, thin: Array
 ) -> SampleInfo:
@@ -167,15 +166,14 @@ def _diagnose(
         ess = trace.least_size(draws, halves.variances(draws))
     figures = halves.r_hat(draws), ess, moved / (draws * thin).astype(dtype)
     r_hat, ess, moved = (xp.where(good.all(), figure, np.nan).astype(dtype) for figure in figures)
-    return SampleInfo(r_hat, ess, moved, xp.asarray(KERNELS.index(kernel), np.int32), thin)
+    return SampleInfo(r_hat, ess, moved, xp.asarray(kernel.code, np.int32), thin)
 
 
 def diagnose(
     kernel: Kernel, plan: Plan, sums: Sums, moves: list[jax.Array], good: jax.Array, thin: Array
 ) -> SampleInfo:
     # Large sums go to the host as well: it is one pass, and compiling would depend on the length.
-    given = sums, moves, good, thin
-    return on_host_if_small(_diagnose, 0, given)(kernel, plan, *given)
+    return _diagnose(kernel, plan, *fetched_if_small(0, (sums, moves, good, thin)))
 
 
 def _levels_to_the_caller() -> int:
@@ -186,7 +184,7 @@ def _levels_to_the_caller() -> int:
 def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
     r_hat, moved, thin = float(info.r_hat), float(info.moved), int(info._thin)
     spoilt = moved < 1 - 1e-6 or (moved > 0 and num_draws >= 4 and np.isnan(r_hat))
-    if spoilt and KERNELS[int(info._kernel)] is REJECTION:
+    if spoilt and info._kernel == REJECTION.code:
         raise SolverError(
             'A proposal of method "independent" had a weight above its bound, or far too few were '
             'accepted: rounding has spoilt this problem\'s tilt. Use float64, or method="gibbs".'

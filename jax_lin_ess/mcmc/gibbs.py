@@ -16,9 +16,9 @@ from jax_lin_ess._numerics.fusion import least, stage
 from jax_lin_ess._numerics.loops import by_platform, fori_loop
 from jax_lin_ess._numerics.random import Keys, uniform
 from jax_lin_ess._numerics.special import log
-from jax_lin_ess._numerics.truncated import Room
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.kernel import Cost, Kernel, Noise, State, Transition
+from jax_lin_ess.mcmc.slices import Room
 
 LANES, MOST_GROUPS = 4, 2
 """Two to eight chains run four at a time, and so share one compiled block."""

@@ -1,8 +1,9 @@
 """What the chain driver needs of a kernel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,32 @@ from jax_lin_ess._numerics.arrays import Array
 from jax_lin_ess._numerics.random import Keys
 from jax_lin_ess.approximation.frame import Frame
 from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.sparse.sites import Sites
+from jax_lin_ess.prepare.prepared import Target
 
-AnyRegion: TypeAlias = Region | Sites
-AnyFrame: TypeAlias = Frame | Sites
+KERNELS = {
+    "lin_ess": "lin_ess",
+    "gibbs": "gibbs",
+    "hmc": "hmc",
+    "guided": "guided",
+    "rejection": "independent",
+    "unconstrained": "independent",
+    "inversion": "independent",
+    "sweeps": "gibbs",
+}
+"""Each kernel's name, and the `method` that users know it by. A `SampleInfo`, which may have been
+stored, holds a place in this table: add to its end."""
+
 Noise: TypeAlias = tuple[jax.Array, ...]
+
+
+class Coordinates(Protocol):
+    """Those in which a kernel keeps its positions."""
+
+    def offsets(self, a: Array) -> Array:
+        """From the anchor, in the user's variables."""
+
+    def unit(self) -> Array:
+        """A factor for each variable that brings it to a size of about one."""
 
 
 class State(NamedTuple):
@@ -85,13 +107,21 @@ class Cost(NamedTuple):
         return arithmetic / SPEEDUP + self.launches(region, chains) * LAUNCH / chains
 
 
+@functools.singledispatch
+def position(region: Target, frame: Coordinates, offsets: Array) -> Array:
+    """`offsets` in a kernel's coordinates. A point on a face moves a little way in."""
+    assert isinstance(region, Region) and isinstance(frame, Frame)
+    return region.off_the_faces(frame, offsets @ frame.inverse.T)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel:
     name: str
-    frame: Callable[..., AnyFrame]
+    """Its key in `KERNELS`."""
+    frame: Callable[..., Coordinates]
     bind: Callable[..., Transition]
     """Both take the kind of region that the kernel is for."""
-    enter: Callable[[Region, Array, bool], State] = lambda region, a, forget: State(a)
+    enter: Callable[..., State] = lambda region, a, forget: State(a)
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
     batches_noise: bool = False
     """Whether `noise` is worth drawing for many steps at a time."""
@@ -99,14 +129,21 @@ class Kernel:
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None
 
+    settling: Callable[..., Array] | None = None
+    """The steps of a default warm-up, for a kernel with no `cost` to give them."""
+
+    @property
+    def method(self) -> str:
+        return KERNELS[self.name]
+
+    @property
+    def code(self) -> int:
+        return [*KERNELS].index(self.name)
+
     @property
     def is_exact(self) -> bool:
         """Whether each step is an independent draw."""
-        return self.name == "independent"
+        return self.method == "independent"
 
-    def state_at(self, region: AnyRegion, offsets: Array, forget: bool = False) -> State:
-        if isinstance(region, Sites):
-            return State(region.coordinates(offsets))
-        frame = self.frame(region)
-        assert isinstance(frame, Frame)
-        return self.enter(region, region.off_the_faces(frame, offsets @ frame.inverse.T), forget)
+    def state_at(self, region: Target, offsets: Array, forget: bool = False) -> State:
+        return self.enter(region, position(region, self.frame(region), offsets), forget)

@@ -16,20 +16,20 @@ from jax_lin_ess._numerics.tracing import (
     surely,
 )
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
-from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel
+from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel, candidates
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
+from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.rejection import HOPELESS, REJECTION
 from jax_lin_ess.mcmc.run import Inputs
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
-from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.routes import densified, fitted, tilted
-from jax_lin_ess.sparse.prepared import Structured
-from jax_lin_ess.sparse.sweeps import structured_kernel
+from jax_lin_ess.prepare.prepared import Dense, Prepared
+from jax_lin_ess.prepare.routes import fitted, tilted
+from jax_lin_ess.sparse.problem import as_dense
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ def _host_memory() -> float:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
 
 
-def check_memory(dist: Prepared | Structured, plan: Plan) -> None:
+def check_memory(dist: Prepared, plan: Plan) -> None:
     n, m = dist.num_variables, dist.region.num_faces
     stored = plan.num_draws * n if plan.keep_draws else 0
     needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
@@ -108,7 +108,7 @@ def _read_thin(thin: object) -> int | None:
     return None
 
 
-def _check_acceptance(dist: Prepared) -> None:
+def _check_acceptance(dist: Dense) -> None:
     assert dist.region.tilt
     rate = fetched(dist.region.tilt.acceptance)
     if surely(rate < HOPELESS) and surely(dist.ok):
@@ -129,6 +129,22 @@ def _read_init(init: Numbers, chains: int, n: int) -> jax.Array:
             f"for each of `num_chains`={chains}."
         )
     return as_point("init", init, n)
+
+
+def _ready_for(dist: Dense, kernel: Kernel | None, goes_on: bool) -> tuple[Dense, Kernel | None]:
+    """`dist` with as much fitted as the kernel needs, and that kernel if it is settled.
+
+    `goes_on` says that the chains have a start and a warm-up of the user's own.
+    """
+    if not dist.region.num_faces:
+        return dist, UNCONSTRAINED
+    if kernel is REJECTION:
+        dist = tilted(fitted(dist))
+        _check_acceptance(dist)
+        return dist, kernel
+    if goes_on and kernel is not GUIDED and (kernel or surely(dist.needs_refit)):
+        return dist, kernel or GIBBS  # exact along the old axes, so nothing needs fitting
+    return fitted(dist), kernel
 
 
 def read_request(
@@ -152,12 +168,8 @@ def read_request(
     warmup = None if warmup is None else as_count("warmup", warmup, 0)
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
-    if isinstance(dist, Structured) and method not in (
-        "auto",
-        "gibbs",
-        structured_kernel(dist.region).name,
-    ):
-        dist = densified(dist, f'method="{method}"')
+    if method not in ("auto", "gibbs", *(kernel.method for kernel in candidates(dist.region))):
+        dist = as_dense(dist, f'method="{method}"')
     plan = Plan(
         num_chains=chains,
         num_draws=num_draws,
@@ -178,30 +190,22 @@ def read_request(
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
         )
 
-    inside, kernel, points = None, METHODS.get(method), None
+    inside, kernel, points = None, None, None
     if init is not None:
         points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
-    if isinstance(dist, Structured):
-        kernel = None  # its only one
-    elif not dist.region.num_faces:
-        kernel, warmup, every = UNCONSTRAINED, 0, 1
-    elif kernel is REJECTION:
-        dist, warmup, every = tilted(fitted(dist)), 0, 1
-        _check_acceptance(dist)
-    elif (
-        init is not None
-        and warmup is not None
-        and kernel is not GUIDED
-        and (kernel or surely(dist.needs_refit))
-    ):
-        kernel = kernel or GIBBS  # exact along the old axes, so nothing needs fitting
-    else:
-        dist = fitted(dist)
+    stale = False
+    if isinstance(dist, Dense):
+        dist, kernel = _ready_for(
+            dist, METHODS.get(method), init is not None and warmup is not None
+        )
+        stale = possibly(dist.needs_refit)
+    if kernel and kernel.is_exact:
+        warmup, every = 0, 1
     good = dist.ok if inside is None else dist.ok & fetched(inside)
     if kernel is None or warmup is None:
         best, other = (best_kernel(dist.region, chains, plan.single, on) for on in (True, False))
         plan = plan._replace(best=best, elsewhere=None if other is best else other)
-    stale = isinstance(dist, Prepared) and possibly(dist.needs_refit)
+
     plan = plan._replace(kernel=kernel, warmup=warmup, thin=every, fitted=not stale)
     return plan, Inputs(dist=dist, key=key, init=points, good=good, constants=[])

@@ -6,7 +6,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jax_lin_ess._numerics.arrays import Array, shared
-from jax_lin_ess.mcmc.kernel import AnyRegion, Kernel
+from jax_lin_ess.mcmc.kernel import Kernel
+from jax_lin_ess.prepare.prepared import Target
 
 CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK = 2**21, (256, 1024), 512
 """Noise is drawn for so many steps of all chains at a time: enough to spread the cost of an
@@ -46,7 +47,7 @@ class Layout(NamedTuple):
     keep: int  # draws of each chain in a block
 
 
-def lay_out(plan: Plan, kernel: Kernel, region: AnyRegion) -> Layout:
+def lay_out(plan: Plan, kernel: Kernel, region: Target) -> Layout:
     """An eager run's layout ignores its length, so that other runs find its block compiled."""
     chains = plan.num_chains
     lanes = kernel.lanes(chains) if plan.eager and plan.mesh is None else chains

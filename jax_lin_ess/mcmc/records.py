@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, own_arithmetic
+from jax_lin_ess._numerics.arrays import Array, jit
 from jax_lin_ess._numerics.devices import blank, placed
 from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic, cut
 from jax_lin_ess.mcmc.diagnostics import Halves, Sums, Trace, stretch_count, stretch_of, watched
-from jax_lin_ess.mcmc.kernel import AnyFrame
+from jax_lin_ess.mcmc.kernel import Coordinates
 from jax_lin_ess.mcmc.plan import Block, Plan
 
 
@@ -21,11 +21,10 @@ class Records(NamedTuple):
     batches: Batches | None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_arithmetic
+@functools.partial(jit, static_argnums=0)
 def read_paths(
     num_chains: int,
-    frame: AnyFrame,
+    frame: Coordinates,
     paths: list[jax.Array],
     sums: Sums | None,
     weights: Array,
@@ -73,7 +72,7 @@ def record(
     statistic: Statistic | None,
     records: Records,
     block: Block,
-    frame: AnyFrame,
+    frame: Coordinates,
     paths: list[jax.Array],
     setting: Setting,
     good: jax.Array,

@@ -110,7 +110,7 @@ def _launches(region: Region, chains: int) -> Array:
 
 
 REJECTION = Kernel(
-    "independent",
+    "rejection",
     lambda region: region.whitened,
     bind,
     batches_noise=True,

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
 from jax_lin_ess._numerics.devices import device_of, placed
 from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
 from jax_lin_ess._numerics.random import Stream, key_words
@@ -27,17 +27,16 @@ from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
 from jax_lin_ess.mcmc.chains import Chains, Leg, advance, start
 from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, diagnose
-from jax_lin_ess.mcmc.kernel import AnyFrame, Kernel
+from jax_lin_ess.mcmc.kernel import Coordinates, Kernel
 from jax_lin_ess.mcmc.plan import Block, Plan, blocks, lay_out
 from jax_lin_ess.mcmc.records import Records, no_records, record
 from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.sparse.prepared import Structured
 
 T = TypeVar("T")
 
 
 class Inputs(NamedTuple):
-    dist: Prepared | Structured
+    dist: Prepared
     key: jax.Array
     init: jax.Array | None  # one point, or one for each chain
     good: jax.Array  # whether the problem and the start are sound, for each chain or for all
@@ -178,13 +177,12 @@ def _offsets(chains: int, init: jax.Array, anchor: jax.Array) -> jax.Array:
     return jnp.broadcast_to(init, (chains, anchor.size)) - anchor[None]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_arithmetic
-def _latest(chains: int, frame: AnyFrame, positions: list[jax.Array]) -> jax.Array:
+@functools.partial(jit, static_argnums=0)
+def _latest(chains: int, frame: Coordinates, positions: list[jax.Array]) -> jax.Array:
     return frame.offsets(jnp.concatenate(positions)[:chains])
 
 
-_run_traced = jax.jit(own_arithmetic(functools.partial(_run, None)), static_argnums=0)
+_run_traced = jit(functools.partial(_run, None), static_argnums=0)
 
 
 def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:

@@ -1,18 +1,14 @@
 """`sample`: draws as an array, with a pathwise derivative."""
 
-import dataclasses
 import functools
 from typing import Literal, TypeAlias, overload
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from jax_lin_ess._numerics.arrays import own_arithmetic
 from jax_lin_ess._numerics.autodiff import first_order_only
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, uniform
 from jax_lin_ess.distribution import ConstrainedNormal
 from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.mcmc.choice import Method
@@ -22,11 +18,9 @@ from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.run import Inputs, run
 from jax_lin_ess.prepare.arguments import Numbers
 from jax_lin_ess.prepare.perturbation import no_tangent, read_tangent
-from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.routes import densified, fitted
-from jax_lin_ess.sparse.derivatives import conditional_effect
-from jax_lin_ess.sparse.sites import Sites
-from jax_lin_ess.sparse.sweeps import EXACT
+from jax_lin_ess.prepare.routes import fitted
+from jax_lin_ess.sparse.problem import Sparse, as_dense
+from jax_lin_ess.sparse.sweeps import INVERSION, exact_draws
 
 
 @overload
@@ -127,25 +121,10 @@ def sample(
     )
     plan = plan._replace(keep_draws=True)
     check_memory(inputs.dist, plan)
-    if plan.best is EXACT and not (plan.mesh or plan.diagnose or plan.progress):
-        return _exact_draws((plan.num_chains, plan.num_draws), inputs)
+    if plan.best is INVERSION and not (plan.mesh or plan.diagnose or plan.progress):
+        assert isinstance(inputs.dist, Sparse)
+        return exact_draws((plan.num_chains, plan.num_draws), inputs.dist, inputs.key, inputs.good)
     return deliver(plan, *_draw(plan, inputs))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@own_arithmetic
-def _exact_draws(shape: tuple[int, int], inputs: Inputs) -> jax.Array:
-    """Those that the chains would give, in one pass."""
-    sites, chains = inputs.dist.region, chain_keys(key_words(inputs.key), shape[0], Stream.STEPS)
-    assert isinstance(sites, Sites)
-    each, keys = (
-        sites.conditionals(sites.anchor),
-        Keys(chains, jnp.arange(shape[1], dtype=jnp.uint32)),
-    )
-    u = stage(uniform(keys, sites.width, sites.anchor.dtype).swapaxes(0, 1))
-    x = each.mode + each.offset_at(u)
-    x = x + jax.lax.stop_gradient(sites.problem.clip(x) - x)
-    return jnp.where(inputs.good.reshape(-1, 1, 1), x, jnp.nan)
 
 
 _Drawn: TypeAlias = tuple[jax.Array, SampleInfo | None]
@@ -163,22 +142,9 @@ def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tu
     (inputs,) = first_order_only(primals)
     (draws, info), dist = _draw(plan, inputs), inputs.dist
     change = read_tangent(dist, tangents[0].dist)
-    if isinstance(dist, Prepared):
-        tangent = draw_tangents(dist if plan.fitted else fitted(dist), change, inputs.key, draws)
-    elif dist.graph:
-        dense = densified(dist, "The derivative of a sparse problem's draws")
-        fixed = "A", *(["spread"] if dist.problem.form == "precision" else [])
-        still = change.problem.replacing(
-            {name: jnp.zeros_like(getattr(dense.problem, name)) for name in fixed}
-        )
-        tangent = draw_tangents(
-            dense, dataclasses.replace(change, problem=still), inputs.key, draws
-        )
-    else:
-        offsets = draws.reshape(-1, dist.num_variables) - dist.anchor
-        velocity = conditional_effect(dist.region, change.problem, offsets).carried
-        assert velocity is not None
-        tangent = velocity.reshape(draws.shape)
+    tangent = draw_tangents(
+        dist if plan.fitted else fitted(as_dense(dist)), change, inputs.key, draws
+    )
     return (draws, info), (tangent, no_tangent(info))
 
 

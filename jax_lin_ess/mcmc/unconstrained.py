@@ -15,4 +15,4 @@ def bind(region: Region) -> Transition:
     )
 
 
-UNCONSTRAINED = Kernel("independent", lambda region: region.standard, bind, batches_noise=True)
+UNCONSTRAINED = Kernel("unconstrained", lambda region: region.standard, bind, batches_noise=True)

@@ -14,7 +14,7 @@ from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
 
 T = TypeVar("T")
 
-SPREADS = ("cov", "precision", "cov_factor")
+COVARIANCES = ("cov", "precision", "cov_factor")
 
 
 class Batch(NamedTuple):
@@ -85,7 +85,7 @@ def _batch_axes(arrays: dict[str, Array], n: int) -> tuple[dict[str, int], dict[
         sizes[offset] = shape[-2] if len(shape) > 1 else arrays[name].size // n
     ranks = {}
     for name, array in arrays.items():
-        if name in ("A", "C", *SPREADS):
+        if name in ("A", "C", *COVARIANCES):
             ranks[name] = max(array.ndim - 2, 0)
         elif name == "mean" or not _is_one_vector(array.shape, sizes[name]):
             ranks[name] = max(array.ndim - 1, 0)
@@ -107,7 +107,7 @@ def _batch_shape(arrays: dict[str, Array], ranks: dict[str, int]) -> tuple[int, 
 
 
 def _warn_of_column(name: str, size: int) -> None:
-    full = "(batch, 1, 1)" if name in SPREADS else f"(batch, {size})"
+    full = "(batch, 1, 1)" if name in COVARIANCES else f"(batch, {size})"
     warnings.warn(
         f"`{name}` has shape ({size}, 1) in a batch of {size}. It is read as one vector, shared by "
         f"the batch: write that as shape ({size},). For a value for each member, pass {full}.",
@@ -117,11 +117,11 @@ def _warn_of_column(name: str, size: int) -> None:
 
 def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
     """A shape that `constrained_normal` accepts means what it does there."""
-    if unknown := named.keys() - {*SPREADS, *CONSTRAINTS, "start"}:
+    if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
         raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
     arrays = {k: as_array(k, v) for k, v in {"mean": mean, **named}.items() if v is not None}
     n = arrays["mean"].shape[-1] if arrays["mean"].ndim else 1
-    square = [a.shape[-2:] for name, a in arrays.items() if name in SPREADS and a.ndim > 1]
+    square = [a.shape[-2:] for name, a in arrays.items() if name in COVARIANCES and a.ndim > 1]
     if n == 1 and square and square[0][0] == square[0][1]:
         n = square[0][0]
     mean = arrays["mean"]
@@ -140,7 +140,7 @@ def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
 
     one = {name: blank(name) if ranks[name] else array for name, array in arrays.items()}
     separable = "cov" in one and one["cov"].size <= n and not one.keys() & {"A", "C"}
-    member = read_problem(one["mean"], {k: one.get(k) for k in SPREADS}, one, not separable)
+    member = read_problem(one["mean"], {k: one.get(k) for k in COVARIANCES}, one, not separable)
     start = as_point("start", one["start"], n) if "start" in one else None
     fields = member.arguments() | ({} if start is None else {"start": start})
 
@@ -154,6 +154,6 @@ def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
             array = array[..., None] * np.eye(n, dtype=like.dtype) if like.ndim == 2 else array
         return padded(xp.broadcast_to(array, array.shape[:rank] + like.shape), len(shape) - rank)
 
-    fields = {"spread" if k in SPREADS else k: full(k, like) for k, like in fields.items()}
+    fields = {k: full(k, like) for k, like in fields.items()}
     start = fields.pop("start", None)
     return Batch(member.replacing(fields), start, padded(words, len(shape)))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, own_arithmetic
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 
@@ -165,8 +165,7 @@ class Bijection(NamedTuple):
 Applied: TypeAlias = Callable[[Bijection, Array], Array]
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def forward(bijection: Bijection, u: Array) -> tuple[Array, Array]:
     """The point; and the log Jacobian determinant plus the log density of the spare part."""
     (sides, spare, bounds, chart, cuts), crowding = bijection, jnp.zeros((), u.dtype)
@@ -184,8 +183,7 @@ def forward(bijection: Bijection, u: Array) -> tuple[Array, Array]:
     ), log_weight
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def inverse(bijection: Bijection, x: Array) -> Array:
     """The `u` with no spare part."""
     sides, spare, _, chart, cuts = bijection

@@ -14,23 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, put, reciprocal, shared
-from jax_lin_ess._numerics.linalg import norm
-from jax_lin_ess._numerics.loops import loop
-from jax_lin_ess._numerics.tracing import (
-    both_backends,
-    fetched,
-    is_concrete,
-    possibly,
-    without_tangents,
-)
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, reciprocal, shared
+from jax_lin_ess._numerics.linalg import norm, pivot_order
+from jax_lin_ess._numerics.tracing import fetched, is_concrete, or_numpy, possibly, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
 from jax_lin_ess.numpyro.bijection import Applied, Bijection, Chart, Cuts, Intervals
 from jax_lin_ess.numpyro.unprepared import is_separable, is_singular, only_bounds, stand_in, typed
 from jax_lin_ess.prepare.perturbation import affine_map
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import orthonormal_basis
 from jax_lin_ess.probability.estimators import NEVER, guarded, has_no_cuts, or_anchored
@@ -48,9 +41,8 @@ class Plane(NamedTuple):
     projector: Array
 
 
-@both_backends
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def _plane_through(point: Array, W: Array, live: Array, ok: Array) -> Plane:
     along = orthonormal_basis(W, live)[0]
     for _ in range(2):  # the second pass removes the rounding that came with the point
@@ -58,7 +50,7 @@ def _plane_through(point: Array, W: Array, live: Array, ok: Array) -> Plane:
     return Plane(namespace(W).where(ok, point, np.nan), along @ along.T)
 
 
-def plane_of(dist: Prepared) -> Plane:
+def plane_of(dist: Dense) -> Plane:
     affine = (dist.region.anchor, dist.region.standard.basis) if is_concrete(dist) else None
     return _plane_through(*fetched((*(affine or affine_map(dist)), dist.support.live, dist.ok)))
 
@@ -73,9 +65,8 @@ def plane_of_rows(C: Array, d: Array) -> Plane:
     return Plane(-across @ xp.linalg.solve(triangle.T, d), eye - across @ across.T)
 
 
-@both_backends
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def onto_bounds(lower: Array, upper: Array) -> Bijection:
     xp, spare = namespace(lower), lower >= upper
     low, high = (
@@ -88,18 +79,13 @@ def onto_bounds(lower: Array, upper: Array) -> Bijection:
 def _choose(candidates: Array, tiers: Array, tolerances: Array, dimension: Array) -> Array:
     """A basis, from the highest tier that has any independent row left. Tier zero is for the
     directions past the support's `dimension`."""
-    xp, n = namespace(candidates), candidates.shape[1]
+    xp = namespace(candidates)
 
-    def deflate(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, chosen = state
-        left = norm(rest)
+    def merit(j: int, left: Array) -> Array:
         eligible = (left > tolerances) & ((tiers > 0) == (j + 0.5 < dimension))
-        merit = xp.where(eligible, tiers + xp.minimum(left, CLEAR), -1)
-        best = merit.argmax().astype(np.int32)
-        unit = rest[best] / left[best]
-        return rest - xp.outer(rest @ unit, unit), put(chosen, j, best)
+        return xp.where(eligible, tiers + xp.minimum(left, CLEAR), -1)
 
-    return loop(xp, n, deflate, (candidates, xp.zeros(n, np.int32)))[1]
+    return pivot_order(candidates, merit)
 
 
 def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: Array) -> Array:
@@ -121,9 +107,8 @@ def _needed(cuts: Cuts, sides: Intervals, tolerance: Array, slop: Array) -> Arra
     return needed & ~(looser & needed & (~looser.T | (index[:, None] > index))).any(1)
 
 
-@both_backends
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection, Array]:
     xp, n, (origin, projector) = namespace(plane.origin), len(plane.origin), plane
     (rows, offsets), eye = problem.inequalities(), xp.eye(n, dtype=origin.dtype)
@@ -202,7 +187,7 @@ def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -
     constraints, singular = stand_in(batch.problem), is_singular(batch, dtype)
     if is_separable(batch.problem) and possibly(singular):  # a certain variable is a bound
         problem, xp = batch.problem, np if is_concrete(batch) else jnp
-        ends = (xp.where(problem.spread == 0, problem.mean, end) for end in problem.bounds())
+        ends = (xp.where(problem.cov.array == 0, problem.mean, end) for end in problem.bounds())
         constraints = dataclasses.replace(
             constraints, **dict(zip(("lower", "upper"), ends, strict=True))
         )

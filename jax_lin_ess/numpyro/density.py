@@ -4,20 +4,12 @@ import dataclasses
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, jit, shared
 from jax_lin_ess._numerics.loops import only_if
-from jax_lin_ess._numerics.tracing import (
-    fetched,
-    is_concrete,
-    on_host_if_known,
-    possibly,
-    surely,
-    without_tangents,
-)
+from jax_lin_ess._numerics.tracing import fetched, is_concrete, possibly, surely, without_tangents
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
 from jax_lin_ess.numpyro.unprepared import (
@@ -30,7 +22,7 @@ from jax_lin_ess.numpyro.unprepared import (
     unconstrained,
 )
 from jax_lin_ess.prepare.membership import point_error
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem, rounding_of
 from jax_lin_ess.prepare.routes import prepare
 from jax_lin_ess.probability.cdf import LEAST_DRAWS
@@ -45,7 +37,7 @@ KEYS_APART = 2**10
 
 def _normaliser(num_draws: int, problem: Problem, words: Array) -> tuple[Array, Array]:
     """The log mass, and whether the plain formulas hold."""
-    doubt = on_host_if_known(density_doubt, without_tangents(problem))
+    doubt = density_doubt(fetched(without_tangents(problem)))
     mass, good = 0 * doubt.energy, doubt.allows(0 * doubt.energy)
     if problem.b.size or problem.lower.size or problem.upper.size:
         (mass, _), good, rigid = smooth_mass(words, problem, num_draws, good)
@@ -53,7 +45,7 @@ def _normaliser(num_draws: int, problem: Problem, words: Array) -> tuple[Array, 
     return mass, good & doubt.allows(without_tangents(mass)) if possibly(good) else NEVER
 
 
-def _prepared_cheaply(problem: Problem, start: Array | None, dtype: np.dtype) -> Prepared:
+def _prepared_cheaply(problem: Problem, start: Array | None, dtype: np.dtype) -> Dense:
     """If only the mean is traced, the rest is prepared once, while tracing."""
     rest = dataclasses.replace(problem, mean=blank_mean(problem))
     if start is not None or is_concrete(problem) or not is_concrete(rest):
@@ -63,10 +55,9 @@ def _prepared_cheaply(problem: Problem, start: Array | None, dtype: np.dtype) ->
     return prepare(problem, rounding_of(problem), dtype, start)
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def _separable_density(problem: Problem, x: Array, error: float) -> Array:
-    each = separable(problem.mean, problem.spread, *problem.bounds())
+    each = separable(problem.mean, problem.cov.array, *problem.bounds())
     inside = (
         meets(problem, x, error) & (~each.pinned | (abs(x - each.mode) <= error * abs(x))).all()
     )
@@ -90,13 +81,13 @@ def log_density(batch: Batch, dtype: np.dtype, num_draws: int, x: Array) -> Arra
         value = plain_density(given[0], jnp.where(inside, x, 0)) - given[1]
         return jnp.where(inside, value, jnp.where(jnp.isnan(x).any(), np.nan, -np.inf))
 
-    def normalise(member: Batch) -> tuple[Prepared, Array]:
+    def normalise(member: Batch) -> tuple[Dense, Array]:
         dist = _prepared_cheaply(member.problem, member.start, dtype)
         dist, found = normalised(member.words, dist, effort)
         return dist, found.value
 
     def anchored(batch: Batch, x: Array) -> Array:
-        def at(given: tuple[Prepared, Array], x: Array) -> Array:
+        def at(given: tuple[Dense, Array], x: Array) -> Array:
             return density_at(given[0], x, Normaliser(given[1], relative=True), error)
 
         return at_points(at, rank, over(normalise, rank, batch), x)

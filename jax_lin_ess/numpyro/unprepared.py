@@ -7,23 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, jit, on_host, shared
 from jax_lin_ess._numerics.loops import only_if
-from jax_lin_ess._numerics.tracing import (
-    cast,
-    fetched,
-    is_concrete,
-    on_host_if_known,
-    surely,
-    without_tangents,
-)
+from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, surely, without_tangents
 from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal, from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, fetch_each, over
 from jax_lin_ess.prepare.arguments import check_entries
-from jax_lin_ess.prepare.covariance import factorise
-from jax_lin_ess.prepare.membership import contains, point_error
+from jax_lin_ess.prepare.covariance import Variances
+from jax_lin_ess.prepare.membership import contains, point_error, satisfies
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem, rounding_of
-from jax_lin_ess.probability.direct import DEFINITE, covariance, density_doubt
+from jax_lin_ess.probability.direct import DEFINITE, density_doubt
 from jax_lin_ess.probability.estimators import NEVER
 from jax_lin_ess.sparse.recognise import LEAST_INDEPENDENT
 
@@ -37,7 +30,7 @@ def only_bounds(problem: Problem) -> bool:
 
 
 def is_separable(problem: Problem) -> bool:
-    return problem.form == "variances" and only_bounds(problem)
+    return problem.cov.is_diagonal and only_bounds(problem)
 
 
 def blank_mean(problem: Problem) -> Array:
@@ -49,7 +42,7 @@ def blank_mean(problem: Problem) -> Array:
 def stand_in(problem: Problem) -> Problem:
     """The constraints on a standard normal."""
     zeros = blank_mean(problem)
-    return dataclasses.replace(problem, mean=zeros, spread=zeros + 1, form="variances")
+    return dataclasses.replace(problem, mean=zeros, cov=Variances(zeros + 1))
 
 
 def unconstrained(problem: Problem) -> Problem:
@@ -67,13 +60,15 @@ def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:
             return from_problem(problem, dtype, start)
         given = cast(problem, dtype)
         lower, upper = given.bounds()
-        return constrained_normal(given.mean, given.spread, lower=lower, upper=upper, start=start)
+        return constrained_normal(
+            given.mean, given.cov.array, lower=lower, upper=upper, start=start
+        )
 
     return over(one, batch.rank, batch.problem, batch.start)
 
 
 def is_definite(problem: Problem, dtype: np.dtype) -> Array:
-    doubt = on_host_if_known(density_doubt, typed(without_tangents(problem), dtype))
+    doubt = density_doubt(typed(without_tangents(problem), dtype))
     return doubt.relative < DEFINITE
 
 
@@ -85,16 +80,16 @@ def is_singular(batch: Batch, dtype: np.dtype) -> Array:
         def decide() -> Array:
             rounding = rounding_of(problem)
             if is_concrete(problem):
-                return factorise(typed(problem, np.dtype(float)), rounding).singular
+                return on_host(problem.cov).factorise(problem.C, rounding).singular
             arrays = jax.tree.map(jnp.asarray, typed(problem, dtype))
-            return factorise(arrays, rounding.after_cast(dtype)).singular
+            return arrays.cov.factorise(arrays.C, rounding.after_cast(dtype)).singular
 
         return only_if(~is_definite(problem, dtype), decide, NEVER)
 
-    if batch.problem.form == "precision":
+    if batch.problem.cov.can_be_improper:
         return NEVER
-    if batch.problem.form == "variances":
-        return (fetched(without_tangents(batch.problem.spread)) == 0).any()
+    if batch.problem.cov.is_diagonal:
+        return (fetched(without_tangents(batch.problem.cov.array)) == 0).any()
     return over(one, batch.rank, without_tangents(unconstrained(batch.problem))).any()
 
 
@@ -107,7 +102,7 @@ def check(batch: Batch, dtype: np.dtype) -> None:
         return
     if only_bounds(batch.problem) and batch.start is None:
         lower, upper = batch.problem.bounds()
-        definite = batch.problem.spread > 0
+        definite = batch.problem.cov.array > 0
         if not is_separable(batch.problem):
             definite = over(
                 lambda p: is_definite(p, dtype), batch.rank, unconstrained(batch.problem)
@@ -129,18 +124,13 @@ def _member(index: tuple[int, ...], leaf: Array) -> Array:
     return leaf[tuple(min(i, size - 1) for i, size in zip(index, leaf.shape, strict=False))]
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def meets(problem: Problem, x: Array, error: float) -> Array:
-    (lower, upper), size = problem.bounds(), abs(x)
-    inside = jnp.isfinite(x) & (x + error * size >= lower) & (x - error * size <= upper)
-    if only_bounds(problem):
-        return inside.all()
-    size = error * (size + size.mean() + jnp.fmin(jnp.sqrt(jnp.diag(covariance(problem))), 1))
-    faces = problem.A @ x + problem.b >= -abs(problem.A) @ size
-    return (
-        inside.all() & faces.all() & (abs(problem.C @ x + problem.d) <= abs(problem.C) @ size).all()
-    )
+    """With no reference point, the scale of a row's terms is taken from `x` and the prior."""
+    scale = abs(x).mean()
+    if not only_bounds(problem):
+        scale = scale + jnp.fmin(jnp.sqrt(jnp.diag(problem.cov.matrix())), 1)
+    return satisfies(problem, problem.A, x[None], error, error * scale)[0]
 
 
 def in_support(batch: Batch, dtype: np.dtype, x: Array) -> Array:

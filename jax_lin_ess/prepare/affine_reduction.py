@@ -1,6 +1,6 @@
 """The paper's affine reduction, in the paper's letters.
 
-The sampler does not call this: it runs `standardise.condition`, which gives the same `E` and `g`
+The sampler does not call this: it runs `reduction.condition`, which gives the same `E` and `g`
 (a test holds them together). That one decides the rank by a singular value decomposition, whose
 derivative is NaN at repeated singular values, and returns a basis where the paper has the projector
 `F`. This one is the paper's formulas, so it has derivatives of any order.
@@ -48,7 +48,7 @@ def affine_reduction(
     check_entries(problem.arguments())
     problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
     mean, A, C, d = problem.mean, problem.A, problem.C, problem.d
-    cov = jnp.diag(problem.spread) if problem.form == "variances" else problem.spread
+    cov = problem.cov.matrix()
 
     # Unit rows make the rank independent of how each equality is scaled.
     size = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))

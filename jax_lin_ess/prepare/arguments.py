@@ -12,6 +12,13 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, is_floating, namespace, shared
 from jax_lin_ess._numerics.tracing import is_concrete
+from jax_lin_ess.prepare.covariance import (
+    Covariance,
+    CovarianceMatrix,
+    CovarianceRoot,
+    Precision,
+    Variances,
+)
 from jax_lin_ess.prepare.problem import Problem, bad_entries
 
 MAX_ENTRIES = 2**28
@@ -112,7 +119,7 @@ def _rows(
     return rows, as_vector(offset_name, offset, len(rows), reason, offset.ndim == 0)
 
 
-def _spread(options: Named, n: int) -> tuple[str, Array]:
+def _covariance(options: Named, n: int) -> Covariance:
     given = {name: value for name, value in options.items() if value is not None}
     if len(given) != 1:
         raise ValueError(
@@ -123,12 +130,12 @@ def _spread(options: Named, n: int) -> tuple[str, Array]:
     if name == "cov_factor":
         array = array.reshape(n, -1) if array.ndim < 2 and (array.size == n or n == 1) else array
         if array.ndim == 2 and len(array) == n:
-            return name, array if array.size else shared(np.zeros((n, 1)))
+            return CovarianceRoot(array if array.size else shared(np.zeros((n, 1))))
     elif array.shape == (n, n):
-        return name, array
+        return CovarianceMatrix(array) if name == "cov" else Precision(array)
     elif array.shape in ((), (n,), (n, 1), (1, n)):
         diagonal = as_point(name, array, n, broadcast=True)
-        return ("variances", diagonal) if name == "cov" else (name, namespace(array).diag(diagonal))
+        return Variances(diagonal) if name == "cov" else Precision(namespace(array).diag(diagonal))
     wanted = f"({n}, width)" if name == "cov_factor" else f"({n}, {n}), ({n},) or a scalar"
     raise ValueError(
         f"`{name}` has shape {array.shape}, but `mean` has shape ({n},). Pass shape {wanted}."
@@ -139,7 +146,9 @@ def _bound(name: str, value: Numbers | None, n: int) -> Array:
     return shared(np.zeros(0)) if value is None else as_point(name, value, n, broadcast=True)
 
 
-def read_problem(mean: Numbers, spread: Named, constraints: Named, dense: bool = True) -> Problem:
+def read_problem(
+    mean: Numbers, covariance: Named, constraints: Named, dense: bool = True
+) -> Problem:
     """Check shapes. Concrete leaves stay NumPy arrays, in the precision they came in."""
     mean = as_array("mean", mean)
     n = mean.size
@@ -149,14 +158,12 @@ def read_problem(mean: Numbers, spread: Named, constraints: Named, dense: bool =
         )
     if dense:
         check_size(f"The covariance of a `mean` of length {n}", (n, n))
-    form, array = _spread(spread, n)
+    cov = _covariance(covariance, n)
     A, b = _rows("A", constraints.get("A"), "b", constraints.get("b"), n)
     C, d = _rows("C", constraints.get("C"), "d", constraints.get("d"), n)
     check_size("`A` stacked on `C`", (len(A) + len(C), n))
     lower, upper = (_bound(name, constraints.get(name), n) for name in ("lower", "upper"))
-    problem = Problem(
-        mean=mean.reshape(n), spread=array, A=A, b=b, C=C, d=d, lower=lower, upper=upper, form=form
-    )
+    problem = Problem(mean=mean.reshape(n), cov=cov, A=A, b=b, C=C, d=d, lower=lower, upper=upper)
     problem.assert_shapes()
     return problem
 

@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, reciprocal, shared
-from jax_lin_ess._numerics.linalg import norm, solve_upper, whitening
-from jax_lin_ess.approximation.centre import Centre, find_centre_from_inside
+from jax_lin_ess._numerics.linalg import norm, pivot_order, solve_upper, whitening
+from jax_lin_ess.approximation.centre import Centre, at_rest, find_centre_from_inside, has_arrived
 from jax_lin_ess.approximation.frame import Frame, standard_frame
 from jax_lin_ess.prepare.certificate import Uncertain
-from jax_lin_ess.prepare.covariance import Factor
 from jax_lin_ess.prepare.error_bounds import free_variables
+from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.feasibility import Classified
-from jax_lin_ess.prepare.located import Located, at_rest
-from jax_lin_ess.prepare.problem import Problem, Rounding
+from jax_lin_ess.prepare.located import Located
+from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import UNREACHABLE, arithmetic_error
+from jax_lin_ess.prepare.rounding import Rounding
 from jax_lin_ess.prepare.surrogate import split_support
 
 FLAT, NOISE_ALONE = 1e-200, 1e-300
@@ -52,17 +53,15 @@ def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float)
     noise = 4 * arithmetic_error(units) * (1 + through @ norm(C * units))
     if found.factor.live.sum() - r < len(C):
         noise = noise + 4 * rounding * through @ (abs(C) @ norm(plane.W))
-    rest, columns, pivots = np.asarray(plane.W * reciprocal(units)[:, None]), [], []
-    for _ in range(r):
-        length = norm(shared(rest))
-        merit = length * np.where(length > 4 * noise, weight, NOISE_ALONE)
-        pivots.append(int(merit.argmax()))
-        along = rest[pivots[-1]] / length[pivots[-1]]
-        column = rest @ along
-        rest = rest - column[:, None] * along
-        rest[pivots[-1]] = 0
-        columns.append(np.where((abs(column) > noise) | (np.arange(n) == pivots[-1]), column, 0))
-    unit_basis, inverse = np.reshape(columns, (r, n)).T, np.zeros((r, n))
+    rows = plane.W * reciprocal(units)[:, None]
+    pivots = pivot_order(
+        rows, lambda _, left: left * np.where(left > 4 * noise, weight, NOISE_ALONE)
+    )
+    rotation, triangle = np.linalg.qr(rows[pivots].T)
+    unit_basis = rows @ rotation * np.sign(np.diag(triangle))
+    kept = abs(unit_basis) > noise[:, None]
+    kept[pivots] = np.tril(kept[pivots]) | np.eye(r, dtype=bool)
+    unit_basis, inverse = np.where(kept, unit_basis, 0), np.zeros((r, n))
     inverse[:, pivots] = np.linalg.inv(unit_basis[pivots].T).T / units[pivots]
     basis = unit_basis * units[:, None]
     gain = plane.gain - basis @ (inverse @ plane.gain)
@@ -120,8 +119,7 @@ def _follow(
         x, slack = x + graded.basis @ (change @ centre.step), centre.slack
         if not np.isfinite(x).all():
             break
-        # Beyond 1e15 standard deviations the rounding of `z` alone moves the minimum.
-        finals += bool(weight == 1 and centre.error < 1 + 64 * epsilon(z) * norm(centre.z))
+        finals += bool(weight == 1 and has_arrived(centre))
         if finals > 1 and (norm(centre.step) < NEAR or finals > 4):
             return _End(x, change @ centre.change, centre)
     raise Uncertain(found.rows)

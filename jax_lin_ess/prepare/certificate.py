@@ -12,9 +12,10 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import reciprocal
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess.errors import SolverError
-from jax_lin_ess.prepare.covariance import Factor
 from jax_lin_ess.prepare.error_bounds import free_variables, offset_errors
-from jax_lin_ess.prepare.problem import Problem, Rounding
+from jax_lin_ess.prepare.factor import Factor
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.rounding import Rounding
 
 ROUNDINGS = 16
 """Coefficients cancel if no more than this many roundings of their terms are left."""

@@ -1,6 +1,6 @@
 """Check a reduction in the user's own numbers.
 
-`standardise.py` measures in standard deviations. A variance far from the others then hides a
+`reduction.py` measures in standard deviations. A variance far from the others then hides a
 coefficient, and a wide prior or a far mean hides an offset. These checks see both.
 """
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, reciprocal
 from jax_lin_ess._numerics.linalg import identity, matvec, norm
-from jax_lin_ess.prepare.covariance import Factor
-from jax_lin_ess.prepare.problem import FLOAT32_ROUNDING, Problem, Rounding
+from jax_lin_ess.prepare.factor import Factor
+from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import Faces, Plane, arithmetic_error
+from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding
 
 CANCELLATION = 64
 """An offset computed as `-A @ point` may be this many times smaller than the terms of that sum.
@@ -96,7 +97,7 @@ def doubtful_rows(
     # What one variable's rounding spills into another is allowed only where nothing else can judge.
     spill = spill * (64 if xp is not np else 64 * blur + epsilon(mean) ** 0.5) + abs(point)
     # A spectrum that was cut, with no gap, has lost variance that may have met the constraint.
-    lost = blur * (blur > NO_GAP * rounding.spread) * sd
+    lost = blur * (blur > NO_GAP * rounding.cov) * sd
     allowed = errors + 4 * matvec(abs(rows), (arithmetic_error(mean) + blur) * spill + lost)
     allowed = allowed + matvec(abs(weights), allowed[..., : d.shape[-1]])
     level = matvec(rows, point) + offsets

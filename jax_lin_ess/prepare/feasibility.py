@@ -18,11 +18,12 @@ from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess.approximation.centre import Centre, find_centre
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.certificate import Certificate, Statement, Uncertain, state
-from jax_lin_ess.prepare.covariance import Factor
 from jax_lin_ess.prepare.error_bounds import doubtful_rows
+from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.linear_programs import always_tight, sparse_form, widest_margin
-from jax_lin_ess.prepare.problem import Problem, Rounding
+from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import UNREACHABLE, Faces, Plane, condition, restrict
+from jax_lin_ess.prepare.rounding import Rounding
 from jax_lin_ess.prepare.surrogate import stand_in
 
 LARGE = 40_000
@@ -41,7 +42,7 @@ FARTHEST = 1e8
 """A linear program cannot place a point to its tolerance this many standard deviations away."""
 
 
-class Coordinates(NamedTuple):
+class Scaling(NamedTuple):
     """The normal that sets the scale: the user's, or a stand-in."""
 
     mean: Array
@@ -79,7 +80,7 @@ def _tightest_of_parallel(faces: Faces) -> np.ndarray:
 
 def classify(
     problem: Problem,
-    coordinates: Coordinates,
+    scaling: Scaling,
     statement: Callable[[], Statement],
     rounding: Rounding,
     among: np.ndarray,
@@ -89,7 +90,7 @@ def classify(
     `among` masks the constraints that take part. Raises `Uncertain` unless the `statement` bears
     out each step; most problems take no such step, and never need it.
     """
-    (rows, offsets), (mean, factor, unreachable) = problem.constraints(), coordinates
+    (rows, offsets), (mean, factor, unreachable) = problem.constraints(), scaling
     if (impossible := among & (offsets == -np.inf)).any():
         return Conflict(np.flatnonzero(impossible)[:1], factor)
     given = among & (np.arange(len(rows)) < len(problem.C))
@@ -180,18 +181,18 @@ def decide(
     among = np.ones(len(problem.labels()), bool) if among is None else among
     statement = functools.cache(lambda: state(problem, factor, rounding))
 
-    def attempt(coordinates: Coordinates) -> T | Conflict:
-        found = classify(problem, coordinates, statement, rounding, among)
+    def attempt(scaling: Scaling) -> T | Conflict:
+        found = classify(problem, scaling, statement, rounding, among)
         return found if isinstance(found, Conflict) else finish(found)
 
     if not factor.flat:
         with contextlib.suppress(SolverError, np.linalg.LinAlgError):
-            return attempt(Coordinates(problem.mean, factor, UNREACHABLE))
+            return attempt(Scaling(problem.mean, factor, UNREACHABLE))
     importance, tries = among * 1.0, 1
     while True:
         try:
             mean, other = stand_in(problem, factor, importance)
-            return attempt(Coordinates(shared(mean), other, np.inf))
+            return attempt(Scaling(shared(mean), other, np.inf))
         except np.linalg.LinAlgError:
             raise Uncertain(np.flatnonzero(among)) from None
         except Uncertain as doubt:

@@ -7,18 +7,18 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess._numerics.arrays import on_host, shared
-from jax_lin_ess._numerics.tracing import both_backends
 from jax_lin_ess.approximation.fit import fit_region, open_region, with_pilot
 from jax_lin_ess.approximation.minimax import fit_tilt
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.approximation.tilt import Tilt
 from jax_lin_ess.errors import ImproperError, InfeasibleError, SolverError
 from jax_lin_ess.prepare.central_path import by_central_path
-from jax_lin_ess.prepare.covariance import Factor, factorise, flat_directions
+from jax_lin_ess.prepare.factor import Factor, flat_directions
 from jax_lin_ess.prepare.feasibility import Classified, Conflict, closes, decide, irreducible
 from jax_lin_ess.prepare.located import Located, in_standard_coordinates
 from jax_lin_ess.prepare.prepared import Geometry, assemble, is_sound, per_problem
-from jax_lin_ess.prepare.problem import Problem, Rounding, describe, spread_name
+from jax_lin_ess.prepare.problem import Problem, describe
+from jax_lin_ess.prepare.rounding import Rounding
 
 SMALL_COUNTS = (0, 2, 6, 12, 16)
 """Faces are padded to one of these numbers, or else to a multiple of eight or more, so that a
@@ -32,7 +32,7 @@ WORTH_TILTING = 128
 def _tilt(region: Region, dtype: DTypeLike) -> Tilt:
     """One that is of no use, if `dtype` cannot hold it."""
     limits = np.finfo(dtype)
-    tilt = both_backends(fit_tilt)(region, float(limits.eps))
+    tilt = fit_tilt(region, float(limits.eps))
     sound = per_problem(tilt, 0, lambda leaf: abs(leaf) <= limits.max)
     return tilt if sound else jax.tree.map(np.zeros_like, tilt)
 
@@ -43,7 +43,7 @@ def _rounded_up(count: int) -> int:
 
 
 def locate(problem: Problem, factor: Factor, rounding: Rounding) -> Located | Conflict:
-    flat = flat_directions(problem.spread, rounding) if factor.flat else None
+    flat = flat_directions(problem.cov.array, rounding) if factor.flat else None
 
     def finish(found: Classified) -> Located:
         if found.factor is factor:
@@ -93,7 +93,7 @@ def _raise_conflict(
     )
 
 
-def _check_spread(factor: Factor, name: str) -> None:
+def _check_covariance(factor: Factor, name: str) -> None:
     if factor.asymmetry:
         raise ValueError(
             f"`{name}` is not symmetric: opposite entries differ by {float(factor.asymmetry):.2g} "
@@ -112,8 +112,8 @@ def _check_spread(factor: Factor, name: str) -> None:
 @np.errstate(all="ignore")
 def prepare_on_host(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> Geometry:
     problem = on_host(problem)
-    factor = factorise(problem, rounding)
-    _check_spread(factor, spread_name(problem.form))
+    factor = problem.cov.factorise(problem.C, rounding)
+    _check_covariance(factor, problem.cov.name)
     found = locate(problem, factor, rounding)
     if isinstance(found, Conflict):
         _raise_conflict(problem, factor, rounding, found)

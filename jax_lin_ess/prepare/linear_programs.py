@@ -38,7 +38,7 @@ class Margin(NamedTuple):
     weights: Array  # of the faces that limit it
 
 
-class Sparse(NamedTuple):
+class SparseProgram(NamedTuple):
     """The faces in the user's variables, where they may be far sparser than `G`."""
 
     faces: "scipy.sparse.csr_array"
@@ -46,23 +46,25 @@ class Sparse(NamedTuple):
     to_z: Array
 
 
-def sparse_form(plane: Plane, faces: Faces, A: Array, C: Array, sd: Array) -> Sparse | None:
+def sparse_form(plane: Plane, faces: Faces, A: Array, C: Array, sd: Array) -> SparseProgram | None:
     """For a regular covariance with deviations `sd`; None where `G` is as good."""
     if SPARSE * (np.count_nonzero(A) + np.count_nonzero(C)) > faces.G.size:
         return None
     rows = faces.scale[:, None] * A * sd, reciprocal(norm(C * sd))[:, None] * C * sd
-    return Sparse(scipy.sparse.csr_array(rows[0]), scipy.sparse.csr_array(rows[1]), plane.V * sd)
+    return SparseProgram(
+        scipy.sparse.csr_array(rows[0]), scipy.sparse.csr_array(rows[1]), plane.V * sd
+    )
 
 
 def _maximise(
-    G: Array | Sparse, k: np.ndarray, slacks: "Matrix", least: float | None, drag: float
+    G: Array | SparseProgram, k: np.ndarray, slacks: "Matrix", least: float | None, drag: float
 ) -> tuple[Array, Array, Array]:
     """Maximise `sum(t) - drag |z|_1` subject to `G z + k >= slacks @ t` and `least <= t <= 1`.
 
     Two opposed faces, once rounded, open into a wedge far away. The drag ignores any widening so
     slow that rounding may have caused it. In float64 that is below the solver's tolerance.
     """
-    rows, equalities, to_z = G if isinstance(G, Sparse) else (G, G[:0], None)
+    rows, equalities, to_z = G if isinstance(G, SparseProgram) else (G, G[:0], None)
     r, count, split = rows.shape[1], slacks.shape[1], drag > TOLERANCE
     width, p = 2 * r if split else r, equalities.shape[0]
 
@@ -103,7 +105,7 @@ def _maximise(
     )
 
 
-def widest_margin(plane: Plane, faces: Faces, sparse: Sparse | None, drag: float) -> Margin:
+def widest_margin(plane: Plane, faces: Faces, sparse: SparseProgram | None, drag: float) -> Margin:
     """Maximise the smallest slack, up to one standard deviation.
 
     The paper's program decides feasibility as well, but ends on a vertex, where no chain can move.
@@ -135,7 +137,7 @@ def widest_margin(plane: Plane, faces: Faces, sparse: Sparse | None, drag: float
 
 
 def always_tight(
-    plane: Plane, faces: Faces, sparse: Sparse | None, z: Array, drag: float
+    plane: Plane, faces: Faces, sparse: SparseProgram | None, z: Array, drag: float
 ) -> np.ndarray:
     """Weights on all faces through the feasible `z` that no direction of the region leaves."""
     tight, weights = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z), np.zeros(len(faces.k))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, EitherArray, shared
-from jax_lin_ess._numerics.linalg import identity, norm
-from jax_lin_ess.approximation.centre import Centre, find_centre
+from jax_lin_ess._numerics.linalg import norm
+from jax_lin_ess.approximation.centre import Centre, at_rest, find_centre
 from jax_lin_ess.approximation.frame import Frame, standard_frame
 from jax_lin_ess.prepare.certificate import Uncertain
 from jax_lin_ess.prepare.error_bounds import resolved
@@ -55,21 +55,6 @@ class Located(NamedTuple):
             rows=np.pad(self.rows, (0, m - len(self.rows))),
             scale=grow(self.scale, np.zeros(m)),
         )
-
-
-def at_rest(z: Array, directions: Array, faces: Array, slack: Array) -> Centre:
-    """The result of a search that started at the centre."""
-    return Centre(
-        z=z,
-        step=shared(np.zeros(faces.shape[1])),
-        change=identity(faces),
-        directions=directions,
-        faces=faces,
-        slack=slack,
-        shortfall=0 * slack,
-        dual=1 / slack,
-        error=shared(np.zeros(())),
-    )
 
 
 def in_standard_coordinates(problem: Problem, found: Classified) -> Located:

@@ -7,20 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import (
-    Array,
-    epsilon,
-    namespace,
-    own_arithmetic,
-    reciprocal,
-    shared,
-)
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal, shared
 from jax_lin_ess._numerics.loops import while_loop
-from jax_lin_ess._numerics.tracing import cast, on_host_if_small, without_tangents
+from jax_lin_ess._numerics.tracing import cast, fetched_if_small, or_numpy, without_tangents
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.errors import Status
-from jax_lin_ess.prepare.membership import ROUNDINGS, satisfies
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.membership import meets_constraints, point_error
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.reduction import UNREACHABLE
 
 MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
@@ -38,7 +31,7 @@ class _Moved(NamedTuple):
     slack: Array
 
 
-def _follow(dist: Prepared, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
+def _follow(dist: Dense, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
     """The region on a singular support that has moved, and whether it could be followed there."""
     problem, support, region, frame = dist.problem, dist.support, dist.region, dist.region.standard
     rows, _ = problem.constraints()
@@ -80,9 +73,9 @@ def _follow(dist: Prepared, delta: jax.Array, slide: jax.Array) -> tuple[Region,
     return region, followed & (region.slack > 0).all()
 
 
-@jax.jit
-@own_arithmetic
-def _move(dist: Prepared, mean: Array) -> _Moved:
+@or_numpy
+@jit
+def _move(dist: Dense, mean: Array) -> _Moved:
     """With a regular covariance the region stays where it is, and only the normal slides over it.
     With a singular one the support moves too, and takes the anchor along."""
     xp, region, status = namespace(mean), dist.region, dist.status
@@ -92,7 +85,10 @@ def _move(dist: Prepared, mean: Array) -> _Moved:
         region = region._replace(centre=region.centre - slide)
     else:
         region, followed = _follow(dist, delta, slide)
-        followed = followed & satisfies(dist, region.anchor, ROUNDINGS * epsilon(mean))
+        followed = (
+            followed
+            & meets_constraints(dist, region.anchor[None], point_error(mean, mean.dtype))[0]
+        )
         status = dist.unless(followed, Status.FAILED).status
     # A long way back leaves nothing of the centre, and faces out of the old reach were dropped.
     far = abs(slide).max(initial=0)
@@ -104,10 +100,10 @@ def _move(dist: Prepared, mean: Array) -> _Moved:
     return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
 
 
-def move_mean(dist: Prepared, mean: jax.Array) -> Prepared:
+def move_mean(dist: Dense, mean: jax.Array) -> Dense:
     given = without_tangents((dist, mean))
-    move = on_host_if_small(_move, mean.size**2, given) if dist.full_rank else _move
-    moved, stale = cast((move(*given), shared(np.array(True))), dist.dtype)
+    given = fetched_if_small(mean.size**2, given) if dist.full_rank else given
+    moved, stale = cast((_move(*given), shared(np.array(True))), dist.dtype)
     return dataclasses.replace(
         dist,
         status=moved.status,

@@ -7,7 +7,7 @@ import functools
 import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, select
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, select
 from jax_lin_ess._numerics.linalg import matvec, norm
 from jax_lin_ess.approximation.centre import find_centre
 from jax_lin_ess.approximation.fit import fit_region, open_region, with_pilot
@@ -15,12 +15,13 @@ from jax_lin_ess.approximation.frame import standard_frame
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.choice import SMALL
-from jax_lin_ess.prepare.covariance import Factor, factorise
 from jax_lin_ess.prepare.error_bounds import doubtful_rows, offset_errors, resolved
+from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.feasibility import CLEARANCE
 from jax_lin_ess.prepare.prepared import Geometry, assemble, is_sound, per_problem
-from jax_lin_ess.prepare.problem import Problem, Rounding, bad_entries
+from jax_lin_ess.prepare.problem import Problem, bad_entries
 from jax_lin_ess.prepare.reduction import Plane, condition, restrict
+from jax_lin_ess.prepare.rounding import Rounding
 
 
 def _fit_from(plane: Plane, G: Array, k: Array, z: Array) -> tuple[Region, Array]:
@@ -42,7 +43,7 @@ def prepare_padded(problem: Problem, rounding: Rounding, start: Array) -> tuple[
     xp, batch = namespace(problem.mean), problem.mean.shape[:-1]
     valid = per_problem(bad_entries(problem.arguments()), len(batch), lambda bad: ~bad)
     problem = select(valid, problem, jax.tree.map(xp.ones_like, problem))
-    factor, mean = factorise(problem, rounding), problem.mean
+    factor, mean = problem.cov.factorise(problem.C, rounding), problem.mean
     valid = valid & factor.valid
 
     equalities, (A, b) = (problem.C, problem.d), problem.inequalities()
@@ -91,7 +92,6 @@ def piloted(geometry: Geometry) -> Geometry:
     return geometry._replace(region=with_pilot(geometry.region)) if m and r > SMALL else geometry
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@own_arithmetic
+@functools.partial(jit, static_argnums=1)
 def prepare_on_device(problem: Problem, rounding: Rounding, start: Array) -> Geometry:
     return piloted(prepare_padded(problem, rounding, start)[0])

@@ -9,6 +9,7 @@ Then, for a continuous `f`,
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -18,9 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess._numerics.arrays import own_arithmetic, shared
 from jax_lin_ess._numerics.autodiff import first_order_only
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
-from jax_lin_ess.sparse.prepared import Structured
 
 T = TypeVar("T")
 _Affine: TypeAlias = tuple[jax.Array, jax.Array]
@@ -44,7 +44,7 @@ def _dense(tangent: jax.Array) -> jax.Array:
     return shared(np.zeros(tangent.shape, tangent.dtype)) if is_zero(tangent) else tangent
 
 
-def dense(tangents: T) -> T:
+def with_zeros(tangents: T) -> T:
     """Arrays in place of symbolic zeros."""
     return jax.tree.map(_dense, tangents)
 
@@ -53,15 +53,17 @@ def no_tangent(tree: T) -> T:
     return jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), tree)
 
 
-def read_tangent(dist: Prepared | Structured, tangent: Prepared | Structured) -> Tangent:
+@functools.singledispatch
+def read_tangent(dist: Prepared, tangent: Prepared) -> Tangent:
+    assert isinstance(dist, Dense)
     problem = tangent.problem
-    if isinstance(dist, Structured):
-        return Tangent(dense(problem), moves_support=True, moves_faces=True)
     constraints = any(not is_zero(getattr(problem, name)) for name in CONSTRAINTS)
     n, r = dist.region.standard.basis.shape
-    exact = dist.full_rank and problem.form != "precision"  # shapes are not padded
+    exact = dist.full_rank and not problem.cov.can_be_improper  # shapes are not padded
     support = (constraints or not dist.full_rank) and not (exact and r == n)
-    return Tangent(dense(problem), support, (constraints or support) and dist.region.num_faces > 0)
+    return Tangent(
+        with_zeros(problem), support, (constraints or support) and dist.region.num_faces > 0
+    )
 
 
 class Variation(NamedTuple):
@@ -79,36 +81,23 @@ class Variation(NamedTuple):
         return self.slope - self.stretch @ centre
 
 
-def linearise(dist: Prepared, tangent: Tangent) -> Variation:
+def linearise(dist: Dense, tangent: Tangent) -> Variation:
     problem, d = jax.tree.map(jnp.asarray, (dist.problem, tangent.problem))
     support, region = dist.support, dist.region
     W, V, E = region.standard.basis, region.standard.inverse, support.gain
-    (rows, offsets), (d_rows, d_offsets) = problem.constraints(), d.constraints(tangent=True)
+    (rows, levels), (d_rows, d_offsets) = problem.constraints(), d.constraints(tangent=True)
 
     # With the multipliers of the equalities, g = mean - cov @ rows.T @ multipliers.
-    correction = E @ jnp.where(support.is_equality, rows @ problem.mean + offsets, 0)
-    if problem.form == "precision":
-        force = problem.spread @ correction
-    else:
-        force = support.whitener.T @ (support.whitener @ correction)
+    correction = E @ jnp.where(support.is_equality, rows @ problem.mean + levels, 0)
+    force = problem.cov.solve(support.whitener, correction)
     multipliers = E.T @ force
 
-    def d_cov_times(matrix: jax.Array) -> jax.Array:
-        if problem.form == "variances":
-            return d.spread[:, None] * matrix
-        if problem.form == "cov_factor":
-            return d.spread @ (problem.spread.T @ matrix) + problem.spread @ (d.spread.T @ matrix)
-        return (d.spread + d.spread.T) / 2 @ matrix
-
-    if problem.form == "precision":
-        stretch = -W.T @ d_cov_times(W) / 2
-        residual = d_cov_times((region.anchor - problem.mean)[:, None])[:, 0]
-        slope = V @ d.mean - W.T @ residual
-    else:
-        spread, pull = d_cov_times(V.T), d.mean - d_cov_times(force[:, None])[:, 0]
-        stretch = V @ spread / 2
-        slope = V @ pull + 2 * stretch @ region.centre
-    slope = slope - W.T @ (multipliers @ d_rows)
+    # The log density is a quadratic form in `(y, 1)`, since `x - mean = offsets @ (y, 1)`.
+    offsets = jnp.column_stack([W, region.anchor - problem.mean])
+    forces = jnp.column_stack([V.T, V.T @ region.centre - force])
+    quadratic = problem.cov.quadratic_tangent(d.cov, offsets, forces)
+    stretch = quadratic[:-1, :-1] / 2
+    slope = V @ d.mean + quadratic[:-1, -1] - W.T @ (multipliers @ d_rows)
 
     drift = tilt = push = turn = None
     d_level = d_rows @ region.anchor + d_offsets
@@ -117,8 +106,9 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
         if not dist.full_rank:
             off_support = jnp.eye(len(W), dtype=W.dtype) - E @ rows - W @ V
             off_support = jnp.where(support.singular, off_support, 0)
-            drift = drift + off_support @ (pull + spread @ region.centre)
-            tilt = tilt + off_support @ spread @ V
+            moved = off_support @ problem.cov.tangent_times(d.cov, forces)
+            drift = drift + off_support @ d.mean + moved[:, -1]
+            tilt = tilt + moved[:, :-1] @ V
     if tangent.moves_faces:
         push, turn = d_level[support.rows], d_rows[support.rows]
         if drift is not None and tilt is not None:
@@ -128,13 +118,13 @@ def linearise(dist: Prepared, tangent: Tangent) -> Variation:
 
 
 @jax.custom_jvp
-def affine_map(dist: Prepared) -> _Affine:
+def affine_map(dist: Dense) -> _Affine:
     """`point` and `W` of `x = point + W (z - centre)`, differentiable with `centre` held fixed."""
     return dist.region.anchor, dist.region.standard.basis
 
 
 @own_arithmetic
-def _affine_map_jvp(primals: tuple[Prepared], tangents: tuple[Prepared]) -> tuple[_Affine, _Affine]:
+def _affine_map_jvp(primals: tuple[Dense], tangents: tuple[Dense]) -> tuple[_Affine, _Affine]:
     (dist,) = first_order_only(primals)
     (point, W), variation = affine_map(dist), linearise(dist, read_tangent(dist, tangents[0]))
     d_point, d_W = (
@@ -162,17 +152,17 @@ class Effect(NamedTuple):
         return sum(parts[1:], parts[0]) if parts else None
 
 
-def score_at_anchor(dist: Prepared, variation: Variation) -> jax.Array:
+def score_at_anchor(dist: Dense, variation: Variation) -> jax.Array:
     centre = dist.region.centre * dist.support.live
     return centre @ variation.at_anchor(centre) - jnp.trace(variation.stretch)
 
 
-def gauges(dist: Prepared, offsets: jax.Array) -> jax.Array:
+def gauges(dist: Dense, offsets: jax.Array) -> jax.Array:
     frame = dist.region.whitened
     return dist.region.gauge(frame, offsets @ frame.inverse.T)
 
 
-def effect_at(dist: Prepared, variation: Variation, offsets: jax.Array) -> Effect:
+def effect_at(dist: Dense, variation: Variation, offsets: jax.Array) -> Effect:
     region = dist.region
     y, centre = offsets @ region.standard.inverse.T, region.centre * dist.support.live
     z = centre + y
@@ -187,3 +177,9 @@ def effect_at(dist: Prepared, variation: Variation, offsets: jax.Array) -> Effec
         slide = jnp.where(gauge > 0, 1 / region.slack[face], 0) * change
         score = score + slide * ((dist.dimension + 1).astype(z.dtype) - (z * y).sum(-1))
     return Effect(score, carried, slide)
+
+
+@functools.singledispatch
+def effect_of(dist: Prepared, tangent: Tangent, offsets: jax.Array) -> Effect:
+    assert isinstance(dist, Dense)
+    return effect_at(dist, linearise(dist, tangent), offsets)

@@ -1,12 +1,9 @@
-"""What preparing a problem gives, and the last steps, which every route shares.
-
-A prepared problem, as the rest of the package sees it.
-"""
+"""A prepared problem as the rest of the package sees it, and the last steps to a dense one."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +14,10 @@ from jax_lin_ess._numerics.arrays import Array, namespace
 from jax_lin_ess._numerics.tracing import fetched, surely
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.errors import Status
-from jax_lin_ess.prepare.covariance import Factor
-from jax_lin_ess.prepare.problem import Problem, Rounding
+from jax_lin_ess.prepare.factor import Factor
+from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import log_volume
+from jax_lin_ess.prepare.rounding import Rounding
 
 
 class Support(NamedTuple):
@@ -72,12 +70,47 @@ def is_sound(region: Region, dtype: DTypeLike) -> Array:
     return fits & (region.slack > limits.tiny).all(-1)
 
 
+class Target(Protocol):
+    """What the chain driver knows of a distribution: a dense `Region`, or a `Sparse` problem."""
+
+    @property
+    def anchor(self) -> Array:
+        """Every position is an offset from this point."""
+
+    @property
+    def num_faces(self) -> int: ...
+
+    @property
+    def width(self) -> int:
+        """Of a position."""
+
+    @property
+    def size(self) -> int:
+        """The numbers that one chain works on."""
+
+    def scatter(self, uniforms: Array) -> Array:
+        """Offsets at which chains may start."""
+
+
 @dataclasses.dataclass(frozen=True)
-class Verdict:
-    """What every prepared problem has, dense or structured."""
+class Prepared:
+    """What every prepared problem has, be it `Dense` or `Sparse`.
+
+    An operation that differs between the two is a `functools.singledispatch` function. It is
+    written for `Dense`, and `sparse/` registers its own version.
+    """
 
     status: jax.Array
     start: jax.Array
+    problem: Problem
+
+    if TYPE_CHECKING:
+
+        @property
+        def region(self) -> Target: ...
+
+        @property
+        def dimension(self) -> Array: ...
 
     def unless(self, sound: Array, status: Status) -> Self:
         """With `status`, if it was ok but is not `sound`."""
@@ -98,16 +131,20 @@ class Verdict:
     def num_variables(self) -> int:
         return self.start.shape[-1]
 
+    @property
+    def dense_entries(self) -> int:
+        """Of the matrices that one point is multiplied by."""
+        return 0
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Prepared(Verdict):
+class Dense(Prepared):
     """The arguments, and the geometry that was made from them.
 
     The geometry has no derivative: tangents enter through `problem` alone, in `custom_jvp` rules.
     """
 
-    problem: Problem
     support: Support
     region: Region
     rounding: Rounding
@@ -120,3 +157,7 @@ class Prepared(Verdict):
     @property
     def dimension(self) -> Array:
         return fetched(self.support.live).sum(-1)
+
+    @property
+    def dense_entries(self) -> int:
+        return self.num_variables * self.region.size

@@ -1,26 +1,22 @@
-"""The arguments of a problem in their full shapes, and what their float types say of them."""
+"""The arguments of a problem, in their full shapes."""
 
 import dataclasses
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, shared
+from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.linalg import identity
+from jax_lin_ess.prepare.covariance import Covariance
+from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding, relative_error
 
 CONSTRAINTS = ("A", "b", "C", "d", "lower", "upper")
 
 Label: TypeAlias = tuple[str, int]
 """A constraint as the user knows it, such as `("A", 3)`."""
-
-FLOAT64_ROUNDING = 2.0**-47
-"""32 roundings: float64 input has usually been through arithmetic, and there is room for that."""
-
-FLOAT32_ROUNDING = 2.0**-22
 
 
 @jax.tree_util.register_dataclass
@@ -29,15 +25,13 @@ class Problem:
     """The arguments in their full shapes. An absent constraint is an array with no rows."""
 
     mean: Array
-    spread: Array
+    cov: Covariance
     A: Array
     b: Array
     C: Array
     d: Array
     lower: Array
     upper: Array
-    form: str = dataclasses.field(metadata={"static": True})
-    """What `spread` is: "cov", "variances", "precision" or "cov_factor"."""
 
     def assert_shapes(self) -> None:
         n, m, p = len(self.mean), len(self.b), len(self.d)
@@ -45,7 +39,7 @@ class Problem:
             [self.mean, self.A, self.b, self.C, self.d], [(n,), (m, n), (m,), (p, n), (p,)]
         )
         chex.assert_shape([self.lower, self.upper], ({0, n},))
-        chex.assert_axis_dimension(self.spread, 0, n)
+        chex.assert_axis_dimension(self.cov.array, 0, n)
 
     def inequalities(self, tangent: bool = False) -> tuple[Array, Array]:
         """Rows and offsets of `A`, `lower` and `upper`, or the tangents of those."""
@@ -69,11 +63,13 @@ class Problem:
         return jnp.clip(x, *(jnp.broadcast_to(bound, x.shape) for bound in self.bounds()))
 
     def replacing(self, arrays: dict[str, Array]) -> "Problem":
-        return dataclasses.replace(self, **arrays)  # type: ignore[arg-type]
+        """With other arrays for some of `arguments`."""
+        arrays = self.arguments() | arrays
+        return Problem(cov=type(self.cov)(arrays.pop(self.cov.name)), **arrays)
 
     def arguments(self) -> dict[str, Array]:
         named = {name: getattr(self, name) for name in ("mean", *CONSTRAINTS)}
-        return named | {spread_name(self.form): self.spread}
+        return named | {self.cov.name: self.cov.array}
 
     def labels(self) -> list[Label]:
         """The user's name for each row of `constraints`."""
@@ -81,32 +77,12 @@ class Problem:
         return [(name, i) for name, offset in offsets.items() for i in range(offset.shape[-1])]
 
 
-class Rounding(NamedTuple):
-    """Relative errors that the input's own float types may have put into it."""
-
-    mean: float
-    spread: float
-    constraints: float
-    storage: float
-    """Of the spread's own type. Half precision is taken as exact, like float32, in deciding the
-    rank: it is too coarse to tell a small eigenvalue from none. But it may be this indefinite."""
-
-    def after_cast(self, dtype: DTypeLike) -> "Rounding":
-        return Rounding(*(max(float(error), 2 * float(jnp.finfo(dtype).eps)) for error in self))
-
-
 def rounding_of(problem: Problem) -> Rounding:
-    def error(*arrays: Array) -> float:
-        return max([2 * epsilon(a) for a in arrays if a.size] + [FLOAT64_ROUNDING])
 
     constraints = (getattr(problem, name) for name in CONSTRAINTS)
-    errors = error(problem.mean), error(problem.spread), error(*constraints)
-    mean, spread, rows = (min(error, FLOAT32_ROUNDING) for error in errors)
-    return Rounding(mean=mean, spread=spread, constraints=rows, storage=errors[1])
-
-
-def spread_name(form: str) -> str:
-    return "cov" if form == "variances" else form
+    errors = [relative_error(*a) for a in ([problem.mean], [problem.cov.array], constraints)]
+    mean, cov, rows = (min(error, FLOAT32_ROUNDING) for error in errors)
+    return Rounding(mean=mean, cov=cov, constraints=rows, storage=errors[1])
 
 
 def describe(label: Label) -> str:

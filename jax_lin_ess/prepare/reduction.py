@@ -11,8 +11,8 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, reciprocal
 from jax_lin_ess._numerics.linalg import identity, matvec, norm
-from jax_lin_ess.prepare.covariance import Factor
-from jax_lin_ess.prepare.problem import Rounding
+from jax_lin_ess.prepare.factor import Factor
+from jax_lin_ess.prepare.rounding import Rounding
 
 UNREACHABLE = 1e16
 """A face this many standard deviations behind the mean is dropped. float32 can square this."""

@@ -8,15 +8,15 @@
 
 import contextlib
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, on_host, own_arithmetic, select, shared
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, on_host, select, shared
 from jax_lin_ess._numerics.loops import max_over_batch, switch
 from jax_lin_ess._numerics.tracing import (
-    both_backends,
     cast,
     fetched,
     is_concrete,
@@ -31,13 +31,12 @@ from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.choice import SMALL
 from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.callback import prepare_by_callback
-from jax_lin_ess.prepare.covariance import factorise
 from jax_lin_ess.prepare.host import prepare_on_host
 from jax_lin_ess.prepare.new_mean import move_mean
 from jax_lin_ess.prepare.padded import prepare_on_device
-from jax_lin_ess.prepare.prepared import Geometry, Prepared, is_sound
-from jax_lin_ess.prepare.problem import Problem, Rounding, rounding_of
-from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.prepare.prepared import Dense, Geometry, Prepared, is_sound
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.rounding import Rounding
 
 LONGEST_MOVE = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
@@ -46,11 +45,11 @@ have lost its digits on the way."""
 
 def _assembled(
     problem: Problem, rounding: Rounding, dtype: np.dtype, geometry: Geometry, full_rank: bool
-) -> Prepared:
+) -> Dense:
     geometry.region.assert_shapes()
     others = jax.tree.map(np.asarray, (rounding, False))
     problem, (status, support, region), (rounding, fresh) = cast((problem, geometry, others), dtype)
-    return Prepared(
+    return Dense(
         status=status,
         start=region.anchor,
         problem=problem,
@@ -62,14 +61,14 @@ def _assembled(
     )
 
 
-def _on_host(problem: Problem, values: Problem, rounding: Rounding, dtype: np.dtype) -> Prepared:
+def _on_host(problem: Problem, values: Problem, rounding: Rounding, dtype: np.dtype) -> Dense:
     geometry = prepare_on_host(values, rounding, dtype)
     return _assembled(problem, rounding, dtype, geometry, not geometry.support.singular)
 
 
 def _moved_from_host(
     problem: Problem, values: Problem, rounding: Rounding, dtype: np.dtype
-) -> Prepared | None:
+) -> Dense | None:
     """Prepare `values`, whose mean stands in for the traced one."""
     dist = _on_host(dataclasses.replace(problem, mean=values.mean), values, rounding, dtype)
     if not dist.full_rank:
@@ -83,16 +82,15 @@ def _moved_from_host(
 @np.errstate(all="ignore")
 def _is_flat(problem: Problem, rounding: Rounding) -> bool:
     """Whether the precision is known to leave flat directions, which only the host can prepare."""
-    if problem.form != "precision" or not is_concrete(problem.spread):
+    if not problem.cov.can_be_improper or not is_concrete(problem.cov):
         return False
     C = problem.C if is_concrete(problem.C) else shared(np.zeros((0, len(problem.mean))))
-    known = dataclasses.replace(problem, C=on_host(C), spread=on_host(problem.spread))
-    return bool(factorise(known, rounding).flat)
+    return bool(on_host(problem.cov).factorise(on_host(C), rounding).flat)
 
 
 def prepare(
     problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array | None = None
-) -> Prepared:
+) -> Dense:
     if is_concrete(problem):
         return _on_host(problem, problem, rounding, dtype)
     values = without_tangents(problem)
@@ -114,28 +112,19 @@ def prepare(
         geometry = prepare_on_device(
             cast(values, dtype), rounding, cast(without_tangents(start), dtype)
         )
-    return _assembled(problem, rounding, dtype, geometry, problem.form == "precision")
-
-
-def densified(dist: Structured, use: str) -> Prepared:
-    """`use` names what needs it."""
-    dist.check_dense(use)
-    problem, graph = jax.tree.map(fetched, dist.region).dense_problem(), dist.graph
-    # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
-    known = is_concrete(problem.spread, problem.bounds()) and not graph and problem.spread.all()
-    point = shared(np.clip(0, *problem.bounds())) if known else None
-    dense = prepare(problem, rounding_of(problem), dist.dtype, point)
-    return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)
+    return _assembled(problem, rounding, dtype, geometry, problem.cov.can_be_improper)
 
 
 @np.errstate(all="ignore")
-def _is_far(dist: Prepared, mean: Array) -> bool:
+def _is_far(dist: Dense, mean: Array) -> bool:
     inverse, old = fetched((dist.region.standard.inverse, dist.problem.mean))
     return bool((abs(inverse @ (mean - old)) > LONGEST_MOVE).any() and dist.ok)
 
 
+@functools.singledispatch
 def around(dist: Prepared, mean: Array) -> Prepared:
     """`dist` with another mean."""
+    assert isinstance(dist, Dense)
     if is_concrete(dist, mean) and (not dist.full_rank or _is_far(dist, mean)):
         # A singular support moves with the mean, and the host can follow it anywhere.
         problem = dataclasses.replace(fetched(dist.problem), mean=mean.astype(dist.dtype))
@@ -148,21 +137,19 @@ def _refitted(region: Region, dtype: np.dtype) -> tuple[Region, Array]:
     return region, is_sound(region, dtype)
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def _refit_on_device(region: Region) -> tuple[Region, jax.Array]:
     return _refitted(region, region.anchor.dtype)
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def _refit_if(wanted: jax.Array, region: Region) -> tuple[Region, jax.Array]:
     kept = region, jnp.ones((), bool)
     index = max_over_batch(wanted.astype(np.int32))
     return switch(index, [lambda: kept, lambda: select(wanted, _refit_on_device(region), kept)])
 
 
-def fitted(dist: Prepared) -> Prepared:
+def fitted(dist: Dense) -> Dense:
     """`dist` with an approximation that suits its current mean."""
     region, wanted = without_tangents((dist.region, dist.needs_refit))
     if not region.num_faces or not possibly(wanted):
@@ -179,11 +166,11 @@ def fitted(dist: Prepared) -> Prepared:
     return dataclasses.replace(dist, region=region, needs_refit=fresh).unless(sound, Status.FAILED)
 
 
-def tilted(dist: Prepared) -> Prepared:
+def tilted(dist: Dense) -> Dense:
     """`dist`, which is `fitted`, with a tilt that suits it."""
     region, eps = without_tangents(dist.region), epsilon(dist.start)
     if region.tilt and surely(fetched(region.tilt.acceptance) > 0):
         return dist
     given = on_host(region) if is_concrete(region) else region
-    tilt = cast(both_backends(fit_tilt)(given, eps), dist.dtype)
+    tilt = cast(fit_tilt(given, eps), dist.dtype)
     return dataclasses.replace(dist, region=region._replace(tilt=tilt))

@@ -7,8 +7,8 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess._numerics.linalg import norm
-from jax_lin_ess.prepare.covariance import Factor
 from jax_lin_ess.prepare.error_bounds import free_variables
+from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.problem import Problem
 
 REWEIGHTINGS = 8

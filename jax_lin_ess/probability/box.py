@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic
-from jax_lin_ess._numerics.interval import log_between, nearest
 from jax_lin_ess._numerics.linalg import inverse_root, matvec, norm
-from jax_lin_ess._numerics.tracing import both_backends, without_tangents
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
+from jax_lin_ess._numerics.truncated import FAR, log_between, nearest
 
 
 class Extra(NamedTuple):
@@ -65,7 +64,7 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return found, -found @ tangents[0] @ found
 
 
-inverse = both_backends(_inverse)
+inverse = or_numpy(_inverse)
 """Of a positive definite matrix. Its derivative needs no factorisation."""
 
 

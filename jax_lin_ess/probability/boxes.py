@@ -17,12 +17,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, shared, take
-from jax_lin_ess._numerics.interval import NO_DENSITY, log_between
+from jax_lin_ess._numerics.arrays import (
+    Array,
+    epsilon,
+    jit,
+    namespace,
+    own_arithmetic,
+    shared,
+    take,
+)
 from jax_lin_ess._numerics.linalg import cholesky
 from jax_lin_ess._numerics.loops import max_over_batch, scan, switch
 from jax_lin_ess._numerics.tracing import without_tangents
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between
 from jax_lin_ess.probability.box import Box, log_tail, widened
 from jax_lin_ess.probability.ghk import chance_inside
 from jax_lin_ess.probability.lattice import Mean
@@ -152,8 +159,7 @@ def _part(box: Box, part: Array) -> Box:
     )
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def _by_quadrature(box: Box, part: Array, words: Array) -> Mean:
     value = log_small_box(_part(box, part))
     return Mean(value, jnp.full_like(value, TOLERANCE[value.dtype.name] / 10), jnp.ones_like(value))

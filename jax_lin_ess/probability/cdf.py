@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, shared
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.random import key_words
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, surely
@@ -71,8 +71,7 @@ def _factorises(matrices: np.ndarray) -> bool:
         return False
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@own_arithmetic
+@functools.partial(jit, static_argnums=(0, 1, 2))
 def _log_cdf(
     shape: tuple[int, ...], dtype: np.dtype, num_draws: int, key: Array, arrays: dict[str, Array]
 ) -> Estimate[jax.Array]:

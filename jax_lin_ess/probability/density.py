@@ -6,22 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import epsilon, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import epsilon, jit, shared
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.loops import only_if
-from jax_lin_ess._numerics.tracing import (
-    fetched,
-    on_host_if_known,
-    possibly,
-    surely,
-    without_tangents,
-)
+from jax_lin_ess._numerics.tracing import fetched, possibly, surely, without_tangents
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_key
 from jax_lin_ess.prepare.membership import contains, point_error
-from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.routes import densified
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.probability.direct import density_doubt, plain_density
 from jax_lin_ess.probability.estimators import (
     NEVER,
@@ -33,14 +26,11 @@ from jax_lin_ess.probability.estimators import (
 )
 from jax_lin_ess.probability.importance_density import COARSE, Normaliser, density_at, normalised
 from jax_lin_ess.probability.mass import DEFAULT_DRAWS
-from jax_lin_ess.sparse.prepared import Structured
-
-ROUNDINGS = 8
-"""By how many roundings a point may break a constraint, and still have a density."""
+from jax_lin_ess.sparse.problem import Sparse, as_dense
 
 
 def _anchored(
-    key: jax.Array | None, dist: Prepared, x: jax.Array, mass: jax.Array, error: float
+    key: jax.Array | None, dist: Dense, x: jax.Array, mass: jax.Array, error: float
 ) -> jax.Array:
     normaliser = Normaliser(mass, relative=False)
     if key is not None:
@@ -48,21 +38,20 @@ def _anchored(
     return density_at(dist, x, normaliser, error)
 
 
-@jax.jit
-@own_arithmetic
-def _plain(dist: Prepared, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
+@jit
+def _plain(dist: Dense, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
     inside = contains(*jax.lax.stop_gradient((dist, x)), error)
     value = plain_density(dist.problem, jnp.where(inside[..., None], x, 0)) - mass
     return jnp.where(jnp.isnan(x).any(-1), np.nan, jnp.where(inside, value, -np.inf))
 
 
 def _log_density(
-    key: jax.Array | None, dist: Prepared, x: jax.Array, mass: jax.Array, error: float
+    key: jax.Array | None, dist: Dense, x: jax.Array, mass: jax.Array, error: float
 ) -> jax.Array:
     """Normalised by an estimate if there is a `key`, and otherwise by `mass`."""
     good, found = is_regular(dist), mass
     if possibly(good):
-        doubt = on_host_if_known(density_doubt, without_tangents(dist.problem))
+        doubt = density_doubt(fetched(without_tangents(dist.problem)))
         good = good & doubt.allows(0 * doubt.energy)
         if key is not None:
             tried = smooth_mass(key, dist.problem, DEFAULT_DRAWS, good)
@@ -73,12 +62,11 @@ def _log_density(
     return or_anchored(value, good, functools.partial(_anchored, error=error), key, dist, x, mass)
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def _independent_density(
-    dist: Structured, x: jax.Array, mass: jax.Array | None, error: float
+    dist: Sparse, x: jax.Array, mass: jax.Array | None, error: float
 ) -> jax.Array:
-    each = dist.region.conditionals(dist.anchor)
+    each = dist.conditionals(dist.anchor)
     inside = contains(*jax.lax.stop_gradient((dist, x)), error)
     value = each.log_density(jnp.where(inside[..., None], x, each.mode))
     if mass is not None:
@@ -103,7 +91,7 @@ def _read_mass(log_mass: Numbers | Estimate[jax.Array], dtype: np.dtype) -> jax.
     return value
 
 
-def _is_own_mass_rounded(dist: Prepared, mass: jax.Array) -> bool:
+def _is_own_mass_rounded(dist: Dense, mass: jax.Array) -> bool:
     """Whether `mass` is plainly that of a tail so far out that its rounding swamps the density."""
     mass, centre = fetched(without_tangents((mass, dist.region.centre)))
     return surely(epsilon(mass) * abs(mass) > COARSE / 4) and surely(
@@ -124,18 +112,15 @@ def log_prob(
     It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
     else by one estimated with `key`. A problem without inequalities needs neither.
     """
-    prepared, x = unwrap_any(dist), as_array("x", x)
-    if isinstance(prepared, Structured) and prepared.graph:
-        prepared = densified(prepared, "`log_prob` under a sparse precision or sparse rows")
-    n, dtype = prepared.num_variables, prepared.dtype
+    found, x = unwrap_any(dist), as_array("x", x)
+    n, dtype = found.num_variables, found.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):
         raise ValueError(f"`x` has shape {x.shape}, but there are {n} variables. Pass (..., {n}).")
-    if isinstance(prepared, Structured):
+    if isinstance(found, Sparse) and not found.graph:
         given = None if log_mass is None else _read_mass(log_mass, dtype)
-        return _independent_density(
-            prepared, x.astype(dtype), given, point_error(x, dtype, ROUNDINGS)
-        )
+        return _independent_density(found, x.astype(dtype), given, point_error(x, dtype))
+    prepared = as_dense(found, "`log_prob` under a sparse precision or sparse rows")
     if log_mass is None and key is None and prepared.region.num_faces:
         raise ValueError(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
@@ -148,4 +133,4 @@ def log_prob(
     if key is not None:
         check_key(key)
     key = key if prepared.region.num_faces else None
-    return _log_density(key, prepared, x.astype(dtype), mass, point_error(x, dtype, ROUNDINGS))
+    return _log_density(key, prepared, x.astype(dtype), mass, point_error(x, dtype))

@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
-from jax_lin_ess._numerics.interval import nearest
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal
 from jax_lin_ess._numerics.linalg import inverse_root
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess._numerics.tracing import without_tangents
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
+from jax_lin_ess._numerics.truncated import FAR, nearest
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.probability.box import Box, Extra, standard_bound
 from jax_lin_ess.probability.boxes import log_probabilities
@@ -41,28 +40,13 @@ class Doubt(NamedTuple):
         return error < TOLERANCE[self.relative.dtype.name]
 
 
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
-
-
-def covariance(problem: Problem) -> Array:
-    spread = problem.spread
-    if problem.form == "precision":
-        root = inverse_root(_symmetric(spread))
-        return root.T @ root
-    if problem.form == "cov_factor":
-        return spread @ spread.T
-    return namespace(spread).diag(spread) if problem.form == "variances" else _symmetric(spread)
-
-
 def _doubt(problem: Problem, rows: Array, joint: Array) -> Doubt:
     """Of `rows @ x`, which start with `C` and have the covariance `joint`."""
     xp = namespace(joint)
-    variances, root, p = xp.diag(covariance(problem)), inverse_root(joint), len(problem.d)
+    variances, root, p = xp.diag(problem.cov.matrix()), inverse_root(joint), len(problem.d)
     sharpness = xp.linalg.norm(root, axis=0)
     terms = (abs(rows) @ xp.sqrt(variances) * sharpness).max(initial=1) ** 2
-    if problem.form == "precision":
-        terms = terms * (variances * xp.diag(problem.spread)).max()
+    terms = terms * problem.cov.condition_number(variances)
     offsets = (abs(rows) @ abs(problem.mean) * sharpness).max(initial=0)
     miss = root[:p, :p] @ (problem.C @ problem.mean + problem.d)
     return Doubt((epsilon(joint) * (terms + offsets)).astype(problem.mean.dtype), miss @ miss / 2)
@@ -88,7 +72,7 @@ def _as_box(
 ) -> tuple[Box, Array, tuple[Array, Array]]:
     """The box and its widths, and the arguments of `_doubt`. Bounds alone need no `layout`."""
     xp = namespace(problem.mean)
-    joint, mean, p = covariance(problem), problem.mean, len(problem.d)
+    joint, mean, p = problem.cov.matrix(), problem.mean, len(problem.d)
     cov, basis, (lower, upper) = joint, xp.eye(len(mean), dtype=mean.dtype), problem.bounds()
     if layout:
         rows = all_rows(problem.A, len(layout.ratio) > len(problem.b))
@@ -119,8 +103,8 @@ def _as_box(
     return box, standard_bound(upper, lower, sd), (basis, joint)
 
 
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, Array]:
     """Also whether `plain_mass` is worth trying."""
     box, width, joint = _as_box(problem, layout, cut=False)
@@ -134,8 +118,8 @@ def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, Array]:
     return doubt, usable
 
 
-@functools.partial(jax.jit, static_argnums=(2, 4))
-@own_arithmetic
+@or_numpy
+@functools.partial(jit, static_argnums=(2, 4))
 def plain_mass(
     problem: Problem, layout: Layout | None, cut: bool, words: Array, num_draws: int
 ) -> Mean:
@@ -151,10 +135,10 @@ def plain_mass(
     return Mean(*(leaf[0].astype(problem.mean.dtype) for leaf in found))
 
 
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def density_doubt(problem: Problem) -> Doubt:
-    cov, C = covariance(problem), problem.C
+    cov, C = problem.cov.matrix(), problem.C
     own = _doubt(
         dataclasses.replace(problem, C=C[:0], d=problem.d[:0]),
         namespace(problem.mean).eye(len(cov), dtype=C.dtype),
@@ -166,11 +150,10 @@ def density_doubt(problem: Problem) -> Doubt:
     return Doubt(own.relative + plane.relative, plane.energy)
 
 
-@jax.jit
-@own_arithmetic
+@jit
 def plain_density(problem: Problem, x: Array) -> Array:
     """Of the normal given the equalities, in the Euclidean volume of their plane."""
-    cov, C = covariance(problem), problem.C
+    cov, C = problem.cov.matrix(), problem.C
     root = inverse_root(cov)
     constant = jnp.log(jnp.diag(root)).sum() - (len(cov) - len(C)) * LOG_ROOT_TWO_PI
     if len(C):

@@ -18,18 +18,17 @@ from jax_lin_ess._numerics.autodiff import nan_past_first_order
 from jax_lin_ess._numerics.loops import either, only_if
 from jax_lin_ess._numerics.random import key_words
 from jax_lin_ess._numerics.tracing import (
-    both_backends,
     fetched,
+    fetched_if_small,
     is_concrete,
-    on_host_if_known,
-    on_host_if_small,
+    on_device,
     possibly,
     surely,
     without_tangents,
 )
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.perturbation import is_zero, no_tangent
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.probability.direct import DEFINITE, density_doubt, mass_doubt, plain_mass
 from jax_lin_ess.probability.importance import anchored_mass
@@ -56,7 +55,7 @@ class Tried(NamedTuple):
     rigid: Array  # if so, the derivative in `A` and `C` is missing
 
 
-def is_regular(dist: Prepared) -> Array:
+def is_regular(dist: Dense) -> Array:
     """Whether preparing found nothing that the plain formulas would overlook."""
     support = fetched(without_tangents(dist.support))
     hidden = support.is_equality[dist.problem.d.size :].any()
@@ -77,20 +76,18 @@ def _layout(problem: Problem) -> Layout | None:
         return None
     lower, upper = fetched(problem.bounds())
     bounded = ((lower > -np.inf) | (upper < np.inf))[: max(problem.lower.size, problem.upper.size)]
-    return on_host_if_known(lay_out, problem.A, problem.C, bounded)
+    return lay_out(*fetched((problem.A, problem.C, bounded)))
 
 
 def has_no_cuts(problem: Problem) -> Array:
     """Whether the region is plainly a box in independent rows, and so has an interior."""
     values = without_tangents(problem)
     if not sum(a.size for a in (problem.b, problem.lower, problem.upper)):
-        return on_host_if_known(density_doubt, values).relative < DEFINITE
+        return density_doubt(fetched(values)).relative < DEFINITE
     if not may_fit(problem):
         return NEVER
     layout = _layout(values)
-    return on_host_if_known(mass_doubt, values, layout)[1] & ~(
-        layout.cuts.any() if layout else NEVER
-    )
+    return mass_doubt(*fetched((values, layout)))[1] & ~(layout.cuts.any() if layout else NEVER)
 
 
 def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array) -> Tried:
@@ -102,13 +99,14 @@ def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array
     layout = _layout(values)
     if layout and not possibly(layout.fits):
         return skipped
-    doubt, usable = on_host_if_known(mass_doubt, values, layout)
+    doubt, usable = mass_doubt(*fetched((values, layout)))
     usable, rigid = usable & regular, layout.rigid if layout else NEVER
 
     def with_cuts(cut: bool) -> Mean:
-        given = guarded(usable, problem), layout, cut, key_words(key), num_draws
         size = num_draws * min(sizes(problem)) // DRAWS_A_NUMBER
-        return on_host_if_small(plain_mass, size, given)(*given)
+        given = guarded(usable, problem), layout, on_device(key_words(key))
+        arguments, rows, words = fetched_if_small(size, given)
+        return plain_mass(arguments, rows, cut, words, num_draws)
 
     def tried() -> Tried:
         cut = layout.cuts.any() if layout else NEVER
@@ -119,7 +117,7 @@ def smooth_mass(key: jax.Array, problem: Problem, num_draws: int, regular: Array
 
     if surely(usable) and is_concrete(values) and len(problem.mean) > LARGE:
         words, cut = shared(np.zeros(2, np.uint32)), bool(layout and layout.cuts.any())
-        pilot = both_backends(plain_mass)(fetched(values), layout, cut, words, PILOT)
+        pilot = plain_mass(fetched(values), layout, cut, words, PILOT)
         usable = pilot.efficiency > LEAST_EFFICIENCY
     found = only_if(usable, tried, skipped)
     return found._replace(rigid=found.good & rigid if possibly(rigid) else NEVER)
@@ -133,7 +131,7 @@ def or_anchored(found: T, good: Array, anchored: Callable[..., T], *given: objec
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _turning(num_draws: int, key: jax.Array, dist: Prepared, rigid: Array) -> jax.Array:
+def _turning(num_draws: int, key: jax.Array, dist: Dense, rigid: Array) -> jax.Array:
     """Zero, with the anchored route's derivative in `A` and `C` where `rigid`."""
     return jnp.zeros((), dist.dtype)
 
@@ -141,8 +139,8 @@ def _turning(num_draws: int, key: jax.Array, dist: Prepared, rigid: Array) -> ja
 @own_arithmetic
 def _turning_jvp(
     num_draws: int,
-    primals: tuple[jax.Array, Prepared, Array],
-    tangents: tuple[jax.Array, Prepared, Array],
+    primals: tuple[jax.Array, Dense, Array],
+    tangents: tuple[jax.Array, Dense, Array],
 ) -> tuple[jax.Array, jax.Array]:
     (key, dist, rigid), change = primals, tangents[1].problem
     zero = _turning(num_draws, key, dist, rigid)
@@ -162,7 +160,7 @@ def _turning_jvp(
 _turning.defjvp(_turning_jvp, symbolic_zeros=True)
 
 
-def with_turning(tried: Tried, key: jax.Array, dist: Prepared, num_draws: int) -> Tried:
+def with_turning(tried: Tried, key: jax.Array, dist: Dense, num_draws: int) -> Tried:
     if not possibly(tried.rigid) or is_concrete(dist.problem.A, dist.problem.C):
         return tried
     value = tried.mass.value + _turning(num_draws, key, dist, tried.rigid)

@@ -20,13 +20,12 @@ import jax
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
-from jax_lin_ess._numerics.interval import draw_between, moments
 from jax_lin_ess._numerics.linalg import cholesky, inverse_root, solve_upper
 from jax_lin_ess._numerics.loops import fold
 from jax_lin_ess._numerics.sequential import in_sequence
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess._numerics.tracing import both_backends, without_tangents
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
+from jax_lin_ess._numerics.truncated import FAR, between, draw_between
 from jax_lin_ess.probability.box import Box, inverse
 from jax_lin_ess.probability.lattice import Mean, mean_weight
 
@@ -73,7 +72,7 @@ LEAST_SLANT = 3e-3
 whose slope too few draws would see."""
 
 
-class Sites(NamedTuple):
+class SiteApproximation(NamedTuple):
     """`exp(shift u - curvature u^2 / 2)` for each interval's `u`, and the mean that they give."""
 
     curvature: Array
@@ -87,11 +86,11 @@ def _stiffened(box: Box, precision: Array, curvature: Array) -> Array:
     return matrix + box.extra.rows.T * curvature[n:] @ box.extra.rows if box.extra else matrix
 
 
-def fit_sites(box: Box, precision: Array) -> Sites:
+def fit_sites(box: Box, precision: Array) -> SiteApproximation:
     xp = namespace(precision)
     rows, low, high = box.intervals()
 
-    def update(old: Sites, damping: Array) -> Sites:
+    def update(old: SiteApproximation, damping: Array) -> SiteApproximation:
         cov = inverse(_stiffened(box, precision, old.curvature))
         if box.extra:
             mean, variance = cov @ (old.shift @ rows), ((rows @ cov) * rows).sum(1) + 1 / FAR
@@ -102,15 +101,17 @@ def fit_sites(box: Box, precision: Array) -> Sites:
             variance, left, slope = xp.diag(cov), (precision * cov).sum(1), precision @ mean
         cavity = xp.maximum(left, 1 / FAR) / variance
         centre, scale = level - slope / cavity, xp.sqrt(cavity)
-        z, spread = moments((low - centre) * scale, (high - centre) * scale)
+        interval = between((low - centre) * scale, (high - centre) * scale)
+        offset, spread = interval.moments()
+        z = interval.origin + offset
         curvature = cavity * xp.maximum(1 / spread - 1, 0)
         shift = curvature * (centre + z / scale) + z * scale
         curvature = old.curvature + damping * (curvature - old.curvature)
-        return Sites(curvature, old.shift + damping * (shift - old.shift), mean)
+        return SiteApproximation(curvature, old.shift + damping * (shift - old.shift), mean)
 
     rounds = POLYTOPE_ROUNDS if box.extra else ROUNDS * len(low).bit_length()
     dampings = np.linspace(*DAMPING, rounds, dtype=low.dtype)
-    return fold(update, Sites(0 * low, 0 * low, 0 * box.low), dampings)
+    return fold(update, SiteApproximation(0 * low, 0 * low, 0 * box.low), dampings)
 
 
 def _closing(rows: Array) -> Array:
@@ -131,7 +132,7 @@ def _least_slant(box: Box, upper: Array) -> Array:
     return xp.where((low > -FAR) | (high < FAR), last / xp.linalg.norm(loadings, axis=1), 1).min()
 
 
-@both_backends
+@or_numpy
 @functools.partial(jax.jit, static_argnums=2)
 def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
     xp = namespace(words)
@@ -172,9 +173,9 @@ def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
             low, high = xp.where(is_open, low, -1), xp.where(is_open, high, 1)
             log_weight = xp.where(is_open, log_weight, -np.inf)
         lean = lean + offset
-        found = draw_between(low + lean, high + lean, u)
-        d = (found.z - lean) * sd
-        return (log_weight - found.log_density(), levels + column * d if extra else levels), d
+        z, log_density = draw_between(low + lean, high + lean, u)
+        d = (z - lean) * sd
+        return (log_weight - log_density, levels + column * d if extra else levels), d
 
     def weigh(uniforms: Array) -> Array:
         count = uniforms.shape[1]

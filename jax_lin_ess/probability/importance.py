@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, put, select, shared
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, own_arithmetic, put, select, shared
 from jax_lin_ess._numerics.autodiff import first_order_only
 from jax_lin_ess._numerics.loops import either, while_loop
 from jax_lin_ess._numerics.random import Stream, chain_keys, key_words, threefry
@@ -30,7 +30,7 @@ from jax_lin_ess.prepare.perturbation import (
     read_tangent,
     score_at_anchor,
 )
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.routes import fitted
 from jax_lin_ess.probability import annealing
 from jax_lin_ess.probability.lattice import tent
@@ -77,8 +77,7 @@ def _collapsed(sums: jax.Array, slabs: jax.Array) -> jax.Array:
     return ~(first**2 > COLLAPSED * SLAB * slabs.astype(sums.dtype) * second)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@own_arithmetic
+@functools.partial(jit, static_argnums=(2, 3))
 def integrate(
     region: Region, key: jax.Array, num_draws: int, keep: bool
 ) -> tuple[Integral, jax.Array]:
@@ -136,8 +135,7 @@ SELDOM = 0.5
 _Mass: TypeAlias = tuple[jax.Array, jax.Array]
 
 
-@functools.partial(jax.jit, static_argnums=4)
-@own_arithmetic
+@functools.partial(jit, static_argnums=4)
 def _rescue(
     region: Region, key: jax.Array, guided: Integral, wanted: jax.Array, num_draws: int
 ) -> Integral:
@@ -145,7 +143,7 @@ def _rescue(
     return select(wanted, annealing.anneal(region, key, wanted, num_draws, rounds), guided)
 
 
-def _estimate(num_draws: int, dist: Prepared, key: jax.Array, keep: bool) -> Integral:
+def _estimate(num_draws: int, dist: Dense, key: jax.Array, keep: bool) -> Integral:
     integral, collapsed = integrate(dist.region, key, num_draws, keep)
     if not possibly(collapsed):
         return integral
@@ -155,14 +153,13 @@ def _estimate(num_draws: int, dist: Prepared, key: jax.Array, keep: bool) -> Int
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _log_integral(num_draws: int, as_mass: bool, dist: Prepared, key: jax.Array) -> _Mass:
+def _log_integral(num_draws: int, as_mass: bool, dist: Dense, key: jax.Array) -> _Mass:
     """An `Integral`. Its derivative is the log mass's, or else lacks the score at the anchor."""
     return _estimate(num_draws, dist, key, keep=False)[:2]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@own_arithmetic
-def _mean_score(as_mass: bool, dist: Prepared, tangent: Tangent, points: Weighted) -> jax.Array:
+@functools.partial(jit, static_argnums=0)
+def _mean_score(as_mass: bool, dist: Dense, tangent: Tangent, points: Weighted) -> jax.Array:
     offsets = jnp.where(points.weights[:, None] > 0, points.offsets, 0)
     weights = jnp.where(dist.ok, points.weights / points.weights.sum(), jnp.nan)
     variation = linearise(dist, tangent)
@@ -176,11 +173,12 @@ def _mean_score(as_mass: bool, dist: Prepared, tangent: Tangent, points: Weighte
 def _log_integral_jvp(
     num_draws: int,
     as_mass: bool,
-    primals: tuple[Prepared, jax.Array],
-    tangents: tuple[Prepared, jax.Array],
+    primals: tuple[Dense, jax.Array],
+    tangents: tuple[Dense, jax.Array],
 ) -> tuple[_Mass, _Mass]:
     dist, key = first_order_only(primals)
     value, error, points = _estimate(num_draws, dist, key, keep=True)
+    assert points
     change = _mean_score(as_mass, dist, read_tangent(dist, tangents[0]), points)
     return (value, error), (change, no_tangent(error))
 
@@ -188,22 +186,21 @@ def _log_integral_jvp(
 _log_integral.defjvp(_log_integral_jvp, symbolic_zeros=True)
 
 
-def log_integral(key: jax.Array, dist: Prepared, num_draws: int, as_mass: bool = False) -> _Mass:
+def log_integral(key: jax.Array, dist: Dense, num_draws: int, as_mass: bool = False) -> _Mass:
     """Of a `dist` that is `fitted`. Without faces it is not needed, and is left zero."""
     zero = shared(np.zeros((), dist.dtype))
     return _log_integral(num_draws, as_mass, dist, key) if dist.region.num_faces else (zero, zero)
 
 
-def _depths(dist: Prepared) -> Array:
+def _depths(dist: Dense) -> Array:
     """Of the mean behind each face, in standard deviations."""
     region, scale = fetched(without_tangents((dist.region, dist.support.scale)))
     depths = region.slack - region.standard.faces @ region.centre
     return namespace(depths).where(scale > 0, depths, FAR)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@own_arithmetic
-def _from_outside(key: jax.Array, dist: Prepared, num_draws: int) -> _Mass:
+@functools.partial(jit, static_argnums=2)
+def _from_outside(key: jax.Array, dist: Dense, num_draws: int) -> _Mass:
     (point, W), support, used = affine_map(dist), dist.support, dist.support.scale > 0
     rows, offsets = (array[support.rows] for array in dist.problem.constraints())
     rows, offsets = support.scale[:, None] * rows, support.scale * jnp.where(used, offsets, 0)
@@ -216,7 +213,7 @@ def _from_outside(key: jax.Array, dist: Prepared, num_draws: int) -> _Mass:
     return found.complement()[:2]
 
 
-def _from_inside(key: jax.Array, dist: Prepared, num_draws: int) -> _Mass:
+def _from_inside(key: jax.Array, dist: Dense, num_draws: int) -> _Mass:
     dist = fitted(dist)
     value, error = log_integral(key, dist, num_draws, as_mass=True)
     centre, ok = fetched(without_tangents(dist.region.centre)), dist.ok
@@ -226,7 +223,7 @@ def _from_inside(key: jax.Array, dist: Prepared, num_draws: int) -> _Mass:
 
 
 @np.errstate(under="ignore")
-def anchored_mass(key: jax.Array, dist: Prepared, num_draws: int) -> Estimate[jax.Array]:
+def anchored_mass(key: jax.Array, dist: Dense, num_draws: int) -> Estimate[jax.Array]:
     seldom = upper_tail(_depths(dist)).sum() < SELDOM
     ways = (functools.partial(way, key, dist, num_draws) for way in (_from_outside, _from_inside))
     return Estimate(*either(seldom, *ways))

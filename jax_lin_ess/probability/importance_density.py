@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import epsilon, own_arithmetic, reciprocal
+from jax_lin_ess._numerics.arrays import epsilon, jit, own_arithmetic, reciprocal
 from jax_lin_ess._numerics.autodiff import first_order_only
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.prepare.membership import contains
 from jax_lin_ess.prepare.perturbation import linearise, read_tangent
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.reduction import orthonormal_basis
 from jax_lin_ess.prepare.routes import fitted
 from jax_lin_ess.probability.importance import log_integral
@@ -36,7 +36,7 @@ class Normaliser(NamedTuple):
 
 
 @jax.custom_jvp
-def _coordinates(dist: Prepared) -> _Coordinates:
+def _coordinates(dist: Dense) -> _Coordinates:
     region, volume = dist.region, dist.support.log_volume
     centre = region.centre * dist.support.live
     return _Coordinates(centre, region.standard.inverse, volume, jnp.zeros_like(volume))
@@ -44,7 +44,7 @@ def _coordinates(dist: Prepared) -> _Coordinates:
 
 @own_arithmetic
 def _coordinates_jvp(
-    primals: tuple[Prepared], tangents: tuple[Prepared]
+    primals: tuple[Dense], tangents: tuple[Dense]
 ) -> tuple[_Coordinates, _Coordinates]:
     (dist,) = first_order_only(primals)
     found, variation = _coordinates(dist), linearise(dist, read_tangent(dist, tangents[0]))
@@ -64,7 +64,7 @@ def _coordinates_jvp(
 _coordinates.defjvp(_coordinates_jvp, symbolic_zeros=True)
 
 
-def _anchor_error(dist: Prepared) -> jax.Array:
+def _anchor_error(dist: Dense) -> jax.Array:
     """From the true anchor to its rounded value, as far as the faces that press on it can tell.
 
     In a far tail the whole distribution may lie within that rounding.
@@ -77,9 +77,8 @@ def _anchor_error(dist: Prepared) -> jax.Array:
     return frame.basis @ (pull @ region.proposal.normals)
 
 
-@jax.jit
-@own_arithmetic
-def density_at(dist: Prepared, x: jax.Array, normaliser: Normaliser, error: float) -> jax.Array:
+@jit
+def density_at(dist: Dense, x: jax.Array, normaliser: Normaliser, error: float) -> jax.Array:
     """`x` may break a constraint by a relative `error`."""
     found, (fixed, point) = _coordinates(dist), jax.lax.stop_gradient((dist, x))
     inside, has_faces = contains(fixed, point, error), (fixed.support.scale > 0).any()
@@ -89,9 +88,9 @@ def density_at(dist: Prepared, x: jax.Array, normaliser: Normaliser, error: floa
 
     mass = jnp.where(normaliser.relative, 0, normaliser.value)
     plain = -((found.centre + y) ** 2).sum(-1) / 2 - constant - found.stretch - mass
-    if dist.problem.form == "precision":
+    if dist.problem.cov.can_be_improper:
         residual = offset + fixed.region.anchor - dist.problem.mean
-        energy = (residual @ dist.problem.spread * residual).sum(-1) / 2
+        energy = (residual @ dist.problem.cov.array * residual).sum(-1) / 2
         plain = jnp.where(fixed.support.intrinsic & has_faces, -energy - mass, plain)
     lost = epsilon(x) * abs(mass) > COARSE * jnp.maximum(abs(plain), 1)
     relative = -(y * (found.centre + y / 2)).sum(-1) - constant - normaliser.value
@@ -101,7 +100,7 @@ def density_at(dist: Prepared, x: jax.Array, normaliser: Normaliser, error: floa
     return jnp.where(fixed.ok & ~jnp.isnan(point).any(-1), value, jnp.nan)
 
 
-def normalised(key: jax.Array, dist: Prepared, num_draws: int) -> tuple[Prepared, Normaliser]:
+def normalised(key: jax.Array, dist: Dense, num_draws: int) -> tuple[Dense, Normaliser]:
     """The normaliser is measured from the anchor, so it comes with the `dist` that has that one."""
     dist = fitted(dist)
     return dist, Normaliser(log_integral(key, dist, num_draws)[0], relative=True)

@@ -7,11 +7,11 @@ covariance and offsets move.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, reciprocal
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal
 from jax_lin_ess._numerics.linalg import norm, pivot_order, solve_upper
+from jax_lin_ess._numerics.tracing import or_numpy
 from jax_lin_ess.prepare.problem import Problem
 
 FEW_DIMENSIONS, MOST_ROWS = 6, 256
@@ -94,8 +94,8 @@ def _cut(layout: Layout, units: Array, C: Array) -> Layout:
     )
 
 
-@jax.jit
-@own_arithmetic
+@or_numpy
+@jit
 def lay_out(A: Array, C: Array, bounded: Array) -> Layout:
     """`bounded` says which variables have a finite bound, and is empty if none was given."""
     xp = namespace(A)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, shared
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.tracing import (
     fetched,
+    fetched_if_small,
     on_device,
-    on_host_if_small,
+    or_numpy,
     surely,
     without_tangents,
 )
@@ -20,7 +21,7 @@ from jax_lin_ess.estimate import Estimate, as_effort
 from jax_lin_ess.prepare.arguments import as_array, check_key
 from jax_lin_ess.probability.estimators import is_regular, or_anchored, smooth_mass, with_turning
 from jax_lin_ess.probability.importance import anchored_mass
-from jax_lin_ess.sparse.prepared import Structured
+from jax_lin_ess.sparse.problem import Sparse
 
 DEFAULT_DRAWS = 20_000
 
@@ -47,7 +48,7 @@ def log_mass(
     found, num_draws = unwrap_any(dist), as_effort(num_draws)
     check_key(key)
     given = as_array("given_hidden", given_hidden).astype(bool)
-    if isinstance(found, Structured) and not found.graph:
+    if isinstance(found, Sparse) and not found.graph:
         return _independent_mass(found, given)
     prepared = unwrap(dist, "`log_mass` under a sparse precision or sparse rows")
     support = without_tangents(prepared.support)
@@ -68,20 +69,20 @@ def log_mass(
         hidden & ~given,
         fetched(support.scale),
     )
-    return on_device(on_host_if_small(_settled, 1, mass, facts)(*mass, *facts))
+    return on_device(_settled(*fetched_if_small(1, (*mass, *facts))))
 
 
-@jax.jit
-@own_arithmetic
-def _independent_mass(dist: Structured, given_hidden: Array) -> Estimate[jax.Array]:
+@jit
+def _independent_mass(dist: Sparse, given_hidden: Array) -> Estimate[jax.Array]:
     problem = dist.problem
-    value = dist.region.conditionals(dist.anchor).log_mass()
-    hidden = ((problem.lower == problem.upper) & (problem.spread > 0)).any()
+    value = dist.conditionals(dist.anchor).log_mass()
+    hidden = ((problem.lower == problem.upper) & (problem.cov.array > 0)).any()
     error = jax.lax.stop_gradient(8 * epsilon(value) * abs(value))
     found = jnp.where(hidden & ~given_hidden, -np.inf, value), error
     return Estimate(*(jnp.where(dist.ok, a, np.nan) for a in found))
 
 
+@or_numpy
 @jax.jit
 def _settled(
     value: Array, error: Array, ok: Array, no_mass: Array, scale: Array

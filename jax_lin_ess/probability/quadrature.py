@@ -21,10 +21,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jax_lin_ess._numerics.arrays import epsilon, own_arithmetic
-from jax_lin_ess._numerics.interval import NO_DENSITY, log_between
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between
 from jax_lin_ess.probability.box import Box
 
 NODES = 24

@@ -8,10 +8,9 @@ The shares are smooth, so a derivative is that of the value.
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace
-from jax_lin_ess._numerics.interval import NO_DENSITY, draw_between
 from jax_lin_ess._numerics.special import normal_quantile
 from jax_lin_ess._numerics.tracing import without_tangents
-from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, draw_between
 from jax_lin_ess.probability.box import log_tail
 from jax_lin_ess.probability.lattice import Mean, mean_weight
 
@@ -38,7 +37,7 @@ def chance_beyond(normals: Array, depths: Array, words: Array, num_draws: int) -
             ends = xp.cumsum(picks)
             face = xp.searchsorted(ends, uniforms[-1] * ends[-1])
         depth, own, z = depths[face], normals[face].T, normal_quantile(uniforms[1 : r + 1])
-        beyond = draw_between(depth, xp.full_like(depth, FAR), uniforms[0]).z
+        beyond = draw_between(depth, xp.full_like(depth, FAR), uniforms[0])[0]
         z = z + own * (beyond - (own * z).sum(0))
         rates = SHARPNESS * (2 + depths[:, None])
         excess = xp.maximum((normals @ z - depths[:, None]) * rates, 0) ** 3

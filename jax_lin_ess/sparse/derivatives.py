@@ -5,6 +5,7 @@ change is that of the conditionals' normalisers, which is the score. For indepen
 is a constant, and the velocity is the exact reparameterisation.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,10 +14,12 @@ import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import reciprocal
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, uniform
-from jax_lin_ess.expectations.jumps import REACH, jumps_along
-from jax_lin_ess.prepare.perturbation import Effect
+from jax_lin_ess.expectations.jumps import REACH, jump_terms, jumps_along
+from jax_lin_ess.expectations.pathwise import draw_tangents
+from jax_lin_ess.prepare.perturbation import Effect, Tangent, effect_of, read_tangent, with_zeros
+from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.problem import Problem
-from jax_lin_ess.sparse.sites import Sites
+from jax_lin_ess.sparse.problem import Sparse, as_dense
 
 T = TypeVar("T")
 
@@ -27,54 +30,77 @@ NUMBERS = 2**18
 """Of the draws that are worked on together."""
 
 
-def conditional_effect(sites: Sites, change: Problem, offsets: jax.Array) -> Effect:
+@read_tangent.register
+def _read_tangent(dist: Sparse, tangent: Prepared) -> Tangent:
+    return Tangent(with_zeros(tangent.problem), moves_support=True, moves_faces=True)
+
+
+@effect_of.register
+def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Effect:
     """A sparse precision is held fixed."""
 
     def one(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, (lower, upper) = sites.anchor + offset, sites.problem.bounds()
-        slack = sites.slack(x) if sites.rows else None
-        fixed = sites.conditionals(x, slack)
-        u = fixed.cdf(sites.anchor - fixed.mode + offset)
+        x, (lower, upper) = dist.anchor + offset, dist.problem.bounds()
+        slack = dist.slack(x) if dist.rows else None
+        fixed = dist.conditionals(x, slack)
+        u = fixed.cdf(dist.anchor - fixed.mode + offset)
 
         def moved(problem: Problem) -> tuple[jax.Array, jax.Array]:
-            if not sites.graph:
-                each = sites._replace(problem=problem).conditionals(x)
+            if not dist.graph:
+                each = dataclasses.replace(dist, problem=problem).conditionals(x)
                 return 0 * x[0], each.mode + each.offset_at(u)
-            if problem.form == "precision":
-                problem = problem.replacing({"spread": sites.problem.spread})
+            if dist.graph.coupling:
+                problem = dataclasses.replace(problem, cov=dist.problem.cov)
             # An observed variable goes with its bounds, and pulls on the others as it does.
-            here, y = sites._replace(problem=problem), jnp.where(lower < upper, x, problem.lower)
+            here = dataclasses.replace(dist, problem=problem)
+            y = jnp.where(lower < upper, x, problem.lower)
             shifted = None
             if slack is not None:  # the variables of a row share the work of following it
                 level = here.slack(y)
                 shift = jnp.where(jnp.isfinite(level), level - jax.lax.stop_gradient(level), 0)
-                shifted = slack + sites.shares() * shift
+                shifted = slack + dist.shares() * shift
             each = here.conditionals(y, shifted)
-            centre = (each.mode - sites.anchor) / each.sd - each.depth
-            centre = jnp.where(fixed.pinned | (problem.form == "variances"), 0, centre)
+            centre = (each.mode - dist.anchor) / each.sd - each.interval.origin
+            centre = jnp.where(fixed.pinned | (not dist.graph.coupling), 0, centre)
             return each.log_mass() + centre @ centre / 2, each.mode + each.offset_at(u)
 
-        return jax.jvp(moved, (sites.problem,), (change,))[1]
+        return jax.jvp(moved, (dist.problem,), (tangent.problem,))[1]
 
     together = max(NUMBERS // offsets.shape[1], 1)
     score, velocity = jax.lax.map(jax.checkpoint(one), offsets, batch_size=together)
     return Effect(score, velocity, None)
 
 
+@jump_terms.register
 def conditional_jumps(
-    f: Callable[[jax.Array], T], sites: Sites, key: jax.Array, offsets: jax.Array, effect: Effect
+    dist: Sparse, f: Callable[[jax.Array], T], key: jax.Array, offsets: jax.Array, effect: Effect
 ) -> list[T]:
     """Each draw probes a random direction, as far as keeps it inside the bounds."""
     assert effect.carried is not None
-    count, (lower, upper) = len(offsets), sites.problem.bounds()
+    count, (lower, upper) = len(offsets), dist.problem.bounds()
     keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
     signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
-    room = jnp.minimum(offsets - (lower - sites.anchor), upper - sites.anchor - offsets)
-    each = sites.conditionals(sites.anchor, sites.rows.slack if sites.rows else None)
-    if sites.rows:
-        spare = jax.vmap(sites.slack)(sites.anchor + offsets) * sites.shares() / 2
-        room = jnp.minimum(room, jnp.minimum(*jax.vmap(sites.room)(spare)))
-    reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(each.depth)), each.below + each.above)
+    room = jnp.minimum(offsets - (lower - dist.anchor), upper - dist.anchor - offsets)
+    each = dist.conditionals(dist.anchor, dist.rows.slack if dist.rows else None)
+    if dist.rows:
+        spare = jax.vmap(dist.slack)(dist.anchor + offsets) * dist.shares() / 2
+        room = jnp.minimum(room, jnp.minimum(*jax.vmap(dist.room)(spare)))
+    origin, low, high = each.interval
+    reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(origin)), high - low)
     half = signs * jnp.where(room > LEAST_ROOM * reach, jnp.minimum(room, reach), 0)
     weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * count)
     return [jumps_along(f, offsets, half, weights)]
+
+
+@draw_tangents.register
+def _draw_tangents(dist: Sparse, tangent: Tangent, key: jax.Array, draws: jax.Array) -> jax.Array:
+    if not dist.graph:
+        offsets = draws.reshape(-1, dist.num_variables) - dist.anchor
+        velocity = conditional_effect(dist, tangent, offsets).carried
+        assert velocity is not None
+        return velocity.reshape(draws.shape)
+    dense = as_dense(dist, "The derivative of a sparse problem's draws")
+    still = jax.tree.map(jnp.zeros_like, dense.problem)  # the sparse matrices are held fixed
+    cov = still.cov if dist.graph.coupling else tangent.problem.cov
+    change = dataclasses.replace(tangent.problem, A=still.A, cov=cov)
+    return draw_tangents(dense, dataclasses.replace(tangent, problem=change), key, draws)

@@ -12,21 +12,47 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
+from jax_lin_ess._numerics.arrays import Array, namespace, reciprocal, scattered, shared
 from jax_lin_ess.errors import ImproperError
-from jax_lin_ess.prepare.covariance import tolerances
-from jax_lin_ess.sparse.recognise import Entries
+from jax_lin_ess.prepare.factor import tolerances
+from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
 
 SLAB = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
 
 
-class Rows(NamedTuple):
-    """Of `A`, and a point well inside them."""
+class Entries(NamedTuple):
+    """Of a sparse matrix, row by row, without zeros or repeats."""
 
-    entries: tuple[Array, Array, Array]
+    rows: Array
+    columns: Array
+    values: Array
+
+    @staticmethod
+    def of(matrix: "scipy.sparse.sparray") -> "Entries":
+        table = matrix.tocoo()
+        rows, columns = (shared(index.astype(np.int32)) for index in table.coords)
+        return Entries(rows, columns, table.data)
+
+    def dense(self, shape: tuple[int, int]) -> Array:
+        blank = namespace(self.values).zeros(shape, self.values.dtype)
+        return scattered("add", blank, (self.rows, self.columns), self.values)
+
+
+class Rows(NamedTuple):
+    """The matrix `A`, and a point well inside its rows."""
+
+    entries: Entries
     point: Array  # (n,)
     slack: Array  # (m,), there
+
+    def __abs__(self) -> "Rows":
+        return self._replace(entries=self.entries._replace(values=abs(self.entries.values)))
+
+    def __matmul__(self, x: Array) -> Array:
+        rows, columns, values = self.entries
+        blank = namespace(x).zeros((len(self.slack), *x.shape[1:]), x.dtype)
+        return scattered("add", blank, rows, (values * x[columns].T).T)
 
 
 class Walls(NamedTuple):
@@ -47,7 +73,8 @@ class Slabs(NamedTuple):
 
 
 class Graph(NamedTuple):
-    coupling: tuple[Array, Array, Array]  # the `Entries` off the diagonal
+    coupling: Entries | None  # of the precision, off its diagonal; None for independent variables
+    diagonal: Array | None  # of the precision
     order: Array  # (places,), the variable at each; `n` at a spare one
     place: Array  # (n,); observed variables share the last
     tiers: list[Slabs]
@@ -122,15 +149,16 @@ def _tier(
 
 
 def build_graph(
-    diagonal: np.ndarray,
-    entries: Entries,
+    n: int,
+    precision: "scipy.sparse.csr_array | None",
     A: "scipy.sparse.csr_array | None",
     bounds: np.ndarray | None,
-    rounding: float,
 ) -> Graph:
     """Known `bounds`, `(2, n)`, let the observed variables be left out of the sweeps."""
-    n, diagonal = len(diagonal), diagonal.astype(float)
-    whole = scipy.sparse.csr_array((entries.values.astype(float), entries[:2]), (n, n))
+    given = scipy.sparse.eye_array(n, format="csr") if precision is None else precision
+    rounding = min(relative_error(given.data), FLOAT32_ROUNDING)
+    diagonal = given.diagonal().astype(float)
+    whole = given.astype(float) - scipy.sparse.diags_array(diagonal)
     free = np.arange(n) if bounds is None else np.flatnonzero(bounds[0] < bounds[1])
     free = free if len(free) else np.arange(1)
     matrix, unit = whole[free][:, free], scipy.sparse.diags_array(diagonal**-0.5)
@@ -158,9 +186,9 @@ def build_graph(
     own[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
     place = np.full(n, len(slots) - 1, np.int32)
     place[free] = own[:-1]
-    rows, columns = (shared(index.astype(np.int32)) for index in entries[:2])
     return Graph(
-        coupling=(rows, columns, shared(entries.values)),
+        coupling=None if precision is None else Entries.of(whole),
+        diagonal=None if precision is None else shared(diagonal),
         order=shared(np.append(free, n)[slots].astype(np.int32)),
         place=shared(place),
         tiers=[_tier(matrix, A, group, own) for group in groups],

@@ -17,7 +17,10 @@ from jax_lin_ess.prepare.arguments import (
     check_entries,
     is_sparse,
 )
-from jax_lin_ess.prepare.problem import FLOAT64_ROUNDING, Problem
+from jax_lin_ess.prepare.covariance import Variances
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
+from jax_lin_ess.sparse.graph import Entries
 
 LEAST_INDEPENDENT, LEAST_SPARSE = 33, 501
 """Variables. Fewer are prepared densely at little cost, and then every method is at hand; but
@@ -27,64 +30,57 @@ WIDEST_ROW = 64
 """Entries. Each is a colour of its own, and an update reads them all."""
 
 
-class Entries(NamedTuple):
-    """Of a sparse matrix, row by row, without zeros or repeats."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-
 class Recognised(NamedTuple):
-    problem: Problem  # with both bounds, no rows, and the spread's diagonal for its `spread`
-    coupling: Entries | None  # the rest of a precision
+    problem: Problem  # with both bounds, no rows, and each variable's variance given the others
+    precision: "scipy.sparse.csr_array | None"  # unless it is diagonal
     A: "scipy.sparse.csr_array | None"  # unless it makes only bounds; `problem` has its `b`
 
 
-def _entries(name: str, matrix: Numbers) -> Entries:
-    if is_sparse(matrix):
-        if hasattr(matrix, "n_dense"):
-            data, indices = fetched(jax.tree.leaves(matrix))
-            matrix = scipy.sparse.coo_array((data, tuple(indices.T)), _shape(name, matrix))
-        table = scipy.sparse.csr_array(matrix, copy=True)
-        table.sum_duplicates()
-        table.eliminate_zeros()
-        found = table.tocoo()
-        entries = Entries(found.row, found.col, as_array(name, found.data))  # type: ignore[arg-type]
-    else:
-        array = np.asarray(as_array(name, matrix))
-        rows, columns = np.nonzero(array)
-        entries = Entries(rows, columns, array[rows, columns])
-    check_entries({name: shared(entries.values)})
-    return entries
+def _as_sparse(name: str, matrix: Numbers) -> "scipy.sparse.csr_array":
+    """Without zeros or repeats. Half precision, which SciPy lacks, becomes float32."""
+
+    def widened(values: Numbers) -> np.ndarray:
+        array = np.asarray(as_array(name, values))
+        return array if array.itemsize >= 4 else array.astype(np.float32)
+
+    if hasattr(matrix, "n_dense"):
+        data, indices = fetched(jax.tree.leaves(matrix))
+        matrix = scipy.sparse.coo_array((widened(data), tuple(indices.T)), _shape(name, matrix))
+    table = scipy.sparse.csr_array(matrix if is_sparse(matrix) else widened(matrix), copy=True)
+    table.sum_duplicates()
+    table.eliminate_zeros()
+    table.data = widened(table.data)
+    check_entries({name: table.data})
+    return table
 
 
 def _shape(name: str, value: Numbers) -> tuple[int, ...]:
     return tuple(value.shape if hasattr(value, "shape") else as_array(name, value).shape)
 
 
-def _spread(name: str, value: Numbers, n: int) -> tuple[Array, Entries | None] | None:
-    """The variances; or a precision's diagonal and its other entries."""
-    shape, known = _shape(name, value), is_concrete(value)
+def _variances(
+    name: str, value: Numbers, n: int
+) -> "tuple[Array, scipy.sparse.csr_array | None] | None":
+    """Of each variable given the others, and the precision if it ties them together."""
+    shape, known, precision = _shape(name, value), is_concrete(value), None
     if shape in ((), (n,)) and not is_sparse(value):
         diagonal = as_point(name, value, n, broadcast=True)
-        if name == "cov":
-            return diagonal, None
     elif shape == (n, n) and known:
         if not is_sparse(value) and np.count_nonzero(np.asarray(value)) > n:
             return None
-        entries = _entries(name, value)
-        own, values = entries.rows == entries.columns, np.zeros(n, entries.values.dtype)
-        values[entries.rows[own]] = entries.values[own]
-        diagonal = shared(values)
-        if not own.all():
-            coupled = name == "precision" and n >= LEAST_SPARSE and (diagonal > 0).all()
-            return (diagonal, Entries(*(a[~own] for a in entries))) if coupled else None
+        matrix = _as_sparse(name, value)
+        diagonal = matrix.diagonal()
+        if matrix.nnz > np.count_nonzero(diagonal):
+            if name != "precision" or n < LEAST_SPARSE:
+                return None
+            precision = matrix
     else:
         return None
     if name == "cov":
         return diagonal, None
-    return (1 / diagonal, None) if known and ((diagonal > 0) & (diagonal < np.inf)).all() else None
+    if known and ((diagonal > 0) & (diagonal < np.inf)).all():
+        return 1 / diagonal.astype(float), precision
+    return None
 
 
 def _offsets(b: Numbers | None, shape: tuple[int, ...]) -> Array:
@@ -109,9 +105,9 @@ def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array
 
 @np.errstate(invalid="ignore")
 def recognise(
-    mean: Numbers, spread: Named, constraints: Named, has_start: bool
+    mean: Numbers, covariance: Named, constraints: Named, has_start: bool
 ) -> Recognised | None:
-    given = [(name, value) for name, value in spread.items() if value is not None]
+    given = [(name, value) for name, value in covariance.items() if value is not None]
     A, b = constraints["A"], constraints["b"]
     others = constraints["C"], constraints["d"], b if A is None else None
     if len(given) != 1 or given[0][0] == "cov_factor" or any(a is not None for a in others):
@@ -120,10 +116,10 @@ def recognise(
     if mean.ndim != 1 or not (n := len(mean)):
         return None
     if n < LEAST_INDEPENDENT and (
-        has_start or is_concrete(without_tangents((mean, spread, constraints)))
+        has_start or is_concrete(without_tangents((mean, covariance, constraints)))
     ):
         return None
-    if (found := _spread(*given[0], n)) is None:
+    if (found := _variances(*given[0], n)) is None:
         return None
     limits = {"lower": constraints["lower"], "upper": constraints["upper"]}
     bounds = [
@@ -135,14 +131,13 @@ def recognise(
     if A is not None:
         if len(shape := _shape("A", A)) != 2 or shape[1] != n or not is_concrete(A):
             return None
-        entries, offsets = _entries("A", A), _offsets(b, shape)
-        widths = np.bincount(entries.rows, minlength=shape[0])
+        matrix, offsets = _as_sparse("A", A), _offsets(b, shape)
+        widths = np.diff(matrix.indptr)
         if (widths == 1).all():
-            bounds, offsets = _tightened(bounds, entries, offsets), none
+            bounds, offsets = _tightened(bounds, Entries.of(matrix), offsets), none
         elif n >= LEAST_SPARSE and widths.max() <= WIDEST_ROW:
-            rows = scipy.sparse.csr_array((entries.values.astype(float), entries[:2]), shape)
+            rows = matrix.astype(float)
         else:
             return None
-    form = "precision" if found[1] else "variances"
-    problem = Problem(mean, found[0], no_rows, offsets, no_rows, none, bounds[0], bounds[1], form)
+    problem = Problem(mean, Variances(found[0]), no_rows, offsets, no_rows, none, *bounds)
     return Recognised(problem, found[1], rows)

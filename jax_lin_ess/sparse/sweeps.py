@@ -10,16 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array
+from jax_lin_ess._numerics.arrays import Array, jit
 from jax_lin_ess._numerics.fusion import least, stage, total
 from jax_lin_ess._numerics.loops import scan
-from jax_lin_ess._numerics.random import Keys, threefry, uniform, unit_interval
+from jax_lin_ess._numerics.random import (
+    Keys,
+    Stream,
+    chain_keys,
+    key_words,
+    threefry,
+    uniform,
+    unit_interval,
+)
 from jax_lin_ess._numerics.special import log
 from jax_lin_ess._numerics.tracing import fetched
-from jax_lin_ess._numerics.truncated import FAR, Room
-from jax_lin_ess.mcmc.kernel import Kernel, Noise, State, Transition
+from jax_lin_ess._numerics.truncated import FAR
+from jax_lin_ess.mcmc.choice import candidates
+from jax_lin_ess.mcmc.kernel import Coordinates, Kernel, Noise, State, Transition, position
+from jax_lin_ess.mcmc.slices import Room
 from jax_lin_ess.sparse.graph import Slabs
-from jax_lin_ess.sparse.sites import Sites
+from jax_lin_ess.sparse.problem import Sparse
 
 NOISE = 1.0
 """The noise's half-width is this times the fourth root of the graph's gap, which damps the slowest
@@ -29,8 +39,8 @@ SETTLING = 5.0
 """That mode then fades in the inverse root of the gap, in sweeps. The warm-up is so many."""
 
 
-def _exact(sites: Sites) -> Transition:
-    each, anchor = sites.conditionals(sites.anchor), sites.anchor
+def _exact(dist: Sparse) -> Transition:
+    each, anchor = dist.conditionals(dist.anchor), dist.anchor
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         return State(each.offset_at(noise[0])), jnp.ones(len(state.a), bool)
@@ -43,12 +53,12 @@ def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
     return total((others * weights).swapaxes(0, 1))
 
 
-def _sweeps(sites: Sites) -> Transition:
-    graph, anchor, problem, dtype = sites.graph, sites.anchor, sites.problem, sites.anchor.dtype
+def _sweeps(dist: Sparse) -> Transition:
+    graph, anchor, problem, dtype = dist.graph, dist.anchor, dist.problem, dist.anchor.dtype
     assert graph
     low, high = (jnp.clip(bound - anchor, -FAR, FAR) for bound in problem.bounds())
-    mode, curvature = problem.mean - anchor + sites.pull(anchor), 1 / sites.variances()
-    table = sites.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
+    mode, curvature = problem.mean - anchor + dist.pull(anchor), 1 / dist.variances()
+    table = dist.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
     spread = jnp.minimum(NOISE * graph.gap**0.25, 1)
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
@@ -64,8 +74,8 @@ def _sweeps(sites: Sites) -> Transition:
             (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
             slope = stage(curvature * (old - mode) + _product(a, neighbours, weights))
             down, up = old - low, high - old
-            if walls and sites.rows:
-                slack = sites.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
+            if walls and dist.rows:
+                slack = dist.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
                 reach = (slack.clip(0, FAR) * walls.reach).swapaxes(0, 1)
                 down = jnp.minimum(down, least(jnp.where(walls.reach[:, None] > 0, reach, FAR)))
                 up = jnp.minimum(up, least(jnp.where(walls.reach[:, None] < 0, -reach, FAR)))
@@ -95,14 +105,33 @@ def _sweeps(sites: Sites) -> Transition:
     return Transition(noise, move)
 
 
-def settling_sweeps(sites: Sites) -> Array:
-    assert sites.graph
-    return 20 + SETTLING / fetched(sites.graph.gap) ** 0.5
+def settling_sweeps(dist: Sparse) -> Array:
+    assert dist.graph
+    return 20 + SETTLING / fetched(dist.graph.gap) ** 0.5
 
 
-EXACT = Kernel("independent", lambda sites: sites, _exact)
-OVERRELAXED = Kernel("gibbs", lambda sites: sites, _sweeps)
+INVERSION = Kernel("inversion", lambda dist: dist, _exact)
+SWEEPS = Kernel("sweeps", lambda dist: dist, _sweeps, settling=settling_sweeps)
 
 
-def structured_kernel(sites: Sites) -> Kernel:
-    return OVERRELAXED if sites.graph else EXACT
+@candidates.register
+def _candidates(dist: Sparse) -> tuple[Kernel, ...]:
+    return (SWEEPS if dist.graph else INVERSION,)
+
+
+@position.register
+def _position(dist: Sparse, frame: Coordinates, offsets: Array) -> Array:
+    return dist.coordinates(offsets)
+
+
+@functools.partial(jit, static_argnums=0)
+def exact_draws(shape: tuple[int, int], dist: Sparse, key: jax.Array, good: Array) -> jax.Array:
+    """Those that chains of `INVERSION` would give, in one pass."""
+    each, chains = (
+        dist.conditionals(dist.anchor),
+        chain_keys(key_words(key), shape[0], Stream.STEPS),
+    )
+    keys = Keys(chains, jnp.arange(shape[1], dtype=jnp.uint32))
+    x = each.mode + each.offset_at(stage(uniform(keys, dist.width, dist.dtype).swapaxes(0, 1)))
+    x = x + jax.lax.stop_gradient(dist.problem.clip(x) - x)
+    return jnp.where(good.reshape(-1, 1, 1), x, jnp.nan)

@@ -7,7 +7,7 @@ from scipy import special as truth
 from scipy import stats
 
 from jax_lin_ess._numerics import random, special
-from jax_lin_ess._numerics.truncated import FAR, tail_moments, truncated
+from jax_lin_ess._numerics.truncated import FAR, between, tail_moments
 
 
 def test_threefry_is_jax_threefry():
@@ -44,9 +44,10 @@ def test_special_functions_match_scipy(dtype):
 )
 def test_weighted_truncated_draws_have_the_right_mass_and_mean(mode, low, high, dtype):
     u = (jnp.arange(100_000.0) + 0.5) / 100_000
-    law = truncated(*(jnp.full_like(u, value) for value in (mode, 1, low, high)))
-    t = np.asarray(law.quantile(u), float)
-    log_weights = t * (mode - t / 2) - np.asarray(law.log_density(law.quantile(u)), float)
+    law = between(*(jnp.full_like(u, end - mode) for end in (low, high)))
+    draw = law.draw(u)
+    t = np.asarray(draw.offset, float) + np.clip(mode, low, high)
+    log_weights = t * (mode - t / 2) - np.asarray(law.log_density(*draw), float)
     grid = np.linspace(max(low, -12), min(high, 12 if mode > -100 else 0.03), 200_001)
     density = np.exp(grid * (mode - grid / 2))
     mass = np.trapezoid(density, grid)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from tests.derivatives import quadrature
+from tests.expectations import quadrature
 from tests.support import as_jax, assert_mean, assert_within, named, quick_and_slow
 
 COV = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])

@@ -4,8 +4,8 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.distribution import unwrap
 from jax_lin_ess.approximation.propagation import ACCURACY
+from jax_lin_ess.distribution import unwrap
 from tests.support import REFERENCE, assert_moments, named
 
 

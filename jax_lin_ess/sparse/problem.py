@@ -1,24 +1,49 @@
-"""A structured problem as its kernels and the chain driver see it, in place of a `Region`."""
+"""A prepared problem that holds no dense matrix.
 
-from typing import NamedTuple
+It is its own `Target` and its own `Coordinates`: a position is the offsets from the anchor, in the
+graph's order.
+"""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, scattered
+from jax_lin_ess._numerics.arrays import Array, namespace, scattered, shared
+from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
-from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.errors import Status
+from jax_lin_ess.prepare.arguments import MAX_ENTRIES
+from jax_lin_ess.prepare.covariance import Precision
+from jax_lin_ess.prepare.membership import rows_inside, satisfies
+from jax_lin_ess.prepare.prepared import Dense, Prepared
+from jax_lin_ess.prepare.problem import Problem, rounding_of
+from jax_lin_ess.prepare.routes import prepare
 from jax_lin_ess.sparse.graph import Graph, Rows
 from jax_lin_ess.sparse.independent import Separable, separable
 
 
-class Sites(NamedTuple):
-    """It is its own frame: a position is the offsets from the anchor, in the graph's order."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse(Prepared):
+    """Independent variables with bounds; or, with a `graph`, a sparse precision or sparse rows.
 
-    anchor: Array  # the mean, put inside the bounds; or the point inside the rows
-    problem: Problem  # whose `spread` is the variances, or the diagonal of the precision
+    The graph holds those matrices. `problem` has each variable's variance given the others, and the
+    `b` of the rows.
+    """
+
+    anchor: jax.Array  # the mean, put inside the bounds; or the point inside the rows
     graph: Graph | None
+
+    @property
+    def region(self) -> "Sparse":
+        return self
+
+    @property
+    def dimension(self) -> Array:
+        problem = fetched(without_tangents(self.problem))
+        return ((problem.lower < problem.upper) & (problem.cov.array > 0)).sum(-1)
 
     @property
     def rows(self) -> Rows | None:
@@ -38,7 +63,7 @@ class Sites(NamedTuple):
 
     def variances(self) -> Array:
         """Of each variable given the others, before its bounds."""
-        return self.problem.spread if self.problem.form == "variances" else 1 / self.problem.spread
+        return self.problem.cov.array
 
     def offsets(self, a: Array) -> Array:
         return a[..., self.graph.place] if self.graph else a
@@ -65,10 +90,7 @@ class Sites(NamedTuple):
     def slack(self, x: Array) -> Array:
         """Of the rows, at one point."""
         assert self.rows
-        rows, columns, values = self.rows.entries
-        return self.problem.b + scattered(
-            "add", namespace(x).zeros_like(self.rows.slack), rows, values * x[columns]
-        )
+        return self.problem.b + self.rows @ x
 
     def shares(self) -> Array:
         """Of each row, one over the number of its variables that can move."""
@@ -92,11 +114,11 @@ class Sites(NamedTuple):
 
     def pull(self, x: jax.Array) -> jax.Array:
         """How far the others at `x` move each variable's mean."""
-        if not self.graph or self.problem.form == "variances":
+        if not self.graph or not self.graph.coupling:
             return jnp.zeros_like(x)
         (rows, columns, values), gap = self.graph.coupling, x - self.problem.mean
         sums = jax.ops.segment_sum(values * gap[columns], rows, len(x), indices_are_sorted=True)
-        return -sums / self.problem.spread
+        return -sums * self.variances()
 
     def conditionals(self, x: jax.Array, slack: jax.Array | None = None) -> Separable:
         """Of each variable given the others at `x`, where the rows have `slack`."""
@@ -108,17 +130,46 @@ class Sites(NamedTuple):
             upper = jnp.where(free & (here + up < upper), here + up, upper)
         return separable(mean, self.variances(), lower, upper)
 
+    def check_dense(self, use: str) -> None:
+        n, m = self.num_variables, len(self.problem.b)
+        if n * max(n, m) > MAX_ENTRIES:
+            size = f"{n:,} variables" + (f" under {m:,} rows" if m > n else "")
+            raise ValueError(
+                f"{use} needs dense matrices, and {size} are past their limit of "
+                f"{int(MAX_ENTRIES**0.5):,} squared. Use `sample` or `expectation` with the "
+                "default method, or the `gibbs` step; `expectation` has gradients in the mean and "
+                "the bounds, and gives variances as the mean of `x**2`."
+            )
+
     def dense_problem(self) -> Problem:
-        problem, n = self.problem, self.anchor.size
-
-        def matrix(shape: tuple[int, int], entries: tuple[Array, ...]) -> Array:
-            rows, columns, values = entries
-            blank = namespace(values).zeros(shape, values.dtype)
-            return scattered("add", blank, (rows, columns), values)
-
-        if self.graph and problem.form == "precision":
-            diagonal = namespace(problem.spread).diag(problem.spread)
-            problem = problem.replacing({"spread": diagonal + matrix((n, n), self.graph.coupling)})
+        problem, n = self.problem, self.num_variables
+        if self.graph and self.graph.coupling and self.graph.diagonal is not None:
+            diagonal = namespace(self.graph.diagonal).diag(self.graph.diagonal)
+            precision = Precision(diagonal + self.graph.coupling.dense((n, n)))
+            problem = dataclasses.replace(problem, cov=precision)
         if self.rows:
-            problem = problem.replacing({"A": matrix((len(problem.b), n), self.rows.entries)})
+            problem = dataclasses.replace(problem, A=self.rows.entries.dense((len(problem.b), n)))
         return problem
+
+
+@rows_inside.register
+def _rows_inside(dist: Sparse, x: Array, error: float | Array) -> Array:
+    problem, mean = dist.problem, dist.problem.mean[None]
+    inside = satisfies(problem, dist.rows or problem.A, x, error, error * abs(dist.anchor[None]))
+    return inside & ((dist.variances()[None] > 0) | (abs(x - mean) <= error * abs(x))).all(-1)
+
+
+def as_dense(dist: Prepared, use: str = "This") -> Dense:
+    """For a `use` that needs the dense geometry, which a sparse problem then gets."""
+    if isinstance(dist, Dense):
+        return dist
+    assert isinstance(dist, Sparse)
+    dist.check_dense(use)
+    problem = jax.tree.map(fetched, dist).dense_problem()
+    # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
+    known = (
+        is_concrete(problem.cov, problem.bounds()) and not dist.graph and problem.cov.array.all()
+    )
+    point = shared(np.clip(0, *problem.bounds())) if known else None
+    dense = prepare(problem, rounding_of(problem), dist.dtype, point)
+    return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)

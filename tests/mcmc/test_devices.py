@@ -12,7 +12,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.mcmc.choice import KERNELS, best_kernel
+from jax_lin_ess.mcmc.choice import best_kernel
 from tests.support import METHODS, as_jax
 
 PROBLEM = problems.simplex(18)
@@ -104,7 +104,7 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
 @pytest.mark.slow
 @pytest.mark.parametrize("part", ["sharded_batch", "not sharded_batch"])
 def test_calls_on_two_devices(part):
-    arguments = ["-q", "tests/chains/sharded_calls.py", "-k", part]
+    arguments = ["-q", "tests/mcmc/sharded_calls.py", "-k", part]
     assert start(f"import pytest; raise SystemExit(pytest.main({arguments}))", 2).wait(1200) == 0
 
 
@@ -135,8 +135,8 @@ def test_auto_chooses_for_the_platform_that_it_is_lowered_for(key):
         return jax.export.export(run, platforms=[platform])(key).mlir_module()
 
     here, there = (best_kernel(dist._prepared.region, 64, on_cpu=on) for on in (True, False))
-    assert KERNELS[run(key)] is here is not there
-    constant = f"dense<{KERNELS.index(there)}> : tensor<i32>"
+    assert run(key) == here.code != there.code
+    constant = f"dense<{there.code}> : tensor<i32>"
     assert constant in lowered("cuda") and constant not in lowered("cpu")
 
 

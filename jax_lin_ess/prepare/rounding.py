@@ -1,4 +1,8 @@
-"""Tell a covariance that float32 arithmetic has left a little indefinite from one that is wrong.
+"""What the float types of the arguments may have done to them.
+
+`explained` tells a covariance that float32 arithmetic has left a little indefinite from one that is
+wrong. Without it, either the posterior of a Gaussian process in float32 is refused, or a mistaken
+kernel is accepted: their negative eigenvalues are of one size.
 
 A posterior is a prior less a matrix of nearly the same size, so its rounding has the scale of the
 prior, which we are not given. But it leaves traces. A subtraction leaves entries that are multiples
@@ -6,10 +10,40 @@ of the prior's last digit. A solve leaves an asymmetry as large as the error. An
 least eigenvalues on both sides of zero.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from jax_lin_ess._numerics.arrays import Array, namespace
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
 from jax_lin_ess._numerics.linalg import norm
+
+FLOAT64_ROUNDING = 2.0**-47
+"""32 roundings: float64 input has usually been through arithmetic, and there is room for that."""
+
+
+FLOAT32_ROUNDING = 2.0**-22
+
+
+class Rounding(NamedTuple):
+    """Relative errors that the input's own float types may have put into it."""
+
+    mean: float
+    cov: float
+    constraints: float
+    storage: float
+    """Of the covariance's own type. Half precision is taken as exact, like float32, in deciding the
+    rank: it is too coarse to tell a small eigenvalue from none. But it may be this indefinite."""
+
+    def after_cast(self, dtype: DTypeLike) -> "Rounding":
+        return Rounding(*(max(float(error), 2 * float(jnp.finfo(dtype).eps)) for error in self))
+
+
+def relative_error(*arrays: Array) -> float:
+    """Of the coarsest float type among `arrays`."""
+    return max([2 * epsilon(a) for a in arrays if a.size] + [FLOAT64_ROUNDING])
+
 
 MOST_NOISE = 0.03
 """Of the largest eigenvalue. The error is 2 to 6 times the defect, so past this little is left."""

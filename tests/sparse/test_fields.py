@@ -29,7 +29,7 @@ def censored():
     return problem
 
 
-def dense(problem):
+def with_zeros(problem):
     return problem | {"precision": problem["precision"].toarray()}
 
 
@@ -38,7 +38,7 @@ def test_sweeps_match_the_dense_route(key, dtype, always_sparse):
     x = le.sample(key, le.constrained_normal(**problem), 200, num_chains=64)
     assert_feasible(x, problem)
     other = le.sample(
-        key, le.constrained_normal(**dense(problem)), 200, num_chains=64, method="gibbs"
+        key, le.constrained_normal(**with_zeros(problem)), 200, num_chains=64, method="gibbs"
     )
     x, other = (np.asarray(a, float) - np.asarray(other, float).mean((0, 1)) for a in (x, other))
     for power in (1, 2):
@@ -56,7 +56,10 @@ def test_gradients_in_the_mean_and_the_bounds_match_the_dense_route(key, always_
         return le.expectation(key, dist, lambda x: jnp.tanh(x) @ weights, 200, num_chains=32).value
 
     found = []
-    for precision in (BCOO.from_scipy_sparse(problem["precision"]), dense(problem)["precision"]):
+    for precision in (
+        BCOO.from_scipy_sparse(problem["precision"]),
+        with_zeros(problem)["precision"],
+    ):
         run = jax.jit(jax.grad(lambda t, key, precision=precision: average(t, key, precision)))
         found.append(np.array([run(jnp.zeros(2), k) for k in jax.random.split(key, 30)]))
     assert_mean((found[0] - found[1])[:, None], 0)

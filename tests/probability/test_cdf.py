@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jax_lin_ess as le
-from tests.integrals import truths
+from tests.probability import truths
 from tests.support import assert_within, quick_and_slow
 
 INF = np.inf

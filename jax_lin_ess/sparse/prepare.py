@@ -1,0 +1,145 @@
+"""Prepare a sparse problem in linear time, unless the dense route would do better."""
+
+import dataclasses
+
+import numpy as np
+
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, own_arithmetic
+from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, or_numpy, without_tangents
+from jax_lin_ess.errors import InfeasibleError, SolverError, Status
+from jax_lin_ess.prepare.arguments import MAX_ENTRIES, check_entries
+from jax_lin_ess.prepare.problem import Problem, bad_entries, describe
+from jax_lin_ess.prepare.routes import around
+from jax_lin_ess.sparse.graph import Graph, build_graph
+from jax_lin_ess.sparse.interior import with_rows
+from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.recognise import Recognised
+
+SLOW_TO_PREPARE = 2000
+"""Variables past which the dense route is not asked to take a doubtful sparse problem."""
+
+
+SLOW_GAP = 0.02
+"""Rows that leave sweeps a smaller gap, as a long ordering does, make a problem doubtful."""
+
+RESOLVED = 0.01
+"""Of a standard deviation or an interval, the most that one rounding may be."""
+
+
+def _empty(problem: Problem) -> Array:
+    """Which variables have no value left."""
+    mean, lower, upper = problem.mean, problem.lower, problem.upper
+    outside = (problem.cov.array == 0) & ((mean < lower) | (mean > upper))
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf) | outside
+
+
+@or_numpy
+@jit
+def _settle(problem: Problem) -> tuple[Array, Array, Array]:
+    """The status, the anchor, and a start that is off the faces."""
+    xp, lower, upper = namespace(problem.mean), problem.lower, problem.upper
+    bad = [(problem.cov.array < 0), *bad_entries(problem.arguments()).values()]
+    free = (lower < upper) & (problem.cov.array > 0)
+    status = xp.where(free.any(), int(Status.OK), int(Status.POINT))
+    status = xp.where(_empty(problem).any(), int(Status.INFEASIBLE), status)
+    status = xp.where(xp.stack([each.any() for each in bad]).any(), int(Status.INVALID), status)
+    anchor = xp.clip(problem.mean, lower, upper)
+    sd = xp.sqrt(problem.cov.array)
+    margin = xp.where(
+        free, xp.minimum(sd / (2 + abs(anchor - problem.mean) / sd), (upper - lower) / 2), 0
+    )
+    return status.astype(np.int32), anchor, xp.clip(anchor, lower + margin, upper - margin)
+
+
+def _refuse(problem: Problem) -> None:
+    if (negative := problem.cov.array < 0).any():
+        raise ValueError(
+            f"`cov` is not positive semi-definite: variance {negative.argmax()} is negative."
+        )
+    index = int(_empty(problem).argmax())
+    sides = ("lower", problem.lower[index] > -np.inf), ("upper", problem.upper[index] < np.inf)
+    conflict = [(name, index) for name, finite in sides if finite]
+    raise InfeasibleError(
+        f"No point satisfies these constraints: {', '.join(map(describe, conflict))}. Relax or "
+        "remove one of them. A row of `A` with one entry counts here as a bound on its variable.",
+        conflict,
+    )
+
+
+@own_arithmetic
+def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Sparse:
+    """Known values that leave nothing to sample raise."""
+    problem, graph = cast((problem, graph), dtype)
+    status, anchor, start = _settle(fetched(without_tangents(problem)))
+    if is_concrete(problem) and status > Status.POINT:
+        _refuse(fetched(problem))
+    status, anchor, start = cast((status, anchor, start), dtype)
+    dist = Sparse(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
+    if graph and graph.rows:
+        point = graph.rows.point
+        found = (fetched(graph.gap) > 0) | ~dist.ok
+        dist = dataclasses.replace(dist, start=point, anchor=point).unless(found, Status.FAILED)
+    return dist
+
+
+@np.errstate(all="ignore")
+def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
+    """Unless known bounds conflict, or `dtype` is too coarse for them. The dense route names the
+    rows of a conflict, forgives its rounding, and measures a thin region before it rounds it."""
+    if not is_concrete(problem):
+        return True
+    (lower, upper), limits = problem.bounds(), np.finfo(dtype)
+    variances = problem.cov.array
+    size = np.maximum(abs(problem.mean), abs(np.clip(problem.mean, lower, upper)))
+    room = np.minimum(np.sqrt(variances), upper - lower)
+    coarse = (room > 0) & (np.maximum(limits.eps * size, limits.tiny**0.5) > RESOLVED * room)
+    return not (_empty(problem) | (variances < 0) | (variances > limits.max) | coarse).any()
+
+
+def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
+    problem, precision, A = found
+    check_entries(problem.arguments())
+    if is_concrete(problem):
+        lower, upper = problem.bounds()
+        if ((lower < upper) & (lower.astype(dtype) == upper.astype(dtype))).any():
+            raise SolverError(
+                f"{dtype} cannot tell some `lower` from its `upper`. Use float64 "
+                "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
+            )
+    if precision is None and A is None:
+        return settled(problem, None, dtype)
+    bounds = problem.bounds()
+    known = np.array(bounds) if is_concrete(bounds) else None
+    graph = build_graph(len(problem.mean), precision, A, known)
+    if A is not None:
+        settled(problem, None, dtype)  # which raises for bad bounds
+        graph = with_rows(graph, problem, A, dtype)
+    return settled(problem, graph, dtype)
+
+
+def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Sparse | None:
+    """None where the dense route is at hand, and would do better."""
+    problem, n = found.problem, len(found.problem.mean)
+    quick = n <= SLOW_TO_PREPARE
+    if quick and not is_plainly_sound(problem, dtype):
+        return None
+    if found.A is None:
+        return _prepare(found, dtype)
+    possible = n * max(found.A.shape) <= MAX_ENTRIES
+    if not is_concrete(without_tangents(problem)):
+        return None if possible and (quick or has_start) else _prepare(found, dtype)
+    try:
+        dist = _prepare(found, dtype)
+    except ValueError as error:  # the dense route finds hidden equalities
+        if possible and (quick or not isinstance(error, InfeasibleError)):
+            return None
+        raise
+    return (
+        None if possible and quick and dist.graph and fetched(dist.graph.gap) < SLOW_GAP else dist
+    )
+
+
+@around.register
+def _around(dist: Sparse, mean: Array) -> Sparse:
+    moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
+    return moved.unless(dist.ok, Status.INVALID)
