@@ -75,9 +75,9 @@ def standardised(dist):
     region = unwrap(dist).region
     arrays = (
         region.standard.basis,
-        region.standard.faces,
+        region.standard.G,
         region.centre,
-        region.anchor,
+        region.reference,
         region.slack,
     )
     W, G, z, anchor, slack = (np.asarray(array, float) for array in arrays)

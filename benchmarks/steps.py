@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import jax_lin_ess as le
 from benchmarks import common, peers, problems
 from jax_lin_ess._numerics.arrays import own_arithmetic
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
 from jax_lin_ess.distribution import unwrap
 from jax_lin_ess.mcmc.lin_ess import LIN_ESS
-from jax_lin_ess.mcmc.plan import Plan, lay_out
+from jax_lin_ess.mcmc.plan import Plan, choose_sizes
 
 THIN = 10
 ROWS = [  # shape of a random polytope, chains, draws
@@ -44,8 +44,8 @@ LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_ma
 @own_arithmetic
 def floor(plan, region):
     """The random numbers and matrix products of a run, in the chunks that the run uses."""
-    keys = chain_keys(key_words(jax.random.key(0)), plan.num_chains, Stream.STEPS)
-    noise, steps = LIN_ESS.bind(region).noise, lay_out(plan, LIN_ESS, region).chunk
+    keys = chain_keys(raw_key(jax.random.key(0)), plan.num_chains, Stream.STEPS)
+    noise, steps = LIN_ESS.bind(region).noise, choose_sizes(plan, LIN_ESS, region).chunk
 
     def chunk(i, _):
         return noise(Keys(keys, (i * steps + jnp.arange(steps)).astype(jnp.uint32)))

@@ -9,10 +9,10 @@ from jax_lin_ess.errors import InfeasibleError, MixingWarning, Status
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.expectations.expectation import expectation
 from jax_lin_ess.expectations.moments import Moments, moments
+from jax_lin_ess.interop import serialisation as _serialisation
 from jax_lin_ess.interop.arviz import to_arviz
 from jax_lin_ess.interop.blackjax import gibbs, guided, hmc, lin_ess
 from jax_lin_ess.interop.plot import plot
-from jax_lin_ess.interop.serialisation import name_pytrees as _name_pytrees
 from jax_lin_ess.mcmc.sample import sample
 from jax_lin_ess.prepare.affine_reduction import Reduction, affine_reduction
 from jax_lin_ess.probability.cdf import log_cdf
@@ -46,7 +46,8 @@ __all__ = [
     "to_arviz",
 ]
 
-_name_pytrees()
+_serialisation.name_pytrees()
+_serialisation.name_former_modules()
 
 
 def __getattr__(name: str) -> _ModuleType:

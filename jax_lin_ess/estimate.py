@@ -20,7 +20,7 @@ class Estimate(NamedTuple, Generic[Value]):
 
 
 class Weighted(NamedTuple):
-    offsets: jax.Array  # (points, n), from the anchor
+    offsets: jax.Array  # (points, n), from the reference point
     weights: jax.Array  # (points,), up to a factor
 
 

@@ -28,6 +28,12 @@ P = ParamSpec("P")
 FEW_ROUNDINGS, MANY_ROUNDINGS = 16, 64
 """The error allowed to a sum of products, and to the result of a solve, in units of `epsilon`."""
 
+MARGIN = 4
+"""A bound on a rounding error counts the leading term alone, and is widened by this factor."""
+
+HUGE = 1e30
+"""Stands for infinity where that would give a NaN. float32 holds it and its reciprocal."""
+
 
 def namespace(array: EitherArray) -> ModuleType:
     return np if isinstance(array, np.ndarray) or not isinstance(array, jax.Array) else jnp

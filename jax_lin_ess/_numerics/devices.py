@@ -1,8 +1,7 @@
-"""Make a public function behave as JAX's own do, wherever its arguments lie.
+"""Devices and meshes: where a public function leaves its results, and a run its arrays.
 
-Put the arrays that a run carries where its programs will leave them.
-
-A program is compiled again for arguments that lie elsewhere, so this saves a second compilation.
+A program is compiled again for arguments that lie elsewhere. So a run's arrays start where its
+programs will leave them.
 """
 
 import functools
@@ -18,7 +17,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh
 from jaxlib.xla_client import HloSharding
 
 from jax_lin_ess._numerics.arrays import own_arithmetic, shared
-from jax_lin_ess._numerics.random import key_words
+from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import is_concrete, runs_now
 
 T = TypeVar("T")
@@ -43,7 +42,7 @@ def _uncommitted(leaf: jax.Array) -> jax.Array:
         return leaf
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(
-            shared(np.asarray(key_words(leaf))), impl=jax.random.key_impl(leaf)
+            shared(np.asarray(raw_key(leaf))), impl=jax.random.key_impl(leaf)
         )
     return jax.device_put(np.asarray(leaf))
 
@@ -95,15 +94,15 @@ def public(function: Callable[P, T], returns_chains: bool = False) -> Callable[P
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, spread = jax.tree.leaves((args, kwargs)), kwargs.get("mesh")
+        leaves, given_mesh = jax.tree.leaves((args, kwargs)), kwargs.get("mesh")
         home = committed_sharding(leaves)
-        if spread and home:
+        if given_mesh and home:
             args, kwargs = jax.tree.map(_uncommitted, (args, kwargs))
         if mesh := explicit_mesh([leaf for leaf in leaves if not is_concrete(leaf)]):
             return on_explicit_mesh(mesh, *args, **kwargs)
-        if isinstance(spread, Mesh) and spread.explicit_axes:
+        if isinstance(given_mesh, Mesh) and given_mesh.explicit_axes:
             return jax.tree.map(_without_mesh, function(*args, **kwargs))
-        if spread or home is None:
+        if given_mesh or home is None:
             return function(*args, **kwargs)
         with jax.default_device(*home.device_set):
             result = function(*args, **kwargs)

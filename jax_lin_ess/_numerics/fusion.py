@@ -1,6 +1,6 @@
-"""Keep what suits XLA's CPU backend on the CPU, by the platform that the code is lowered for.
+"""Steer which operations XLA's CPU backend fuses into one kernel.
 
-Steer which operations XLA fuses into one kernel.
+The choice is made by the platform that the code is lowered for, so no other is affected.
 """
 
 import functools
@@ -29,7 +29,7 @@ def elementwise(name: str, on_cpu: Elementwise, elsewhere: Elementwise) -> Primi
     return primitive
 
 
-def identity(name: str, on_cpu: Elementwise) -> Primitive:
+def identity_primitive(name: str, on_cpu: Elementwise) -> Primitive:
     primitive = elementwise(name, on_cpu, lambda x: x)
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent)])
     return primitive
@@ -39,7 +39,7 @@ FEW = 12
 """Up to this many rows are combined one by one, which fuses; a reduction does not."""
 
 
-_STAGE = identity("stage", lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype))
+_STAGE = identity_primitive("stage", lambda x: x / jnp.where(x == x, 1, 2).astype(x.dtype))
 
 
 def stage(x: Array) -> Array:

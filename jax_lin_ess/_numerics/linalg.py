@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, put, reciprocal, shared
+from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, put, reciprocal, shared
 from jax_lin_ess._numerics.loops import loop
 
 SMALLEST_BLOCK = 32
@@ -21,6 +21,16 @@ MOST_ITERATIONS = 30
 
 MOST_WHITENINGS = 8
 """Each takes a factor of 1e7 off the condition number."""
+
+WHITE = 1e-13
+"""A Gram matrix this near the identity is as near as float64 brings it."""
+
+ROUGH_SOLVE = 1e-3
+"""The relative residual of a Newton step, which the next step corrects."""
+
+DEPENDENT = 0.75
+"""A unit row is taken to depend on others if less than `epsilon` to this power is left of it. That
+is well over the rounding of a projection, and leaves a quarter of the digits to divide by."""
 
 
 def is_large(matrix: Array) -> bool:
@@ -75,7 +85,7 @@ def inverse(matrix: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """`inverse_root`, with enough jitter to survive rounding."""
-    jitter = 4 * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
+    jitter = MARGIN * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
     return inverse_root(matrix * (1 + jitter * identity(matrix)))
 
 
@@ -138,7 +148,7 @@ def whitening(matrix: Array) -> Array:
     change = identity(matrix)
     for _ in range(MOST_WHITENINGS):
         gram = matrix.T @ matrix
-        if abs(gram - identity(gram)).max(initial=0) < 1e-13:
+        if abs(gram - identity(gram)).max(initial=0) < WHITE:
             break
         step = inverse_cholesky(gram).T
         matrix, change = matrix @ step, change @ step
@@ -154,7 +164,7 @@ def solve_if_tame(first: Array, second: Array, weights: Array, right: Array) -> 
 
     operator = scipy.sparse.linalg.LinearOperator((len(right),) * 2, times, dtype=float)
     solution, unfinished = scipy.sparse.linalg.cg(
-        operator, right, rtol=1e-3, maxiter=2 * MOST_ITERATIONS
+        operator, right, rtol=ROUGH_SOLVE, maxiter=2 * MOST_ITERATIONS
     )
     return None if unfinished else solution
 

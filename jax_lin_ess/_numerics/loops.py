@@ -1,11 +1,10 @@
-"""Control flow: JAX's, made to work inside a caller's `shard_map`, and loops for both backends.
+"""Control flow that works inside a caller's `shard_map` and `vmap`, and loops for both backends.
 
 Inside `shard_map` a value's type says over which devices it varies, and a loop's state must keep
 its type. A state that starts as a constant would not, so it first takes the type of its successor.
 
-Combine a value over the batch of an enclosing `vmap`; without one, these do nothing.
-
-Control flow on a batched value runs every branch and masks every step. On these it does not.
+Under `vmap`, control flow on a batched value runs every branch and masks every step. On the result
+of `sum_over_batch` or `max_over_batch` it does not. Without a `vmap` those do nothing.
 """
 
 import functools

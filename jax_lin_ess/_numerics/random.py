@@ -17,6 +17,9 @@ from jax_lin_ess._numerics.arrays import Array, namespace
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.special import normal_quantile
 
+PILOT_EDGE = 1e-6
+"""A pilot's uniforms keep this far from 0 and 1, so that they stay inside in float32."""
+
 
 class Keys(NamedTuple):
     """The PRNG keys of some steps of some chains: a chain's key, with the step as its counter."""
@@ -50,13 +53,13 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
     return left, right
 
 
-def key_words(key: jax.Array) -> jax.Array:
+def raw_key(key: jax.Array) -> jax.Array:
     """The bits of a key of any generator."""
     return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
 
 
 def chain_keys(words: Array, num_chains: int, stream: Stream) -> Array:
-    """One key a chain, from `key_words`. It depends on the chain's index, not on their number."""
+    """One key a chain, from `raw_key`. It depends on the chain's index, not on their number."""
     xp = namespace(words)
     left, right = xp.uint32(stream), xp.uint32(0x9E3779B9)
     for i in range(0, len(words), 2):
@@ -101,3 +104,9 @@ def normal(
     keys: Keys, size: int, dtype: DTypeLike, offset: int = 0, chains_last: bool = False
 ) -> Array:
     return normal_quantile(stage(uniform(keys, size, dtype, offset, chains_last)))
+
+
+def pilot_uniforms(shape: tuple[int, int], like: Array) -> Array:
+    """The same at every call, so that preparing a problem needs no key."""
+    uniforms = np.random.default_rng(0).uniform(PILOT_EDGE, 1 - PILOT_EDGE, shape)
+    return namespace(like).asarray(uniforms, like.dtype)

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
 from jax_lin_ess._numerics.arrays import EitherArray, is_floating
-from jax_lin_ess._numerics.fusion import identity
+from jax_lin_ess._numerics.fusion import identity_primitive
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -22,7 +22,7 @@ P = ParamSpec("P")
 HOST_SIZE = 2**14
 """NumPy passes over this many numbers in about the time that a call of XLA takes."""
 
-_PROBE = identity("probe", lambda x: x)
+_PROBE = identity_primitive("probe", lambda x: x)
 """Costs nothing unless it is traced."""
 
 

@@ -108,6 +108,8 @@ class Interval(NamedTuple):
         across = thin.width * (1 + (thin.slope**2 - thin.width**2) / 24) / math.sqrt(2 * math.pi)
         least = xp.finfo(across.dtype).tiny
         value = log(xp.where(thin.holds, xp.maximum(across, least), tails.mass())) - thin.level
+        # Three terms of `log(1 - lost)` are then exact, and keep digits that the logarithm would
+        # not.
         nearly_all = tails.spans_zero & (lost < epsilon(lost) ** 0.25)
         return xp.where(nearly_all, -lost * (1 + lost * (1 / 2 + lost / 3)), value)
 

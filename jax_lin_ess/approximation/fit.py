@@ -1,4 +1,5 @@
-"""Fit a standardised problem: an anchor inside it, and the coordinates each kernel works in."""
+"""Fit a standardised problem: a reference point inside it, and the coordinates each kernel works
+in."""
 
 import numpy as np
 import scipy
@@ -15,92 +16,95 @@ from jax_lin_ess._numerics.linalg import (
     vecmat,
 )
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.approximation.autocorrelation import predict_gibbs_time, predict_guided_time
 from jax_lin_ess.approximation.centre import Centre, find_centre_from_inside, has_arrived
-from jax_lin_ess.approximation.forecast import Forecast, gibbs_sweeps, guided_steps
-from jax_lin_ess.approximation.frame import Frame
 from jax_lin_ess.approximation.propagation import Approximation, approximate
 from jax_lin_ess.approximation.proposal import FOR_CHAINS, Proposal, build_proposal, tempered
-from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.approximation.region import AffineMap, Mixing, Region
 
 KEPT_SLACK = 0.3
-"""The anchor keeps this share of a standard deviation from each face, or of the slack it had."""
+"""The reference point keeps this share of a standard deviation from each constraint, or of the
+slack it had."""
 
 FAINT = 1e-4
-"""The weight of a face without a site, and of an axis, among the candidates for a basis."""
+"""The weight of a constraint without a site, and of an axis, among the candidates for a basis."""
 
 
-def _gibbs_axes(pivots: Array, frame: Frame, densities: Array) -> tuple[Frame, Array]:
+def _gibbs_axes(pivots: Array, affine: AffineMap, densities: Array) -> tuple[AffineMap, Array]:
     """The better of the orthogonal basis nearest to the `pivots`, and the basis of their edges."""
     xp = namespace(pivots)
     left, values, right = xp.linalg.svd(pivots)
     nearest, edges = (left @ right).mT, right.mT @ (left.mT / values[..., None])
-    length, variables = norm(edges.mT), frame.basis * reciprocal(norm(frame.basis))[..., None]
+    length, variables = norm(edges.mT), affine.basis * reciprocal(norm(affine.basis))[..., None]
 
-    def tried(change: Array, inverse: Array, log_det: Array) -> tuple[Frame, Array]:
-        axes = frame.times(change, inverse, log_det)
-        return axes, gibbs_sweeps(axes, variables @ inverse.mT, densities)
+    def tried(change: Array, inverse: Array, log_det: Array) -> tuple[AffineMap, Array]:
+        axes = affine.times(change, inverse, log_det)
+        return axes, predict_gibbs_time(axes, variables @ inverse.mT, densities)
 
-    first = tried(nearest, nearest.mT, 0 * frame.log_det)
+    first = tried(nearest, nearest.mT, 0 * affine.log_det)
     log_det = -xp.log(values * length).sum(-1)
     second = tried(edges / length[..., None, :], pivots * length[..., None], log_det)
     return select(second[1] < first[1], second, first)
 
 
 def _oriented(
-    frame: Frame, fit: Approximation, densities: Array, log_peak: Array
-) -> tuple[Proposal, Frame, Frame, Array]:
-    """The proposal, in which the most active faces are triangular, and its frame; the axes for
+    affine: AffineMap, fit: Approximation, densities: Array, log_peak: Array
+) -> tuple[Proposal, AffineMap, AffineMap, Array]:
+    """The proposal, in which the most active constraints are triangular, and its map; the axes for
     Gibbs, and its sweeps."""
-    xp, faces = namespace(densities), fit.normals * (fit.curvature + FAINT)[..., None] ** 0.5
-    if large := is_large(faces):
-        rotation = scipy.linalg.qr(faces.T, pivoting=True, check_finite=False)[0]
-    else:  # faint rows of the identity complete the basis where the faces do not
-        candidates = xp.concatenate([faces, FAINT * identity(faces)], -2)
+    xp, G = namespace(densities), fit.normals * (fit.curvature + FAINT)[..., None] ** 0.5
+    if large := is_large(G):
+        rotation = scipy.linalg.qr(G.T, pivoting=True, check_finite=False)[0]
+    else:  # faint rows of the identity complete the basis where the constraints do not
+        candidates = xp.concatenate([G, FAINT * identity(G)], -2)
         pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
         rotation = xp.linalg.qr(pivots.mT)[0]
     fit = fit._replace(mean=vecmat(fit.mean, rotation), normals=fit.normals @ rotation)
     fit, (change, inverse, log_det) = tempered(fit, FOR_CHAINS)
-    whitened = frame.times(rotation @ change, inverse @ rotation.mT, log_det)
+    whitened = affine.times(rotation @ change, inverse @ rotation.mT, log_det)
     proposal = build_proposal(fit, log_peak + log_det)
     if large:  # other axes would double the set-up, and gain little
         variables = whitened.basis * reciprocal(norm(whitened.basis))[:, None]
-        return proposal, whitened, whitened, gibbs_sweeps(whitened, variables, densities)
-    return proposal, whitened, *_gibbs_axes(pivots, frame, densities)
+        return proposal, whitened, whitened, predict_gibbs_time(whitened, variables, densities)
+    return proposal, whitened, *_gibbs_axes(pivots, affine, densities)
 
 
-def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre: Centre) -> Region:
-    """Fit around `centre`, which was searched for in `frame` from `point`, where it had `slack`."""
+def fit_region(
+    standard: AffineMap, affine: AffineMap, point: Array, slack: Array, centre: Centre
+) -> Region:
+    """Fit around `centre`, which was searched for in `affine` from `point`, where it had
+    `slack`."""
     xp = namespace(point)
-    anchor = point + matvec(frame.basis, centre.step)
-    slack = slack + matvec(frame.faces, centre.step)
+    reference = point + matvec(affine.basis, centre.step)
+    slack = slack + matvec(affine.G, centre.step)
     directions = centre.directions
     gradient = matvec(directions.mT, centre.z)
-    fit = approximate(directions.mT @ directions, gradient, centre.faces / slack[..., None])
+    fit = approximate(directions.mT @ directions, gradient, centre.G / slack[..., None])
     change = centre.change @ fit.whiten
-    frame = Frame(
-        basis=frame.basis @ change,
-        inverse=solve_upper(change, frame.inverse),
-        faces=centre.faces @ fit.whiten,
+    affine = AffineMap(
+        basis=affine.basis @ change,
+        inverse=solve_upper(change, affine.inverse),
+        G=centre.G @ fit.whiten,
         directions=directions @ fit.whiten,
-        log_det=frame.log_det + xp.log(xp.diagonal(change, axis1=-2, axis2=-1)).sum(-1),
+        log_det=affine.log_det + xp.log(xp.diagonal(change, axis1=-2, axis2=-1)).sum(-1),
     )
 
-    # Many faces push the barrier's minimum out of the bulk. Move on toward the approximation's
-    # mean, as far as leaves each face a part of its standard deviation.
-    sd, change = norm(frame.faces), matvec(frame.faces, fit.mean)
+    # Many constraints push the barrier's minimum out of the bulk. Move on toward the
+    # approximation's mean, as far as leaves each constraint a part of its standard deviation.
+    sd, change = norm(affine.G), matvec(affine.G, fit.mean)
     spare = xp.maximum(slack - KEPT_SLACK * sd, KEPT_SLACK * slack)
     step = fit.mean / xp.maximum((-change / spare).max(-1, keepdims=True), 1)
-    anchor, slack = anchor + matvec(frame.basis, step), slack + matvec(frame.faces, step)
-    z, fit = centre.z + matvec(frame.directions, step), fit._replace(mean=fit.mean - step)
+    reference, slack = reference + matvec(affine.basis, step), slack + matvec(affine.G, step)
+    z, fit = centre.z + matvec(affine.directions, step), fit._replace(mean=fit.mean - step)
 
-    densities = fit.density * reciprocal(norm(frame.faces))
-    peak = matvec(frame.directions, fit.mean)
-    log_peak = frame.log_det - (peak * (z + peak / 2) + LOG_ROOT_TWO_PI).sum(-1)
-    proposal, whitened, axes, sweeps = _oriented(frame, fit, densities, log_peak)
+    densities = fit.density * reciprocal(norm(affine.G))
+    peak = matvec(affine.directions, fit.mean)
+    log_peak = affine.log_det - (peak * (z + peak / 2) + LOG_ROOT_TWO_PI).sum(-1)
+    proposal, whitened, axes, sweeps = _oriented(affine, fit, densities, log_peak)
 
-    live = frame.directions * (norm(standard.basis.mT) > 0)[..., None]
+    nonzero = affine.directions * (norm(standard.basis.mT) > 0)[..., None]
     return Region(
-        anchor=anchor,
+        reference=reference,
         centre=z,
         slack=slack,
         standard=standard,
@@ -108,27 +112,27 @@ def fit_region(standard: Frame, frame: Frame, point: Array, slack: Array, centre
         axes=axes,
         precision=axes.directions.mT @ axes.directions,
         proposal=proposal,
-        forecast=Forecast(sweeps, densities, largest_singular_value(live), None),
+        mixing=Mixing(sweeps, densities, largest_singular_value(nonzero), None),
     )
 
 
-def open_region(standard: Frame, mean: Array) -> Region:
-    """The region of a problem with no faces, where there is nothing to fit."""
-    centre, slack = 0 * standard.inverse[..., 0], standard.faces.sum(-1)
+def open_region(standard: AffineMap, mean: Array) -> Region:
+    """The region of a problem with no constraints, where there is nothing to fit."""
+    centre, slack = 0 * standard.inverse[..., 0], standard.G.sum(-1)
     zero = 0 * mean[..., 0]
     fit = Approximation(
         whiten=standard.directions,
         mean=centre,
-        normals=standard.faces,
+        normals=standard.G,
         room=slack,
         curvature=slack,
         slope=slack,
         density=slack,
     )
     proposal = build_proposal(fit, zero)
-    forecast = Forecast(sweeps=zero + 1, densities=slack, width=zero + 1, proposals=None)
+    mixing = Mixing(gibbs_time=zero + 1, densities=slack, width=zero + 1, guided_time=None)
     return Region(
-        anchor=mean,
+        reference=mean,
         centre=centre,
         slack=slack,
         standard=standard,
@@ -136,22 +140,22 @@ def open_region(standard: Frame, mean: Array) -> Region:
         axes=standard,
         precision=standard.directions,
         proposal=proposal,
-        forecast=forecast,
+        mixing=mixing,
     )
 
 
 def with_pilot(region: Region) -> Region:
-    forecast = region.forecast._replace(proposals=guided_steps(region.proposal))
-    return region._replace(forecast=forecast)
+    mixing = region.mixing._replace(guided_time=predict_guided_time(region.proposal))
+    return region._replace(mixing=mixing)
 
 
 def refit(region: Region) -> Region:
     """Fit again after the mean has moved, starting from the old fit."""
-    frame = region.whitened
-    centre = find_centre_from_inside(frame.directions, region.centre, frame.faces, region.slack)
-    # A search that did not arrive spoils the anchor, so that the caller finds it unsound.
-    anchor = namespace(region.anchor).where(has_arrived(centre), region.anchor, np.inf)
-    fitted = fit_region(region.standard, frame, anchor, region.slack, centre)
+    affine = region.whitened
+    centre = find_centre_from_inside(affine.directions, region.centre, affine.G, region.slack)
+    # A search that did not arrive spoils the reference point, so that the caller finds it unsound.
+    reference = namespace(region.reference).where(has_arrived(centre), region.reference, np.inf)
+    fitted = fit_region(region.standard, affine, reference, region.slack, centre)
     if region.tilt:  # it keeps the pytree's structure, but is of no use
         fitted = fitted._replace(tilt=region.tilt._replace(acceptance=0 * region.tilt.acceptance))
-    return fitted if region.forecast.proposals is None else with_pilot(fitted)
+    return fitted if region.mixing.guided_time is None else with_pilot(fitted)

@@ -1,9 +1,8 @@
-"""The point of a polyhedron that is nearest to a given one (Goldfarb and Idnani, 1983).
+"""`mode`: in standard coordinates, the point of the region that is nearest to the mean.
 
-From that point, the most violated face is made to hold, and then the next; a face whose multiplier
-falls to zero on the way is let go. The active faces stay independent, however many meet.
-
-`mode`: in standard coordinates, the point of the region that is nearest to the mean.
+The search is Goldfarb and Idnani's (1983). From the mean, the most violated constraint is made to
+hold, and then the next. One whose multiplier falls to zero on the way is let go. The active
+constraints stay independent, however many meet.
 """
 
 from typing import NamedTuple
@@ -13,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import (
+    FEW_ROUNDINGS,
+    MANY_ROUNDINGS,
     Array,
     epsilon,
     jit,
@@ -23,7 +24,7 @@ from jax_lin_ess._numerics.arrays import (
 )
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.linalg import identity, norm, solve_upper
+from jax_lin_ess._numerics.linalg import DEPENDENT, identity, norm, solve_upper
 from jax_lin_ess._numerics.loops import iterate
 from jax_lin_ess._numerics.tracing import cast, is_concrete, or_numpy
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
@@ -32,59 +33,62 @@ from jax_lin_ess.prepare.perturbation import Tangent, linearise, read_tangent
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.sparse.problem import Sparse
 
+SNAP = 8
+"""An entry within so many roundings of a bound, or of zero, is put exactly there."""
+
 
 class Projection(NamedTuple):
     point: Array
-    active: Array  # (r,), a face for each slot, or -1
+    active: Array  # (r,), a constraint for each slot, or -1
     multipliers: Array  # (r,)
-    free: Array  # (r, r), projects onto the directions along the active faces
+    free: Array  # (r, r), projects onto the directions along the active constraints
     duals: Array  # (r, r), each row raises one active slack by one, and keeps the others
 
 
 class _Search(NamedTuple):
     found: Projection
-    entering: Array  # the face that is being made to hold, or -1 if none is violated
+    entering: Array  # the constraint that is being made to hold, or -1 if none is violated
     force: Array  # its multiplier so far
 
 
 def unmoved(target: Array) -> Projection:
-    """With no face active."""
+    """With no constraint active."""
     eye, none = identity(target[None]), namespace(target).full(len(target), -1, np.int32)
     return Projection(target, none, 0 * target, eye, 0 * eye)
 
 
-def _blur(slack: Array, point: Array) -> Array:
-    return 16 * epsilon(point) * (abs(slack) + norm(point))
+def _slack_error(slack: Array, point: Array) -> Array:
+    return FEW_ROUNDINGS * epsilon(point) * (abs(slack) + norm(point))
 
 
-def _settled(faces: Array, slack: Array, target: Array, active: Array) -> Projection:
-    """Afresh from the active faces, since the updates have gathered rounding."""
+def _settled(G: Array, slack: Array, target: Array, active: Array) -> Projection:
+    """Afresh from the active constraints, since the updates have gathered rounding."""
     xp = namespace(target)
     active = -xp.sort(-active)
-    used, eye = active >= 0, identity(faces)
-    basis, triangle = xp.linalg.qr((faces[active] * used[:, None]).T)
+    used, eye = active >= 0, identity(G)
+    basis, triangle = xp.linalg.qr((G[active] * used[:, None]).T)
     duals = solve_upper(xp.where(used, triangle, eye), basis.T) * used[:, None]
     free = (basis * ~used) @ basis.T
     point = free @ target
     for _ in range(2):
-        point = point - (slack[active] + faces[active] @ point) @ duals
+        point = point - (slack[active] + G[active] @ point) @ duals
     return Projection(point, active, duals @ (point - target), free, duals)
 
 
-def project(faces: Array, slack: Array, target: Array) -> tuple[Projection, Array]:
-    """Onto `slack + faces @ point >= 0`, with unit rows and zero inside. Also whether it worked."""
-    xp, (m, r) = namespace(target), faces.shape
+def project(G: Array, slack: Array, target: Array) -> tuple[Projection, Array]:
+    """Onto `slack + G @ point >= 0`, with unit rows and zero inside. Also whether it worked."""
+    xp, (m, r) = namespace(target), G.shape
     slots, index = xp.arange(r, dtype=np.int32), xp.arange(m, dtype=np.int32)
-    dependent = epsilon(target) ** 0.75
+    dependent = epsilon(target) ** DEPENDENT
 
     def most_violated(found: Projection) -> Array:
-        level = slack + faces @ found.point + _blur(slack, found.point)
+        level = slack + G @ found.point + _slack_error(slack, found.point)
         level = xp.where((index == found.active[:, None]).any(0), 0, level)
         return xp.where(level.min() < 0, level.argmin(), -1).astype(np.int32)
 
     def step(state: _Search) -> _Search:
         (point, active, multipliers, free, duals), entering, force = state
-        normal = faces[entering]
+        normal = G[entering]
         direction, relief = free @ (free @ normal), duals @ normal
         length = norm(direction)
         opens = (length > dependent) & (active < 0).any()
@@ -111,14 +115,17 @@ def project(faces: Array, slack: Array, target: Array) -> tuple[Projection, Arra
     found = unmoved(target)
     first = _Search(found, most_violated(found), 0 * target[0])
     last = iterate(lambda state: state.entering >= 0, step, first, 10 * (m + r))
-    found = _settled(faces, slack, target, last.found.active)
-    # Rounding moves a point by more where the active faces are nearly dependent.
+    found = _settled(G, slack, target, last.found.active)
+    # Rounding moves a point by more where the active constraints are nearly dependent.
     error = (
-        64 * epsilon(target) * r**0.5 * (norm(found.point) + norm(target) * (found.free != 0).any())
+        MANY_ROUNDINGS
+        * epsilon(target)
+        * r**0.5
+        * (norm(found.point) + norm(target) * (found.free != 0).any())
     )
-    reach = 1 + abs(faces @ found.duals.T).sum(1)
-    feasible = slack + faces @ found.point >= -error * reach
-    optimal = found.multipliers >= -(error + epsilon(target) ** 0.75 * norm(target)) * norm(
+    reach = 1 + abs(G @ found.duals.T).sum(1)
+    feasible = slack + G @ found.point >= -error * reach
+    optimal = found.multipliers >= -(error + epsilon(target) ** DEPENDENT * norm(target)) * norm(
         found.duals
     )
     return found, feasible.all() & optimal.all()
@@ -133,8 +140,9 @@ _FIRST_ORDER = (
 def mode(dist: ConstrainedNormal) -> jax.Array:
     """The point of greatest density, of shape `(n,)`; one of them, if the density has a flat top.
 
-    It is differentiable with respect to the arguments of `constrained_normal`. Where a face is
-    about to become active or inactive the mode has a kink, and the derivative is that of one side.
+    It is differentiable with respect to the arguments of `constrained_normal`. Where a constraint
+    is about to become active or inactive the mode has a kink, and the derivative is that of one
+    side.
     """
     found = unwrap_any(dist)
     if isinstance(found, Sparse) and not found.graph:
@@ -144,22 +152,20 @@ def mode(dist: ConstrainedNormal) -> jax.Array:
 
 @jit
 def _of_independent(dist: Sparse) -> jax.Array:
-    return jnp.where(dist.ok, dist.conditionals(dist.anchor).mode, np.nan)
+    return jnp.where(dist.ok, dist.conditionals(dist.reference).mode, np.nan)
 
 
 @or_numpy
 @jit
 def _search(dist: Dense, eps: float) -> tuple[Array, Projection]:
     region, W = dist.region, dist.region.standard.basis
-    xp, faces, target = namespace(W), region.standard.faces, -region.centre
-    found, sound = (
-        project(faces, region.slack, target) if faces.size else (unmoved(target), dist.ok)
-    )
-    x = region.anchor + W @ found.point
-    blur = 8 * eps * (abs(region.anchor) + abs(W) @ abs(found.point))
-    x = xp.where(abs(x) < blur, 0, x)
+    xp, G, target = namespace(W), region.standard.G, -region.centre
+    found, sound = project(G, region.slack, target) if G.size else (unmoved(target), dist.ok)
+    x = region.reference + W @ found.point
+    rounding = SNAP * eps * (abs(region.reference) + abs(W) @ abs(found.point))
+    x = xp.where(abs(x) < rounding, 0, x)
     for side, bound in zip((1, -1), dist.problem.bounds(), strict=True):
-        x = xp.where(side * (x - bound) < blur, bound, x)
+        x = xp.where(side * (x - bound) < rounding, bound, x)
     return xp.where(sound & dist.ok, x, np.nan), found
 
 
@@ -182,7 +188,7 @@ def _mode(dist: Dense) -> jax.Array:
 
 @jit
 def _tangent(dist: Dense, tangent: Tangent, x: jax.Array, found: Projection) -> jax.Array:
-    """The active faces stay active, and along them the forces stay in balance."""
+    """The active constraints stay active, and along them the forces stay in balance."""
     variation, W, y = linearise(dist, tangent), dist.region.standard.basis, found.point
     force, offset = variation.slope + variation.stretch @ y + y @ variation.stretch, W @ y
     moved = jnp.zeros_like(y)
@@ -190,8 +196,8 @@ def _tangent(dist: Dense, tangent: Tangent, x: jax.Array, found: Projection) -> 
         force = force + found.multipliers @ variation.turn[found.active] @ W
         moved = -(variation.push + variation.turn @ offset)[found.active] @ found.duals
     change = W @ (moved + found.free @ force)
-    if variation.drift is not None and variation.tilt is not None:
-        change = change + variation.drift + variation.tilt @ offset
+    if variation.drift is not None and variation.shear is not None:
+        change = change + variation.drift + variation.shear @ offset
     return change * jnp.where(jnp.isnan(x), np.nan, 1).astype(x.dtype)
 
 

@@ -1,6 +1,6 @@
-"""A normal close to the target, by expectation propagation with one site a face.
+"""A normal close to the target, by expectation propagation with one site a constraint.
 
-Face `i` is `u_i = faces[i] @ a >= -1`, and its site is `exp(shift u - curvature u^2 / 2)`.
+Constraint `i` is `u_i = G[i] @ a >= -1`, and its site is `exp(shift u - curvature u^2 / 2)`.
 Updates are parallel and damped, and start from the barrier's slope and curvature, both one.
 """
 
@@ -17,20 +17,21 @@ LEAST_CAVITY = 1e-5
 """The least share of a precision left when a site is removed; float32 resolves no less."""
 
 ACCURACY, MOST_ROUNDS = 0.03, 60
-"""Each face's mean and variance are matched to this share. The fit only steers the kernels."""
+"""Each constraint's mean and variance are matched to this share. The fit only steers the
+kernels."""
 
 JOINT = 0.6
-"""The weight of the error of all faces together, beside that of the worst one."""
+"""The weight of the error of all constraints together, beside that of the worst one."""
 
 LONGEST_STEP, SHORTEST_STEP, SHRINK, GROW = 0.8, 0.05, 0.6, 1.1
 """Parallel updates overshoot, so each goes part of the way: less after one that made it worse."""
 
 UNUSED_ROOM = 100
-"""Standard deviations to an unused face: far enough that it gets no site."""
+"""Standard deviations to an unused constraint: far enough that it gets no site."""
 
 
 class Approximation(NamedTuple):
-    """`a = whiten @ (mean + e)`, `e ~ N(0, I)`. Faces are `normals @ e + room >= 0`."""
+    """`a = whiten @ (mean + e)`, `e ~ N(0, I)`. Constraints are `normals @ e + room >= 0`."""
 
     whiten: Array  # (r, r), upper triangular
     mean: Array  # (r,)
@@ -38,13 +39,13 @@ class Approximation(NamedTuple):
     room: Array  # (m,)
     curvature: Array  # (m,), of the site along its normal, in [0, 1]
     slope: Array  # (m,), of the site at the mean
-    density: Array  # (m,), of the target on the face, along its normal
+    density: Array  # (m,), of the target where the constraint is tight, along its normal
 
 
 class _Fit(NamedTuple):
     precision: Array
     gradient: Array
-    faces: Array
+    G: Array
     curvature: Array
     shift: Array
     damping: Array
@@ -53,14 +54,14 @@ class _Fit(NamedTuple):
 
 def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
     """The approximation that the sites give, and better sites."""
-    xp = namespace(fit.faces)
-    weighted = fit.faces * xp.sqrt(fit.curvature)[..., None]
+    xp = namespace(fit.G)
+    weighted = fit.G * xp.sqrt(fit.curvature)[..., None]
     whiten = inverse_cholesky(fit.precision + weighted.mT @ weighted).mT
-    faces = fit.faces @ whiten
-    mean = vecmat(vecmat(fit.shift, fit.faces) - fit.gradient, whiten)
+    G = fit.G @ whiten
+    mean = vecmat(vecmat(fit.shift, fit.G) - fit.gradient, whiten)
 
-    # From here each face is measured from the mean, in its own standard deviations.
-    sd, level = norm(faces), matvec(faces, mean)
+    # From here each constraint is measured from the mean, in its own standard deviations.
+    sd, level = norm(G), matvec(G, mean)
     unit = reciprocal(sd)
     room = xp.where(sd > 0, (1 + level) * unit, UNUSED_ROOM)
     curvature, slope = fit.curvature * sd**2, (fit.shift - fit.curvature * level) * sd
@@ -72,8 +73,9 @@ def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
     new_curvature = xp.maximum(cavity / variance - cavity, 0)
     new_slope = (new_curvature + cavity) * tilted + slope
 
-    normals = faces * unit[..., None]
-    # Many small errors can add up: in the mean, and in the variance along the faces' joint push.
+    normals = G * unit[..., None]
+    # Many small errors can add up: in the mean, and in the variance along the constraints' joint
+    # push.
     push = vecmat(hazard * root, normals)
     along = matvec(normals, push * reciprocal(norm(push))[..., None]) ** 2
     joint = abs((along * (new_curvature - curvature)).sum(-1))
@@ -105,24 +107,24 @@ def _propagate(fit: _Fit) -> tuple[Approximation, _Fit]:
 
 def _converge(fit: _Fit) -> tuple[Approximation, _Fit]:
     # Carrying each approximation along with its sites lets XLA compile `_propagate` only once.
-    blank = Approximation(fit.precision, fit.gradient, fit.faces, *[fit.shift] * 4)
+    blank = Approximation(fit.precision, fit.gradient, fit.G, *[fit.shift] * 4)
     first = blank, fit._replace(error=np.inf * fit.damping)
     return iterate(lambda s: s[1].error > ACCURACY, lambda s: _propagate(s[1]), first, MOST_ROUNDS)
 
 
-def approximate(precision: Array, gradient: Array, faces: Array) -> Approximation:
-    """Approximate `exp(-gradient @ a - a @ precision @ a / 2)` on `faces @ a >= -1`."""
-    ones = namespace(faces).ones(faces.shape[:-1], faces.dtype)
+def approximate(precision: Array, gradient: Array, G: Array) -> Approximation:
+    """Approximate `exp(-gradient @ a - a @ precision @ a / 2)` on `G @ a >= -1`."""
+    ones = namespace(G).ones(G.shape[:-1], G.dtype)
     fit = _Fit(
         precision=precision,
         gradient=gradient,
-        faces=faces,
+        G=G,
         curvature=ones,
         shift=ones,
         damping=LONGEST_STEP * ones[..., 0],
         error=ones[..., 0],
     )
-    if is_large(faces):  # float32 finds the sites in half the time
+    if is_large(G):  # float32 finds the sites in half the time
         rough = on_host(_converge(_Fit(*(part.astype(np.float32) for part in fit)))[1])
         if rough.error <= ACCURACY:
             fit = fit._replace(curvature=rough.curvature, shift=rough.shift)

@@ -1,15 +1,13 @@
 """Guided draws: independent proposals with importance weights.
 
-In coordinates `e` the approximation is `N(0, I)`, and the most active faces are lower triangular.
-A face closes at the last coordinate that it involves. Each coordinate in turn is drawn from the
-approximation's conditional, with the sites of the faces that close there replaced by the true
-truncation. A draw that crosses any other face has no weight.
+In coordinates `e` the approximation is `N(0, I)`, and the most active constraints are lower
+triangular. A constraint closes at the last coordinate that it involves. Each coordinate in turn is
+drawn from the approximation's conditional, with the sites of the constraints that close there
+replaced by the true truncation. A draw that breaks any other constraint has no weight.
 
-Give a proposal heavier tails.
-
-One that fits the bulk has rare great weights, at which a chain sticks and which a standard error
-misses. They come from the curvature with which a face looks ahead of the coordinate where it
-closes, so a part of that is taken away.
+A proposal that fits the bulk has rare great weights, at which a chain sticks and which a standard
+error misses. They come from the curvature with which a constraint looks ahead of the coordinate
+where it closes. `tempered` takes a part of that away.
 """
 
 import functools
@@ -26,14 +24,18 @@ from jax_lin_ess._numerics.sequential import block_shape
 from jax_lin_ess._numerics.truncated import FAR, Draw, Interval
 from jax_lin_ess.approximation.propagation import LEAST_CAVITY, Approximation
 
+NEGLIGIBLE = 1e-5
+"""An entry of a unit normal is a rotation's rounding if it is below this and the root of
+`epsilon`."""
+
 
 class Proposal(NamedTuple):
-    mean: Array  # (r,), where e = 0 lies from the anchor
+    mean: Array  # (r,), where e = 0 lies from the reference point
     normals: Array  # (m, r)
     room: Array  # (m,)
     curvature: Array  # (m,)
     slope: Array  # (m,)
-    closing: Array  # (r, slots), faces that close at each coordinate
+    closing: Array  # (r, slots), constraints that close at each coordinate
     within: Array  # (r, slots, size), their normals within the coordinate's block
     table: Array  # (r, 7, slots), a `_Rule` for each coordinate
     log_peak: Array  # log density of the normal at e = 0, per volume of e, plus |centre|^2 / 2
@@ -47,7 +49,8 @@ Fit = TypeVar("Fit", Approximation, Proposal)
 
 
 class _Rule(NamedTuple):
-    """A coordinate's conditional, as linear in the `level` that each closing face has reached."""
+    """A coordinate's conditional, as linear in the `level` that each closing constraint has
+    reached."""
 
     lean: Array  # mode = modes + sum(lean * level)
     to_low: Array  # low = max(lows + to_low * level)
@@ -59,15 +62,17 @@ class _Rule(NamedTuple):
 
 
 def _slots(m: int, r: int) -> int:
-    """Faces that may close at one coordinate. In many dimensions only opposed pairs ever do."""
+    """Constraints that may close at one coordinate. In many dimensions only opposed pairs ever
+    do."""
     return min(m, 4 if r <= 32 else 2)
 
 
-def closing_faces(fit: Fit) -> tuple[Array, Array]:
-    """The faces in each coordinate's slots, and every face's slope along it if it closes there."""
+def closing_constraints(fit: Fit) -> tuple[Array, Array]:
+    """The constraints in each coordinate's slots, and every constraint's slope along it if it
+    closes there."""
     xp, (m, r) = namespace(fit.normals), fit.normals.shape[-2:]
     coordinates = xp.arange(r, dtype=np.int32)
-    involved = abs(fit.normals) > min(epsilon(fit.normals) ** 0.5, 1e-5)
+    involved = abs(fit.normals) > min(epsilon(fit.normals) ** 0.5, NEGLIGIBLE)
     last = xp.where(involved, coordinates, -1).max(-1, initial=-1)
     closes = last[..., None, :] == coordinates[:, None]
     priority = xp.where(closes, 1 + fit.curvature[..., None, :], 0)
@@ -77,7 +82,7 @@ def closing_faces(fit: Fit) -> tuple[Array, Array]:
 
 def build_proposal(fit: Fit, log_peak: Array) -> Proposal:
     xp, normals, r = namespace(fit.normals), fit.normals, fit.normals.shape[-1]
-    closing, steep = closing_faces(fit)
+    closing, steep = closing_constraints(fit)
 
     def of_closing(values: Array) -> Array:
         return xp.take_along_axis(values, closing, -1)
@@ -137,8 +142,8 @@ def propose(
             rule, value = _Rule(*stage(row(proposal.table, j))), stage(value_of(j))
             reached = list(row(proposal.within, j) @ block)
             if blocks > 1:
-                faces = row(proposal.closing, j)
-                reached = [stage(row(level, faces[s]) + reached[s]) for s in range(slots)]
+                closing = row(proposal.closing, j)
+                reached = [stage(row(level, closing[s]) + reached[s]) for s in range(slots)]
             mode = sum((rule.lean[s] * reached[s] for s in range(slots)), rule.modes[0])
             lows = (rule.lows[s] + rule.to_low[s] * reached[s] for s in range(slots))
             highs = (rule.highs[s] + rule.to_high[s] * reached[s] for s in range(slots))
@@ -177,9 +182,9 @@ first cut the greatest weight by up to six times, and cost a few percent of the 
 
 
 def tempered(fit: Fit, share: float) -> tuple[Fit, tuple[Array, Array, Array]]:
-    """With a `share` of the closing faces' curvature. Also the triangle from its coordinates to
-    those of `fit`, with its inverse and its log determinant."""
-    xp, normals, (closing, steep) = namespace(fit.normals), fit.normals, closing_faces(fit)
+    """With a `share` of the closing constraints' curvature. Also the triangle from its coordinates
+    to those of `fit`, with its inverse and its log determinant."""
+    xp, normals, (closing, steep) = namespace(fit.normals), fit.normals, closing_constraints(fit)
     in_slot = (closing[..., None] == xp.arange(normals.shape[-2], dtype=np.int32)).any(-2)
     removed = xp.where((in_slot & (steep != 0)).any(-2), (1 - share) * fit.curvature, 0)
     rows = normals * xp.sqrt(removed.clip(0))[..., None]

@@ -1,33 +1,83 @@
 """A fitted problem: all that a kernel knows of the distribution.
 
-Every position is an offset from the anchor, so float32 resolves thin regions and far tails.
+Every position is an offset from a reference point in the bulk, so that float32 resolves thin
+regions and far tails.
 """
 
 from typing import NamedTuple
 
 import chex
+import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
-from jax_lin_ess.approximation.forecast import Forecast
-from jax_lin_ess.approximation.frame import Frame
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, Array, epsilon, namespace, reciprocal
+from jax_lin_ess._numerics.linalg import identity
 from jax_lin_ess.approximation.proposal import Proposal
 from jax_lin_ess.approximation.tilt import Tilt
 
+INWARD, MOST_GAUGE = 0.999, 1.01
+"""A start on the boundary, where a chain could stick, is pulled in to the first gauge. One past the
+second is outside by more than rounding, and stays outside."""
+
+
+class AffineMap(NamedTuple):
+    """From coordinates `a` to the variables, to the slacks, and to the standard normal `z`."""
+
+    basis: Array  # (n, r): x = reference + basis @ a
+    inverse: Array  # (r, n): a = inverse @ (x - reference)
+    G: Array  # (m, r): slack = slack at the reference point + G @ a
+    directions: Array  # (r, r): z = centre + directions @ a
+    log_det: Array  # of `directions`
+
+    def offsets(self, a: Array) -> Array:
+        return a @ self.basis.T
+
+    def unit(self) -> Array:
+        """A factor for each variable that brings it to a size of about one."""
+        return reciprocal(abs(self.basis).max(-1, initial=0))
+
+    def times(self, change: Array, inverse: Array, log_det: Array | float) -> "AffineMap":
+        return AffineMap(
+            basis=self.basis @ change,
+            inverse=inverse @ self.inverse,
+            G=self.G @ change,
+            directions=self.directions @ change,
+            log_det=self.log_det + log_det,
+        )
+
+
+def standard_map(W: Array, V: Array, G: Array) -> AffineMap:
+    zero = namespace(W).zeros(W.shape[:-2], W.dtype)
+    return AffineMap(basis=W, inverse=V, G=G, directions=identity(G), log_det=zero)
+
+
+class Mixing(NamedTuple):
+    """How fast the approximation predicts that the kernels mix."""
+
+    gibbs_time: Array  # the autocorrelation time, in sweeps
+    densities: Array  # (m,), of the target where each constraint is tight, per unit of slack
+    width: Array  # largest standard deviation in z
+    guided_time: Array | None  # the autocorrelation time, in proposals; None without a pilot
+
+    @property
+    def bounce_rate(self) -> Array:
+        """HMC bounces in unit time."""
+        return self.densities.sum(-1) / (2 * np.pi) ** 0.5
+
 
 class Region(NamedTuple):
-    anchor: Array  # (n,)
-    centre: Array  # (r,), the anchor in z
-    slack: Array  # (m,), at the anchor
-    standard: Frame  # a = z - centre
-    whitened: Frame  # the approximation, as `proposal` tempers it, has unit covariance
-    axes: Frame  # Gibbs moves along these
+    reference: Array  # (n,)
+    centre: Array  # (r,), the reference point in z
+    slack: Array  # (m,), at the reference point
+    standard: AffineMap  # a = z - centre
+    whitened: AffineMap  # the approximation, as `proposal` tempers it, has unit covariance
+    axes: AffineMap  # Gibbs moves along these
     precision: Array  # (r, r), of the normal along `axes`
     proposal: Proposal
-    forecast: Forecast
+    mixing: Mixing
     tilt: Tilt | None = None  # made with the region only where `auto` may want it
 
     @property
-    def num_faces(self) -> int:
+    def num_constraints(self) -> int:
         return self.slack.shape[-1]
 
     @property
@@ -37,22 +87,24 @@ class Region(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The numbers that one chain works on: faces plus dimensions."""
-        return self.num_faces + self.centre.shape[-1]
+        """The numbers that one chain works on: constraints plus dimensions."""
+        return self.num_constraints + self.centre.shape[-1]
 
     def assert_shapes(self) -> None:
-        (n,), (r,), (m,) = self.anchor.shape, self.centre.shape, self.slack.shape
-        for frame in (self.standard, self.whitened, self.axes):
-            chex.assert_shape(frame, [(n, r), (r, n), (m, r), (r, r), ()])
+        (n,), (r,), (m,) = self.reference.shape, self.centre.shape, self.slack.shape
+        for affine in (self.standard, self.whitened, self.axes):
+            chex.assert_shape(affine, [(n, r), (r, n), (m, r), (r, r), ()])
 
-    def gauge(self, frame: Frame, a: Array) -> Array:
-        """How far each row of `a` has gone toward each face: 0 at the anchor, 1 on the face."""
-        return -(a @ frame.faces.T) / self.slack[None]
+    def gauge(self, affine: AffineMap, a: Array) -> Array:
+        """Minkowski's, of each row of `a` for each constraint: 0 at `reference`, 1 where tight."""
+        return -(a @ affine.G.T) / self.slack[None]
 
-    def off_the_faces(self, frame: Frame, a: Array) -> Array:
-        """The rows of `a`, of which one on a face has moved a little way in, to be free of it."""
-        xp, gauge = namespace(a), self.gauge(frame, a).max(-1, keepdims=True, initial=0)
-        return a * xp.where(gauge > 1 - 16 * epsilon(a), 0.999 / xp.clip(gauge, 0.5, 1.01), 1)
+    def off_the_boundary(self, affine: AffineMap, a: Array) -> Array:
+        """The rows of `a`, of which any on the boundary has moved a little way in."""
+        xp, gauge = namespace(a), self.gauge(affine, a).max(-1, keepdims=True, initial=0)
+        return a * xp.where(
+            gauge > 1 - FEW_ROUNDINGS * epsilon(a), INWARD / xp.clip(gauge, 0.5, MOST_GAUGE), 1
+        )
 
     def scatter(self, uniforms: Array) -> Array:
         """Offsets with the spread of the approximation, pulled inside."""

@@ -70,7 +70,7 @@ def _tangent(
 ) -> list[jax.Array]:
     dist, setting, draws, batches = inputs.dist, inputs.setting(), result.draws, result.batches
     assert draws is not None and batches is not None
-    offsets = draws.reshape(-1, draws.shape[-1]) - setting.anchor[None]
+    offsets = draws.reshape(-1, draws.shape[-1]) - setting.reference[None]
     effect = effect_of(dist, tangent, offsets)
     count = len(offsets)
     velocity, even = effect.velocity(offsets), jnp.full(count, 1 / count, offsets.dtype)

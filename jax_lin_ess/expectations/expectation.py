@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import Array
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.random import key_words
+from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.expectations.average import Averaged, average
@@ -34,7 +34,7 @@ class _Function(Averaged):
         self.formula = formula
 
     def _at(self, setting: Setting, offset: jax.Array) -> list[jax.Array]:
-        x = setting.anchor + offset
+        x = setting.reference + offset
         x = x + jax.lax.stop_gradient(jnp.clip(x, *setting.bounds) - x)
         values = self.formula(setting.constants, x)
         return [
@@ -42,14 +42,14 @@ class _Function(Averaged):
             for v, like in zip(values, self.shapes(x), strict=True)
         ]
 
-    def shapes(self, anchor: jax.Array) -> list[jax.ShapeDtypeStruct]:
+    def shapes(self, reference: jax.Array) -> list[jax.ShapeDtypeStruct]:
         return [
-            jax.ShapeDtypeStruct(like.shape, jnp.promote_types(like.dtype, anchor.dtype))
+            jax.ShapeDtypeStruct(like.shape, jnp.promote_types(like.dtype, reference.dtype))
             for like in self.formula.outputs
         ]
 
     def baselines(self, setting: Setting) -> list[jax.Array]:
-        values = self._at(jax.lax.stop_gradient(setting), jnp.zeros_like(setting.anchor))
+        values = self._at(jax.lax.stop_gradient(setting), jnp.zeros_like(setting.reference))
         return [jnp.where(jnp.isfinite(value), value, 0) for value in values]
 
     def total(self, setting: Setting, offsets: jax.Array, weights: jax.Array) -> list[jax.Array]:
@@ -130,7 +130,7 @@ def expectation(
     start = unwrap_any(dist).start
     check_key(key)
     formula, constants, structure = trace(
-        f, start, (key_words(key), dist, sample_options.get("init"))
+        f, start, (raw_key(key), dist, sample_options.get("init"))
     )
     return _expectation(
         key, dist, formula, constants, structure, num_draws, return_info, **sample_options

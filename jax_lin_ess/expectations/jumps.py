@@ -11,16 +11,16 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._numerics.arrays import epsilon, reciprocal
+from jax_lin_ess._numerics.arrays import HUGE, MANY_ROUNDINGS, epsilon, reciprocal
 from jax_lin_ess._numerics.linalg import norm
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, uniform
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
 from jax_lin_ess.prepare.perturbation import Effect, gauges
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 
 T = TypeVar("T")
 
 REACH = 0.15
-"""Half a segment, in standard deviations or as a share of the way to a face. It smooths the
+"""Half a segment, in standard deviations or as a share of the way to the boundary. It smooths the
 density over the jump, which biases that term by under one percent."""
 
 
@@ -36,7 +36,9 @@ def jumps_along(
         low: jax.Array, high: jax.Array, d_low: jax.Array, d_middle: jax.Array, d_high: jax.Array
     ) -> jax.Array:
         jump = high - low - (d_low + 4 * d_middle + d_high) / 3  # Simpson's rule
-        real = jnp.isfinite(jump) & (abs(jump) > 64 * epsilon(jump) * (abs(high) + abs(low)))
+        real = jnp.isfinite(jump) & (
+            abs(jump) > MANY_ROUNDINGS * epsilon(jump) * (abs(high) + abs(low))
+        )
         return jnp.tensordot(weights, jnp.where(real, jump, 0), 1)
 
     return jax.tree.map(total, low, high, d_low, d_middle, d_high)
@@ -50,24 +52,26 @@ def jump_terms(
     assert isinstance(dist, Dense)
     region, count, terms = dist.region, len(offsets), []
     if effect.slide is not None:
-        gauge = jnp.maximum(gauges(dist, offsets).max(-1), 1e-9)
+        gauge = jnp.maximum(gauges(dist, offsets).max(-1), 1 / HUGE)
         distance = norm(offsets @ region.whitened.inverse.T)
         step = REACH * jnp.clip(1 / gauge - 1, 0, 1 / jnp.maximum(distance, 1))
         weights = effect.slide * reciprocal(2 * count * step)
         terms.append(jumps_along(f, offsets, step[:, None] * offsets, weights))
     if effect.carried is not None:
         # The support may move in any direction, so each draw probes a random one.
-        keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
+        keys = Keys(chain_keys(raw_key(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
         signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
-        spread = norm(region.whitened.basis)
+        deviation = norm(region.whitened.basis)
         prior = reciprocal(norm(dist.support.whitener.T))
-        shrink = (spread * reciprocal(prior)).max()
-        scale = jnp.where(spread > 0, spread, prior * jnp.where(shrink > 0, shrink, 1))
+        shrink = (deviation * reciprocal(prior)).max()
+        scale = jnp.where(deviation > 0, deviation, prior * jnp.where(shrink > 0, shrink, 1))
         step = jnp.full(count, REACH, offsets.dtype)
-        if region.num_faces:
+        if region.num_constraints:
             rows = dist.problem.constraints()[0][dist.support.rows] * dist.support.scale[:, None]
             slack = jnp.maximum(region.slack * (1 - gauges(dist, offsets)), 0)
-            step = REACH / jnp.maximum((abs(signs * scale @ rows.T) / (slack + 1e-30)).max(-1), 1)
+            step = REACH / jnp.maximum(
+                (abs(signs * scale @ rows.T) / (slack + 1 / HUGE)).max(-1), 1
+            )
         weights = (effect.carried * (signs * reciprocal(scale))).sum(-1) * reciprocal(
             2 * count * step
         )

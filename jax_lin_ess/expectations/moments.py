@@ -22,13 +22,13 @@ class Moments(NamedTuple):
 
 
 class _TwoMoments(Averaged):
-    """About the anchor."""
+    """About the reference point."""
 
-    def shapes(self, anchor: jax.Array) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(anchor.shape * order, anchor.dtype) for order in (1, 2)]
+    def shapes(self, reference: jax.Array) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(reference.shape * order, reference.dtype) for order in (1, 2)]
 
     def baselines(self, setting: Setting) -> list[jax.Array]:
-        return [setting.anchor, jnp.zeros(setting.anchor.shape * 2, setting.anchor.dtype)]
+        return [setting.reference, jnp.zeros(setting.reference.shape * 2, setting.reference.dtype)]
 
     def total(self, setting: Setting, offsets: jax.Array, weights: jax.Array) -> list[jax.Array]:
         return [weights @ offsets, (weights[:, None] * offsets).T @ offsets]

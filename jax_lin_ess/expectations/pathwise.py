@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax_lin_ess._numerics.arrays import jit
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.loops import scan
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, normal, uniform
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, normal, raw_key, uniform
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc import hmc
 from jax_lin_ess.prepare.perturbation import Tangent, effect_at, linearise
@@ -43,21 +43,21 @@ def _widened(dist: Dense) -> tuple[Region, jax.Array]:
     """
     region, directions = dist.region, dist.region.whitened.directions
     widths = norm(directions)
-    widest = jnp.where(dist.support.live, widths, 0).max()
+    widest = jnp.where(dist.support.nonzero, widths, 0).max()
     narrow = (widths < NARROW * widest).astype(widths.dtype)
     goal = MAGNIFIED * widest / jnp.maximum(narrow.sum(), 1) ** 0.5
     gain = jnp.maximum(narrow * goal / widths, 1)
-    faces = region.standard.faces / gain
-    length = jnp.where(dist.support.scale > 0, norm(faces), 1)
-    forecast = region.forecast._replace(
-        densities=region.forecast.densities * length,
-        width=jnp.hypot(region.forecast.width, MAGNIFIED * widest * narrow.max()),
+    G = region.standard.G / gain
+    length = jnp.where(dist.support.scale > 0, norm(G), 1)
+    mixing = region.mixing._replace(
+        densities=region.mixing.densities * length,
+        width=jnp.hypot(region.mixing.width, MAGNIFIED * widest * narrow.max()),
     )
     widened = region._replace(
         centre=region.centre / gain,
         slack=region.slack / length,
-        standard=region.standard._replace(faces=faces / length[:, None]),
-        forecast=forecast,
+        standard=region.standard._replace(G=G / length[:, None]),
+        mixing=mixing,
     )
     return widened, gain
 
@@ -68,9 +68,9 @@ def _trajectories(dist: Dense, key: jax.Array, y: jax.Array) -> tuple[jax.Array,
     fly, (tau, share) = hmc.dynamics(region), hmc.duration(region, WIDTHS)
 
     def from_draws(given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        y, words = given
-        keys = Keys(words, jnp.arange(TERMS, dtype=jnp.uint32))
-        velocities = normal(keys, y.shape[1], dtype, offset=1) * dist.support.live
+        y, key_data = given
+        keys = Keys(key_data, jnp.arange(TERMS, dtype=jnp.uint32))
+        velocities = normal(keys, y.shape[1], dtype, offset=1) * dist.support.nonzero
         first = keys.step[:, None] == 0
         times = jnp.where(first, uniform(keys, 1, dtype)[..., 0], 1) * jnp.where(share < 1, 0, tau)
         mirrored = jnp.where(first[..., None], -velocities, velocities)
@@ -88,7 +88,7 @@ def _trajectories(dist: Dense, key: jax.Array, y: jax.Array) -> tuple[jax.Array,
         return reach, jnp.moveaxis(ends.reshape(TERMS, 2, *y.shape), 2, 0)
 
     count, size = len(y), min(len(y), GROUP)
-    given = y * gain, chain_keys(key_words(key), count, Stream.TRAJECTORIES)
+    given = y * gain, chain_keys(raw_key(key), count, Stream.TRAJECTORIES)
     groups = [jnp.pad(a, [(0, -count % size), (0, 0)]).reshape(-1, size, a.shape[1]) for a in given]
     reach, ends = (a.reshape(-1, *a.shape[2:])[:count] for a in jax.lax.map(from_draws, groups))
     added = (ends**2 - (y * gain)[:, None, None] ** 2) @ (1 - gain**-2) / 2
@@ -116,9 +116,9 @@ def _with_exact_average(tangent: jax.Array, y: jax.Array, score: jax.Array) -> j
 def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.Array) -> jax.Array:
     assert isinstance(dist, Dense)
     region, variation = dist.region, linearise(dist, tangent)
-    W, offsets = region.standard.basis, (draws - region.anchor).reshape(-1, draws.shape[-1])
+    W, offsets = region.standard.basis, (draws - region.reference).reshape(-1, draws.shape[-1])
     y, effect = offsets @ region.standard.inverse.T, effect_at(dist, variation, offsets)
-    if region.num_faces:
+    if region.num_constraints:
         reach, ends, weights = _trajectories(dist, key, y)
         scores = effect_at(dist, variation, ends.reshape(-1, y.shape[-1]) @ W.T).score
         scores = scores.reshape(weights.shape)
@@ -130,7 +130,7 @@ def draw_tangents(dist: Prepared, tangent: Tangent, key: jax.Array, draws: jax.A
         if len(y) >= FEWEST_TO_CORRECT:
             moves = _with_exact_average(moves, y, effect.score)
     else:  # x = g + W z is then an exact reparameterisation
-        moves = variation.at_anchor(region.centre) + y @ variation.stretch
+        moves = variation.at_reference(region.centre) + y @ variation.stretch
     velocity = effect.velocity(offsets)
     total = moves @ W.T if velocity is None else moves @ W.T + velocity
     return total.reshape(draws.shape) * jnp.where(jnp.isnan(draws), jnp.nan, 1).astype(W.dtype)

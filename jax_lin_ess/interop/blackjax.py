@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax_lin_ess._numerics.arrays import jit, take
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.mcmc.choice import candidates
 from jax_lin_ess.mcmc.gibbs import GIBBS
@@ -59,12 +59,12 @@ def _step(
 ) -> tuple[ChainState, StepInfo]:
     region = dist.region
     transition = kernel.bind(region)
-    state = kernel.state_at(region, (position - region.anchor)[None])
+    state = kernel.state_at(region, (position - region.reference)[None])
     noise = transition.noise(
-        Keys(chain_keys(key_words(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
+        Keys(chain_keys(raw_key(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
     )
     state, moved = transition.move(state, take(noise, 0))
-    new = dist.problem.clip(region.anchor + kernel.frame(region).offsets(state.a[0]))
+    new = dist.problem.clip(region.reference + kernel.affine(region).offsets(state.a[0]))
     good = dist.ok & jnp.isfinite(position).all()
     position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
     return ChainState(position), StepInfo(moved[0] & good)
@@ -76,7 +76,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
         (kernel,) = candidates(dist)
     else:
         dist = unwrap(wrapped, f"The `{kernel.name}` step")
-        kernel = kernel if dist.region.num_faces else UNCONSTRAINED
+        kernel = kernel if dist.region.num_constraints else UNCONSTRAINED
         dist = fitted(dist) if kernel is GUIDED else dist
 
     @public
@@ -102,12 +102,12 @@ def lin_ess(dist: ConstrainedNormal) -> SamplingAlgorithm:
 
 
 def gibbs(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """One sweep of Gibbs updates along whitened axes that follow the faces."""
+    """One sweep of Gibbs updates along whitened axes that follow the constraints."""
     return _algorithm(GIBBS, dist)
 
 
 def hmc(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """One trajectory of exact Hamiltonian Monte Carlo, bouncing off the faces."""
+    """One trajectory of exact Hamiltonian Monte Carlo, bouncing off the boundary."""
     return _algorithm(HMC, dist)
 
 

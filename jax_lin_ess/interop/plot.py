@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import on_host
+from jax_lin_ess._numerics.arrays import HUGE, on_host
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.prepare.arguments import Numbers
@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 TELLING = 0.5
-"""A face with less than this share of its normal in the plane has no telling line there."""
+"""A constraint with less than this share of its normal in the plane has no telling line there."""
+
+IN_PLANE = 1e-6
+"""A part of a vector below this share is float32's rounding."""
 
 
 def _read_plane(plane: Numbers, n: int) -> tuple[np.ndarray, list[str]]:
@@ -44,7 +47,7 @@ def plot(
     """
     pyplot = require("matplotlib.pyplot", "`plot`", "plot")
     region = on_host(unwrap(dist, "`plot`").region)
-    n, draws, offset = len(region.anchor), np.asarray(draws, float), np.asarray(offset, float)
+    n, draws, offset = len(region.reference), np.asarray(draws, float), np.asarray(offset, float)
     if draws.shape[-1:] != (n,):
         raise ValueError(f"`draws` has shape {draws.shape}, but there are {n} variables.")
     matrix, labels = _read_plane(plane, n)
@@ -54,14 +57,16 @@ def plot(
     ax.scatter(*points.T, **style | scatter_options)
     ax.set(xlabel=labels[0], ylabel=labels[1], xlim=ax.get_xlim(), ylim=ax.get_ylim())
 
-    seen, centre = matrix @ region.whitened.basis, matrix @ region.anchor + offset
-    normals = region.whitened.faces @ np.linalg.pinv(seen, 1e-6)
-    for face, normal, slack in zip(region.whitened.faces, normals, region.slack, strict=True):
-        share = np.linalg.norm(normal @ seen) / (np.linalg.norm(face) + 1e-300)
+    seen, centre = matrix @ region.whitened.basis, matrix @ region.reference + offset
+    normals = region.whitened.G @ np.linalg.pinv(seen, IN_PLANE)
+    for constraint, normal, slack in zip(region.whitened.G, normals, region.slack, strict=True):
+        share = np.linalg.norm(normal @ seen) / (np.linalg.norm(constraint) + 1 / HUGE)
         if share > TELLING:
             foot = centre - slack * normal / (normal @ normal)
             along = (
                 np.array([-normal[1], normal[0]]) * np.linalg.norm(seen) / np.linalg.norm(normal)
             )
-            ax.axline(foot, foot + along, color="0.25", lw=1, ls="-" if share > 1 - 1e-6 else "--")
+            ax.axline(
+                foot, foot + along, color="0.25", lw=1, ls="-" if share > 1 - IN_PLANE else "--"
+            )
     return ax

@@ -1,15 +1,17 @@
-"""Name the package's pytrees, so that `jax.export` can serialise a function that has them."""
+"""Keep stored results readable: name the pytrees for `jax.export`, and the old modules for
+`pickle`."""
 
 import json
+import sys
+from types import ModuleType
 
 import jax
 
-from jax_lin_ess.approximation.forecast import Forecast
-from jax_lin_ess.approximation.frame import Frame
 from jax_lin_ess.approximation.proposal import Proposal
-from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.approximation.tilt import Intervals, Tilt
+from jax_lin_ess.approximation.region import AffineMap, Mixing, Region
+from jax_lin_ess.approximation.tilt import Tilt, TiltedIntervals
 from jax_lin_ess.distribution import ConstrainedNormal, Fingerprint
+from jax_lin_ess.errors import ImproperError, InfeasibleError, SolverError, Status
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.expectations.moments import Moments
 from jax_lin_ess.interop.blackjax import ChainState, StepInfo
@@ -19,8 +21,22 @@ from jax_lin_ess.prepare.covariance import Covariance
 from jax_lin_ess.prepare.prepared import Dense, Support
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import Rounding
-from jax_lin_ess.sparse.graph import Entries, Graph, Rows, Slabs, Walls
+from jax_lin_ess.sparse.graph import Entries, Graph, Groups, Incidence, Rows
 from jax_lin_ess.sparse.problem import Sparse
+
+FORMER_MODULES: dict[str, list[type]] = {
+    "estimates.estimate": [Estimate],
+    "estimates.moments": [Moments],
+    "estimates.expectation": [Estimate, Moments],
+    "chains.diagnostics": [SampleInfo],
+    "chains.records": [SampleInfo],
+    "reduction.paper": [Reduction],
+    "geometry.reduction": [Reduction],
+    "adapters.steps": [ChainState, StepInfo],
+    "steps": [ChainState, StepInfo],
+    "problem.errors": [Status, InfeasibleError, ImproperError, SolverError],
+}
+"""Where a release had the classes of its results. A pickle holds those paths."""
 
 
 def name_pytrees() -> None:
@@ -29,18 +45,18 @@ def name_pytrees() -> None:
         *results,
         Support,
         Region,
-        Frame,
+        AffineMap,
         Proposal,
-        Forecast,
+        Mixing,
         Rounding,
         Fingerprint,
         Graph,
         Entries,
-        Slabs,
+        Groups,
         Rows,
-        Walls,
+        Incidence,
         Tilt,
-        Intervals,
+        TiltedIntervals,
     ):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_lin_ess.{record.__name__}"
@@ -59,3 +75,10 @@ def name_pytrees() -> None:
             serialize_auxdata=lambda static: json.dumps(static).encode(),
             deserialize_auxdata=lambda text: tuple(json.loads(text)),
         )
+
+
+def name_former_modules() -> None:
+    for path, classes in FORMER_MODULES.items():
+        for name in (f"jax_lin_ess.{path.split('.')[0]}", f"jax_lin_ess.{path}"):
+            module = sys.modules.setdefault(name, ModuleType(name))
+        vars(module).update({each.__name__: each for each in classes})

@@ -23,7 +23,7 @@ class Setting(NamedTuple):
     """The arrays that a statistic needs beside the draws. Only `constants` have a derivative."""
 
     constants: list[jax.Array]
-    anchor: jax.Array
+    reference: jax.Array
     bounds: tuple[jax.Array, jax.Array]
 
 
@@ -87,7 +87,7 @@ class Statistic(abc.ABC):
         self._programs: dict[Callable[..., object], Callable[..., object]] = {}
 
     @abc.abstractmethod
-    def shapes(self, anchor: jax.Array) -> list[jax.ShapeDtypeStruct]: ...
+    def shapes(self, reference: jax.Array) -> list[jax.ShapeDtypeStruct]: ...
 
     @abc.abstractmethod
     def baselines(self, setting: Setting) -> list[jax.Array]:
@@ -95,7 +95,8 @@ class Statistic(abc.ABC):
 
     @abc.abstractmethod
     def total(self, setting: Setting, offsets: jax.Array, weights: jax.Array) -> list[jax.Array]:
-        """The weighted sums over draws, given as offsets from the anchor, less the baselines."""
+        """The weighted sums over draws, given as offsets from the reference point, less the
+        baselines."""
 
     def compiled(
         self, function: Callable[..., R], static_argnums: Sequence[int] = ()
@@ -107,11 +108,11 @@ class Statistic(abc.ABC):
             self._programs[function] = jax.jit(bound, static_argnums=static_argnums)
         return typing.cast(Callable[..., R], self._programs[function])
 
-    def no_batches(self, num_chains: int, anchor: jax.Array) -> Batches:
-        batches, shapes = batch_shape(num_chains), self.shapes(anchor)
+    def no_batches(self, num_chains: int, reference: jax.Array) -> Batches:
+        batches, shapes = batch_shape(num_chains), self.shapes(reference)
         return Batches(
             totals=[shared(np.zeros(batches + like.shape, like.dtype)) for like in shapes],
-            counts=shared(np.zeros(batches, anchor.dtype)),
+            counts=shared(np.zeros(batches, reference.dtype)),
             baselines=[shared(np.zeros(like.shape, like.dtype)) for like in shapes],
         )
 

@@ -2,8 +2,7 @@
 
 It is the only large program of a run, and the only one that depends on the kernel. The numbers of
 draws and of warm-up steps, and the thinning, are its arguments, so changing them compiles nothing.
-
-Where chains begin.
+`start` makes its first state.
 """
 
 import functools
@@ -21,7 +20,7 @@ from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, while_loop
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, uniform
 from jax_lin_ess._numerics.tracing import fetched_if_small, or_numpy
 from jax_lin_ess.mcmc.kernel import Kernel, Noise, State
-from jax_lin_ess.mcmc.plan import Layout
+from jax_lin_ess.mcmc.plan import Sizes
 from jax_lin_ess.prepare.prepared import Target
 
 REFRESH = 64
@@ -29,13 +28,13 @@ REFRESH = 64
 
 
 class Chains(NamedTuple):
-    keys: jax.Array  # (lanes, 2)
+    keys: jax.Array  # (chains, 2)
     state: State
-    moves: jax.Array  # (lanes,), steps after the warm-up that moved the chain
-    path: jax.Array  # (keep, lanes, r), the draws of the current block
+    moves: jax.Array  # (chains,), steps after the warm-up that moved the chain
+    path: jax.Array  # (keep, chains, r), the draws of the current block
 
 
-class Leg(NamedTuple):
+class StepRange(NamedTuple):
     """Steps to take. They are numbered from the end of the warm-up, whose steps are negative."""
 
     begin: Array
@@ -45,10 +44,10 @@ class Leg(NamedTuple):
 
 
 def _advance(
-    kernel: Kernel, chunk: int, shared: tuple[Target, Leg, jax.Array], chains: Chains
+    kernel: Kernel, chunk: int, shared: tuple[Target, StepRange, jax.Array], chains: Chains
 ) -> Chains:
     # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
-    region, leg, warmup = jax.lax.optimization_barrier(shared)
+    region, steps, warmup = jax.lax.optimization_barrier(shared)
     transition = kernel.bind(region)
 
     def step(chains: Chains, given: tuple[Noise, tuple[jax.Array, ...]]) -> tuple[Chains, None]:
@@ -67,19 +66,19 @@ def _advance(
             state, due = chains.state, max_over_batch((first % REFRESH < chunk).astype(np.int32))
             chains = chains._replace(state=switch(due, [lambda: state, lambda: refresh(state)]))
         noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
-        wanted = ((numbers >= -warmup) & (numbers < leg.end)).astype(np.int32)
-        counted = ((numbers >= 0) & (numbers < leg.end)).astype(np.int32)
+        wanted = ((numbers >= -warmup) & (numbers < steps.end)).astype(np.int32)
+        counted = ((numbers >= 0) & (numbers < steps.end)).astype(np.int32)
         # Each step overwrites its slot, so thinning keeps the last. A slot past the end is clamped.
-        slot = jax.lax.div(jnp.maximum(numbers - leg.first_kept, 0), leg.thin)
+        slot = jax.lax.div(jnp.maximum(numbers - steps.first_kept, 0), steps.thin)
         if transition.run is None:
             return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
         state, a, moved = transition.run(chains.state, noise, wanted > 0)
-        kept = (counted > 0) & (jax.lax.rem(numbers - leg.first_kept + 1, leg.thin) == 0)
+        kept = (counted > 0) & (jax.lax.rem(numbers - steps.first_kept + 1, steps.thin) == 0)
         path = chains.path.at[jnp.where(kept, slot, len(chains.path))].set(a, mode="drop")
         moves = chains.moves + jnp.where(moved, counted[:, None], 0).sum(0, np.int32)
         return first + chunk, Chains(chains.keys, state, moves, path)
 
-    return while_loop(lambda carry: carry[0] < leg.end, run_chunk, (leg.begin, chains))[1]
+    return while_loop(lambda carry: carry[0] < steps.end, run_chunk, (steps.begin, chains))[1]
 
 
 def chain_specs(mesh: Mesh) -> Chains:
@@ -93,60 +92,60 @@ def advance(
     chunk: int,
     mesh: Mesh | None,
     region: Target,
-    leg: Leg,
+    steps: StepRange,
     warmup: Array,
     chains: Chains,
 ) -> Chains:
-    """Take the steps of `leg`, drawing the random numbers of `chunk` of them at a time."""
+    """Take `steps`, drawing the random numbers of `chunk` of them at a time."""
     run: Callable[..., Chains] = functools.partial(_advance, kernel, chunk)
     if mesh is not None:
         specs = chain_specs(mesh)
         run = jax.shard_map(
             run, mesh=mesh, in_specs=(jax.P(), specs), out_specs=specs, check_vma=False
         )
-    return run((region, leg, warmup), chains)
+    return run((region, steps, warmup), chains)
 
 
 @or_numpy
 @functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _start(
     kernel: Kernel,
-    layout: Layout,
+    sizes: Sizes,
     stream: Stream,
     forget: bool,
     region: Target,
-    words: Array,
+    key_data: Array,
     offsets: Array | None,
 ) -> list[Chains]:
-    xp, count, r = namespace(words), layout.groups * layout.lanes, region.width
+    xp, count, r = namespace(key_data), sizes.groups * sizes.group_size, region.width
     if offsets is None:
-        keys = Keys(chain_keys(words, count, Stream.STARTS), xp.zeros(1, np.uint32))
-        offsets = region.scatter(stage(uniform(keys, r, region.anchor.dtype)[0]))
+        keys = Keys(chain_keys(key_data, count, Stream.STARTS), xp.zeros(1, np.uint32))
+        offsets = region.scatter(stage(uniform(keys, r, region.reference.dtype)[0]))
     offsets = xp.pad(offsets, [(0, count - len(offsets)), (0, 0)], "edge")
-    each = chain_keys(words, count, stream), kernel.state_at(region, offsets, forget)
+    each = chain_keys(key_data, count, stream), kernel.state_at(region, offsets, forget)
     moves, path = (
-        xp.zeros(layout.lanes, np.int32),
-        xp.zeros((layout.keep, layout.lanes, r), offsets.dtype),
+        xp.zeros(sizes.group_size, np.int32),
+        xp.zeros((sizes.keep, sizes.group_size, r), offsets.dtype),
     )
-    parts = (slice(i, i + layout.lanes) for i in range(0, count, layout.lanes))
+    parts = (slice(i, i + sizes.group_size) for i in range(0, count, sizes.group_size))
     return [Chains(*take(each, part), moves, path) for part in parts]
 
 
 def start(
     kernel: Kernel,
-    layout: Layout,
+    sizes: Sizes,
     stream: Stream,
     forget: bool,
     region: Target,
-    words: jax.Array,
+    key_data: jax.Array,
     offsets: jax.Array | None,
 ) -> list[Chains]:
-    """Each group of chains, at `offsets` from the anchor or else scattered around it.
+    """Each group of chains, at `offsets` from the reference point or else scattered around it.
 
     With `forget`, a warm-up is to erase those points, and no kernel need look at them closely.
     """
-    size = layout.groups * layout.lanes * region.size
-    given = region, words, offsets
+    size = sizes.groups * sizes.group_size * region.size
+    given = region, key_data, offsets
     return _start(
-        kernel, layout, stream, forget, *(fetched_if_small(size, given) if forget else given)
+        kernel, sizes, stream, forget, *(fetched_if_small(size, given) if forget else given)
     )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.arrays import HUGE, Array, namespace, shared
 from jax_lin_ess._numerics.loops import by_platform, sum_over_batch, switch
 from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess.approximation.region import Region
@@ -41,17 +41,17 @@ Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "li
 def candidates(region: Target) -> tuple[Kernel, ...]:
     """The kernels worth compiling, from static facts alone."""
     assert isinstance(region, Region)
-    if not region.num_faces:
+    if not region.num_constraints:
         return (UNCONSTRAINED,)
-    if region.forecast.proposals is None:
+    if region.mixing.guided_time is None:
         return (GIBBS,)
     chains = (GIBBS, GUIDED) if region.centre.size <= SMALL else (GIBBS, GUIDED, HMC)
     return (*chains, REJECTION) if region.tilt else chains
 
 
-def _forecast_fetched(region: Region) -> Region:
+def _mixing_fetched(region: Region) -> Region:
     tilt = region.tilt and region.tilt._replace(acceptance=fetched(region.tilt.acceptance))
-    return region._replace(forecast=fetched(region.forecast), tilt=tilt)
+    return region._replace(mixing=fetched(region.mixing), tilt=tilt)
 
 
 def _settling(steps: Array) -> Array:
@@ -61,8 +61,8 @@ def _settling(steps: Array) -> Array:
 
 def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
     """A `single` draw from each chain costs its warm-up."""
-    region, chains = _forecast_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
-    xp = namespace(region.forecast.sweeps)
+    region, chains = _mixing_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
+    xp = namespace(region.mixing.gibbs_time)
 
     def cost(kernel: Kernel) -> Array:
         assert kernel.cost
@@ -76,7 +76,7 @@ def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
 
     with np.errstate(over="ignore"):
         costs = xp.stack([cost(kernel) for kernel in candidates(region)])
-    return xp.where(costs < 1e30, costs, 1e30)
+    return xp.where(costs < HUGE, costs, HUGE)
 
 
 def best_kernel(
@@ -87,7 +87,7 @@ def best_kernel(
     if len(kernels) == 1:
         return kernels[0]
     assert isinstance(region, Region)
-    known = is_concrete(region.forecast, region.tilt)
+    known = is_concrete(region.mixing, region.tilt)
     return kernels[_costs(region, chains, single, on_cpu).argmin()] if known else None
 
 
@@ -114,5 +114,5 @@ def default_warmup(kernel: Kernel, region: Target) -> Array:
         steps = kernel.settling(region)
     else:
         assert kernel.cost and isinstance(region, Region)
-        steps = _settling(kernel.cost.steps(_forecast_fetched(region)))
+        steps = _settling(kernel.cost.steps(_mixing_fetched(region)))
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

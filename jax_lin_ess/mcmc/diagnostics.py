@@ -1,9 +1,8 @@
-"""The effective sample size, from sums over short stretches of each chain.
+"""Whether the chains mixed: split R-hat, the effective sample size, and the warning.
 
-Their autocovariances are added up as far as Geyer's (1992) rule trusts them, so the stretches need
-not be long beside the autocorrelation time, and no draw need be kept.
-
-Whether the chains mixed.
+The effective size comes from sums over short stretches of each chain. Their autocovariances are
+added up as far as Geyer's (1992) rule trusts them. So the stretches need not be long beside the
+autocorrelation time, and no draw need be kept.
 """
 
 import dataclasses
@@ -30,6 +29,24 @@ STRETCHES = 1024
 
 MOST_WATCHED = 4096
 """Of more variables, only so many are watched, at even intervals."""
+
+Names: TypeAlias = str | list["Names"]
+
+FEWEST_TO_JUDGE = 20
+"""With fewer draws a chain, R-hat is mostly noise."""
+
+WORST_R_HAT_SQUARED, NOISE = 1.1, 40
+"""R-hat squared exceeds one by the inverse of a half chain's effective size. So the warning is for
+under ten effective draws there, plus `NOISE / num_draws` for the chance of a short run."""
+
+FEWEST_MOVES = 0.01
+"""Between two draws. Chains that all stand still agree with each other perfectly."""
+
+ALL_MOVED = 1 - 1e-6
+"""A share of one, after a float32 mean."""
+
+MOST_ADVISED = 1e9
+"""A warning advises no larger `thin`, which 32 bits could not count."""
 
 
 def watched(array: Array) -> Array:
@@ -67,24 +84,11 @@ class Trace(NamedTuple):
         pairs = lagged[::2] + lagged[1::2]
         # The first pair always counts, and no later one for more than those before it.
         falling = jax.lax.cummin(pairs) if xp is jnp else np.minimum.accumulate(pairs)
-        spread = 2 * (pairs[0] + falling[1:].clip(0).sum(0)) - lagged[0]
+        long_run = 2 * (pairs[0] + falling[1:].clip(0).sum(0)) - lagged[0]
         variances = watched(variances)
-        times = xp.where(variances > 0, spread / xp.where(variances > 0, variances, 1), 0)
+        times = xp.where(variances > 0, long_run / xp.where(variances > 0, variances, 1), 0)
         least = 1 / max(float(np.log10(total)), 1)  # as in Stan and ArviZ
         return total / xp.where(variances.any(), times.max().clip(least), 1)
-
-
-Names: TypeAlias = str | list["Names"]
-
-FEWEST_TO_JUDGE = 20
-"""With fewer draws a chain, R-hat is mostly noise."""
-
-WORST_R_HAT_SQUARED, NOISE = 1.1, 40
-"""R-hat squared exceeds one by the inverse of a half chain's effective size. So the warning is for
-under ten effective draws there, plus `NOISE / num_draws` for the chance of a short run."""
-
-FEWEST_MOVES = 0.01
-"""Between two draws. Chains that all stand still agree with each other perfectly."""
 
 
 @jax.tree_util.register_dataclass
@@ -103,6 +107,12 @@ class SampleInfo:
     moved: jax.Array
     _kernel: jax.Array
     _thin: jax.Array
+
+    def __setstate__(self, state: dict[str, jax.Array]) -> None:
+        """A pickle of the first release has no effective size."""
+        if "ess" not in state:
+            state = state | {"ess": np.nan * state["r_hat"], "_thin": 0 * state["_kernel"] + 1}
+        vars(self).update(state)
 
     @property
     def method(self) -> Names:
@@ -183,7 +193,7 @@ def _levels_to_the_caller() -> int:
 
 def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
     r_hat, moved, thin = float(info.r_hat), float(info.moved), int(info._thin)
-    spoilt = moved < 1 - 1e-6 or (moved > 0 and num_draws >= 4 and np.isnan(r_hat))
+    spoilt = moved < ALL_MOVED or (moved > 0 and num_draws >= 4 and np.isnan(r_hat))
     if spoilt and info._kernel == REJECTION.code:
         raise SolverError(
             'A proposal of method "independent" had a weight above its bound, or far too few were '
@@ -197,7 +207,7 @@ def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
             " float32 may be too coarse: try float64." if info.r_hat.dtype == np.float32 else ""
         )
         time = max((r_hat**2 - 1) * num_draws / 2 + 1, 1 / max(moved * thin, 1 / num_draws))
-        enough = float(f"{min(thin * time, 1e9):.2g}")
+        enough = float(f"{min(thin * time, MOST_ADVISED):.2g}")
         warnings.warn(
             f'The chains of method "{info.method}" have not mixed (split R-hat {r_hat:.2f}, '
             f"{moved:.0%} of steps moved), so the draws may misrepresent the distribution. To mend "

@@ -1,4 +1,4 @@
-"""Gibbs sampling along axes that the approximation has whitened and aligned with the faces.
+"""Gibbs sampling along axes that the approximation has whitened and aligned with the constraints.
 
 Along each axis the target is a truncated normal, which takes one overrelaxed slice step. Its ends
 come from the slacks and its slope from the gradient, and both are updated in place. Chains lie on
@@ -20,7 +20,7 @@ from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.kernel import Cost, Kernel, Noise, State, Transition
 from jax_lin_ess.mcmc.slices import Room
 
-LANES, MOST_GROUPS = 4, 2
+GROUP_SIZE, MOST_GROUPS = 4, 2
 """Two to eight chains run four at a time, and so share one compiled block."""
 
 NOISE = 0.55
@@ -31,18 +31,21 @@ GROUP, LARGE_REGION = 128, 400
 """Chains swept together on a CPU. Larger groups leave the cache, and XLA splits each of their small
 operations over threads, at a cost greater than the operation's. A large region repays the split."""
 
+LEAST_CURVATURE = 1e-24
+"""Along an axis with a flat prior. It keeps a slice's ends finite in float32."""
+
 
 def sweeper(
     region: Region, precision: jax.Array, gradient: jax.Array
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """A sweep over `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
-    faces, (m, r) = region.axes.faces, region.axes.faces.shape
+    G, (m, r) = region.axes.G, region.axes.G.shape
     # The levels are the slacks, and then the slopes.
-    rows, offsets = jnp.concatenate([faces, precision]), jnp.concatenate([region.slack, gradient])
+    rows, offsets = jnp.concatenate([G, precision]), jnp.concatenate([region.slack, gradient])
     # A point that rounding left outside must not go any further out.
-    floor = np.repeat([jnp.finfo(faces.dtype).tiny, -np.inf], [m, r]).astype(faces.dtype)[:, None]
-    columns, curvatures = rows.T[..., None], jnp.maximum(jnp.diag(precision), 1e-24)
-    sides = np.array([1, -1], faces.dtype)[:, None, None]
+    floor = np.repeat([jnp.finfo(G.dtype).tiny, -np.inf], [m, r]).astype(G.dtype)[:, None]
+    columns, curvatures = rows.T[..., None], jnp.maximum(jnp.diag(precision), LEAST_CURVATURE)
+    sides = np.array([1, -1], G.dtype)[:, None, None]
 
     def sweep(a: jax.Array, uniforms: jax.Array) -> jax.Array:
         noise = stage(jnp.stack([-log(uniforms[:r]), NOISE * (2 * uniforms[r:] - 1)], 1))
@@ -99,10 +102,10 @@ def bind(region: Region) -> Transition:
 
 
 def _work(region: Region, chains: int) -> dict[str, Array | float]:
-    m, r = region.axes.faces.shape
+    m, r = region.axes.G.shape
     return {
         "coordinates": r,
-        "faces": r * m,
+        "constraints": r * m,
         "products": r * r,
         "operations": r / min(chains, GROUP),
     }
@@ -112,11 +115,11 @@ GIBBS = Kernel(
     "gibbs",
     lambda region: region.axes,
     bind,
-    lanes=lambda chains: LANES if 1 < chains <= LANES * MOST_GROUPS else chains,
+    group_size=lambda chains: GROUP_SIZE if 1 < chains <= GROUP_SIZE * MOST_GROUPS else chains,
     cost=Cost(
-        lambda region: region.forecast.sweeps,
+        lambda region: region.mixing.gibbs_time,
         _work,
-        {"coordinates": 23, "faces": 0.48, "products": 0.21, "operations": 1300},
+        {"coordinates": 23, "constraints": 0.48, "products": 0.21, "operations": 1300},
         lambda region, chains: 10 * region.width,
         lambda sweeps: 1 + sweeps / 3,  # what overrelaxation leaves
     ),

@@ -22,15 +22,15 @@ from jax_lin_ess.approximation.proposal import propose
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
 
-LANES, MOST_GROUPS = 4, 4
+GROUP_SIZE, MOST_GROUPS = 4, 4
 """Up to sixteen chains run four at a time: proposals are batched over steps, at any width."""
 
 GREATEST_GAIN = 30
 """In log weight, as the mark sees it: a chain that starts weightless keeps a mark above zero."""
 
 
-def lanes(chains: int) -> int:
-    return LANES if chains % LANES == 0 and chains <= LANES * MOST_GROUPS else chains
+def group_size(chains: int) -> int:
+    return GROUP_SIZE if chains % GROUP_SIZE == 0 and chains <= GROUP_SIZE * MOST_GROUPS else chains
 
 
 def enter(region: Region, a: Array, forget: bool) -> State:
@@ -88,12 +88,12 @@ def bind(region: Region) -> Transition:
 
 
 def _steps(region: Region) -> Array:
-    assert region.forecast.proposals is not None
-    return region.forecast.proposals
+    assert region.mixing.guided_time is not None
+    return region.mixing.guided_time
 
 
 def _work(region: Region, chains: int) -> dict[str, Array | float]:
-    m, r = region.whitened.faces.shape
+    m, r = region.whitened.G.shape
     return {"coordinates": r, "products": m * r, "operations": 1 / chains}
 
 
@@ -103,7 +103,7 @@ GUIDED = Kernel(
     bind,
     enter,
     batches_noise=True,
-    lanes=lanes,
+    group_size=group_size,
     cost=Cost(
         _steps,
         _work,

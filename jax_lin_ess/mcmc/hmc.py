@@ -1,7 +1,7 @@
-"""Exact Hamiltonian Monte Carlo, bouncing off the faces (Pakman and Paninski, 2014).
+"""Exact Hamiltonian Monte Carlo, bouncing off the boundary (Pakman and Paninski, 2014).
 
 Between bounces `z(time) = z cos(time) + v sin(time)`. With `p = G z`, `q = G v` and
-`t = tan(time / 2)`, face `i` is hit where `(k - p) t^2 + 2 q t + (k + p) = 0`. The motion is
+`t = tan(time / 2)`, constraint `i` is hit where `(k - p) t^2 + 2 q t + (k + p) = 0`. The motion is
 linear in the impulses, so only the slacks are followed, and `z` is put together at the end.
 """
 
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._numerics.arrays import Array, namespace
+from jax_lin_ess._numerics.arrays import HUGE, Array, namespace
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.random import Keys, normal, uniform
@@ -31,7 +31,7 @@ SPARE_BOUNCES, SLOWEST_CHAIN = 6, 1.3
 class _Flight(NamedTuple):
     slack: jax.Array
     rate: jax.Array  # of the slack
-    impulses: jax.Array  # what each face has added to the final position
+    impulses: jax.Array  # what each constraint has added to the final position
     remaining: jax.Array  # tan(time left / 2)
 
 
@@ -48,16 +48,16 @@ def _rotation(t: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def duration(region: Region, widths: float) -> tuple[jax.Array, jax.Array]:
     """A time to cross `widths` standard deviations, and the share of it that is affordable."""
-    xp = namespace(region.forecast.width)
-    wanted = xp.minimum(widths * region.forecast.width, jnp.pi / 2)
-    return wanted, xp.minimum(MOST_BOUNCES / (wanted * region.forecast.bounce_rate + 1e-9), 1)
+    xp = namespace(region.mixing.width)
+    wanted = xp.minimum(widths * region.mixing.width, jnp.pi / 2)
+    return wanted, xp.minimum(MOST_BOUNCES / (wanted * region.mixing.bounce_rate + 1 / HUGE), 1)
 
 
 def dynamics(
     region: Region,
 ) -> Callable[[jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
     """`(a, velocity, time) -> (a, moved)` for every chain, with `time < pi`."""
-    G, centre = region.standard.faces, region.centre
+    G, centre = region.standard.G, region.centre
     (m, r), k = G.shape, region.slack - G @ centre
     gram = G @ G.T if _keeps_gram(m, r) else None
     least = jnp.finfo(G.dtype).eps * region.slack
@@ -72,19 +72,19 @@ def dynamics(
         above = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
         t = above / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
         soonest = t.min()
-        face = jnp.where(t == soonest, index, m - 1).min().astype(jnp.int32)
+        constraint = jnp.where(t == soonest, index, m - 1).min().astype(jnp.int32)
         hit = soonest < flight.remaining
         step = jnp.minimum(soonest, flight.remaining)
         remaining = (flight.remaining - step) / (1 + flight.remaining * step)
 
         along, across = map(stage, _rotation(step))
-        speed = q[face] + along * q[face] - across * (slack[face] - k[face])
+        speed = q[constraint] + along * q[constraint] - across * (slack[constraint] - k[constraint])
         kick = stage(jnp.where(hit, 2 * abs(speed), 0))
-        push = G @ G[face] if gram is None else gram[face]
+        push = G @ G[constraint] if gram is None else gram[constraint]
         return _Flight(
             slack=jnp.maximum(slack + along * (slack - k) + across * q, 0),
             rate=q + along * q - across * (slack - k) + kick * push,
-            impulses=flight.impulses.at[face].add(kick * _rotation(remaining)[1]),
+            impulses=flight.impulses.at[constraint].add(kick * _rotation(remaining)[1]),
             remaining=remaining,
         )
 
@@ -103,7 +103,7 @@ def dynamics(
     def fly(a: jax.Array, velocity: jax.Array, time: jax.Array) -> tuple[jax.Array, jax.Array]:
         # The limit is the same in both directions, so rejecting at it keeps the chain exact.
         wanted, share = duration(region, 3.0)
-        limit = 200 + 10 * wanted * share * region.forecast.bounce_rate
+        limit = 200 + 10 * wanted * share * region.mixing.bounce_rate
         start = a, velocity, jnp.tan(time / 2)
         # A chain that has arrived takes steps of no length, so the loop needs no mask.
         _, flight = while_loop(
@@ -136,11 +136,11 @@ def _steps(region: Region) -> Array:
 
 
 def _work(region: Region, chains: int) -> dict[str, Array | float]:
-    (m, r), (wanted, share) = region.standard.faces.shape, duration(region, WIDTHS)
-    bounces = SPARE_BOUNCES + SLOWEST_CHAIN * wanted * share * region.forecast.bounce_rate
+    (m, r), (wanted, share) = region.standard.G.shape, duration(region, WIDTHS)
+    bounces = SPARE_BOUNCES + SLOWEST_CHAIN * wanted * share * region.mixing.bounce_rate
     return {
         "bounces": bounces,
-        "faces": bounces * m,
+        "constraints": bounces * m,
         "operations": bounces / chains,
         "pushes": bounces * (0 if _keeps_gram(m, r) else m * r),
         "products": m * r,
@@ -151,7 +151,13 @@ def _launches(region: Region, chains: int) -> Array | float:
     return 10 + 14 * _work(region, chains)["bounces"]
 
 
-_NANOSECONDS = {"bounces": 48, "faces": 2.7, "operations": 720, "pushes": 0.05, "products": 1.8}
+_NANOSECONDS = {
+    "bounces": 48,
+    "constraints": 2.7,
+    "operations": 720,
+    "pushes": 0.05,
+    "products": 1.8,
+}
 HMC = Kernel(
     "hmc", lambda region: region.standard, bind, cost=Cost(_steps, _work, _NANOSECONDS, _launches)
 )

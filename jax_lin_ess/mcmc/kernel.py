@@ -10,8 +10,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import Array
 from jax_lin_ess._numerics.random import Keys
-from jax_lin_ess.approximation.frame import Frame
-from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.approximation.region import AffineMap, Region
 from jax_lin_ess.prepare.prepared import Target
 
 KERNELS = {
@@ -34,14 +33,14 @@ class Coordinates(Protocol):
     """Those in which a kernel keeps its positions."""
 
     def offsets(self, a: Array) -> Array:
-        """From the anchor, in the user's variables."""
+        """From the reference point, in the user's variables."""
 
     def unit(self) -> Array:
         """A factor for each variable that brings it to a size of about one."""
 
 
 class State(NamedTuple):
-    a: Array  # (chains, r), in the kernel's frame
+    a: Array  # (chains, r), in the kernel's coordinates
     cache: Array | None = None  # what else the kernel carries, chains first
 
 
@@ -108,24 +107,24 @@ class Cost(NamedTuple):
 
 
 @functools.singledispatch
-def position(region: Target, frame: Coordinates, offsets: Array) -> Array:
-    """`offsets` in a kernel's coordinates. A point on a face moves a little way in."""
-    assert isinstance(region, Region) and isinstance(frame, Frame)
-    return region.off_the_faces(frame, offsets @ frame.inverse.T)
+def position(region: Target, affine: Coordinates, offsets: Array) -> Array:
+    """`offsets` in a kernel's coordinates. A point on the boundary moves a little way in."""
+    assert isinstance(region, Region) and isinstance(affine, AffineMap)
+    return region.off_the_boundary(affine, offsets @ affine.inverse.T)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel:
     name: str
     """Its key in `KERNELS`."""
-    frame: Callable[..., Coordinates]
+    affine: Callable[..., Coordinates]
     bind: Callable[..., Transition]
     """Both take the kind of region that the kernel is for."""
     enter: Callable[..., State] = lambda region, a, forget: State(a)
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
     batches_noise: bool = False
     """Whether `noise` is worth drawing for many steps at a time."""
-    lanes: Callable[[int], int] = lambda chains: chains
+    group_size: Callable[[int], int] = lambda chains: chains
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None
 
@@ -146,4 +145,4 @@ class Kernel:
         return self.method == "independent"
 
     def state_at(self, region: Target, offsets: Array, forget: bool = False) -> State:
-        return self.enter(region, position(region, self.frame(region), offsets), forget)
+        return self.enter(region, position(region, self.affine(region), offsets), forget)

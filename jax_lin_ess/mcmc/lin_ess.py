@@ -2,8 +2,8 @@
 
 Draw `nu ~ N(0, I)` and move to `z cos(theta) + nu sin(theta)`, with `theta` uniform over all the
 arcs of that ellipse that lie in the region. With `p = G z`, `q = G nu` and `s = -cot(theta / 2)`,
-face `i` blocks the interval where `(k + p) s^2 - 2 q s + (k - p) < 0`. The current point is at
-both ends of the `s` axis. The intervals are merged by masked minima and maxima, since XLA's sort
+constraint `i` blocks the interval where `(k + p) s^2 - 2 q s + (k - p) < 0`. The current point is
+at both ends of the `s` axis. The intervals are merged by masked minima and maxima, since XLA's sort
 is slow on CPUs and a few rounds nearly always cover them.
 """
 
@@ -32,7 +32,7 @@ class _Walk(NamedTuple):
 
 
 def blocked_intervals(slack: jax.Array, p: jax.Array, q: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each face's interval of `s`; `(inf, -inf)` where the ellipse misses the face."""
+    """Each constraint's interval of `s`; `(inf, -inf)` where the ellipse stays inside it."""
     opposite = slack - 2 * p
     discriminant = q * q - slack * opposite
     root = jnp.sqrt(jnp.maximum(discriminant, 0))
@@ -78,12 +78,12 @@ def draw_half_angle(
 
 
 def enter(region: Region, a: Array, forget: bool = False) -> State:
-    slack = region.slack[None] + a @ region.standard.faces.T
+    slack = region.slack[None] + a @ region.standard.G.T
     return State(a, namespace(a).maximum(slack, epsilon(a) * region.slack[None]))
 
 
 def bind(region: Region) -> Transition:
-    G, centre = region.standard.faces, region.centre
+    G, centre = region.standard.G, region.centre
     k, dtype = region.slack - G @ centre, centre.dtype
     floor = jnp.finfo(dtype).eps * region.slack
     chains_last = len(G) <= FEW  # so that vectors run along the longer axis

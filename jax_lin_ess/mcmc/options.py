@@ -75,7 +75,7 @@ def _host_memory() -> float:
 
 
 def check_memory(dist: Prepared, plan: Plan) -> None:
-    n, m = dist.num_variables, dist.region.num_faces
+    n, m = dist.num_variables, dist.region.num_constraints
     stored = plan.num_draws * n if plan.keep_draws else 0
     needed = plan.num_chains * (stored + 8 * (n + m)) * dist.dtype.itemsize
     if needed > SURELY_FITS and needed > (limit := _memory_limit(plan.mesh, dist.start)):
@@ -114,8 +114,8 @@ def _check_acceptance(dist: Dense) -> None:
     if surely(rate < HOPELESS) and surely(dist.ok):
         raise ValueError(
             f'`method`="independent" would accept about {rate:.1g} of its proposals, and needs '
-            f'{HOPELESS:g}: too many faces are active. Use method="auto" with thin="auto", whose '
-            "draws are nearly independent."
+            f'{HOPELESS:g}: too many constraints are active. Use method="auto" with '
+            'thin="auto", whose draws are nearly independent.'
         )
 
 
@@ -136,7 +136,7 @@ def _ready_for(dist: Dense, kernel: Kernel | None, goes_on: bool) -> tuple[Dense
 
     `goes_on` says that the chains have a start and a warm-up of the user's own.
     """
-    if not dist.region.num_faces:
+    if not dist.region.num_constraints:
         return dist, UNCONSTRAINED
     if kernel is REJECTION:
         dist = tilted(fitted(dist))

@@ -40,21 +40,21 @@ class Plan(NamedTuple):
     keep_draws: bool = False
 
 
-class Layout(NamedTuple):
-    lanes: int  # chains that one call of the block moves
-    groups: int  # calls that it takes to move all, perhaps with lanes to spare
+class Sizes(NamedTuple):
+    group_size: int  # chains that one call of the block moves
+    groups: int  # calls that it takes to move all, perhaps with places to spare
     chunk: int  # steps whose noise is drawn together
     keep: int  # draws of each chain in a block
 
 
-def lay_out(plan: Plan, kernel: Kernel, region: Target) -> Layout:
+def choose_sizes(plan: Plan, kernel: Kernel, region: Target) -> Sizes:
     """An eager run's layout ignores its length, so that other runs find its block compiled."""
     chains = plan.num_chains
-    lanes = kernel.lanes(chains) if plan.eager and plan.mesh is None else chains
-    local = lanes // (plan.mesh.size if plan.mesh else 1)
+    group_size = kernel.group_size(chains) if plan.eager and plan.mesh is None else chains
+    local = group_size // (plan.mesh.size if plan.mesh else 1)
 
     def steps(numbers: int, rows: tuple[int, int], most: int) -> int:
-        wanted = np.clip(numbers // (region.size + region.anchor.size), *rows) // local
+        wanted = np.clip(numbers // (region.size + region.reference.size), *rows) // local
         return 2 ** int(np.log2(np.clip(wanted, 1, most)))
 
     chunk = steps(CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK) if kernel.batches_noise else 1
@@ -63,8 +63,8 @@ def lay_out(plan: Plan, kernel: Kernel, region: Target) -> Layout:
     else:  # there may be a large batch, and there is no Python to keep busy
         keep = min(steps(0, BLOCK_ROWS, LONGEST_CHUNK), plan.num_draws)
         chunk = min(chunk, plan.num_draws * (plan.thin or chunk))
-    keep = min(keep, max(MOST_NUMBERS // (local * region.anchor.size), 1))
-    return Layout(lanes=lanes, groups=-(-chains // lanes), chunk=chunk, keep=keep)
+    keep = min(keep, max(MOST_NUMBERS // (local * region.reference.size), 1))
+    return Sizes(group_size=group_size, groups=-(-chains // group_size), chunk=chunk, keep=keep)
 
 
 class Block(NamedTuple):

@@ -24,17 +24,18 @@ class Records(NamedTuple):
 @functools.partial(jit, static_argnums=0)
 def read_paths(
     num_chains: int,
-    frame: Coordinates,
+    affine: Coordinates,
     paths: list[jax.Array],
     sums: Sums | None,
     weights: Array,
     stretch: Array,
 ) -> tuple[jax.Array, Sums | None]:
-    """The groups' draws as offsets from the anchor, `(keep, chains, n)`, and `sums` with them."""
-    offsets = frame.offsets(jnp.concatenate(paths, 1)[:, :num_chains])
+    """The groups' draws as offsets from the reference point, `(keep, chains, n)`, and `sums` with
+    them."""
+    offsets = affine.offsets(jnp.concatenate(paths, 1)[:, :num_chains])
     if not sums:
         return offsets, None
-    scaled = offsets * frame.unit()  # in the user's units the squares may not fit in float32
+    scaled = offsets * affine.unit()  # in the user's units the squares may not fit in float32
     return offsets, Sums(
         sums.halves.add(scaled, weights), sums.trace and sums.trace.add(scaled, stretch)
     )
@@ -43,8 +44,8 @@ def read_paths(
 def _store(
     draws: jax.Array, first: Array, offsets: jax.Array, setting: Setting, good: jax.Array
 ) -> jax.Array:
-    anchor, lower, upper = (array[None, None] for array in (setting.anchor, *setting.bounds))
-    x = jnp.clip(anchor + offsets[: draws.shape[1]].swapaxes(0, 1), lower, upper)
+    reference, lower, upper = (array[None, None] for array in (setting.reference, *setting.bounds))
+    x = jnp.clip(reference + offsets[: draws.shape[1]].swapaxes(0, 1), lower, upper)
     x = jnp.where(good.reshape(-1, 1, 1), x, np.nan)
     return jax.lax.dynamic_update_slice_in_dim(draws, x, first, 1, allow_negative_indices=False)
 
@@ -52,18 +53,20 @@ def _store(
 _store_in_place = jax.jit(_store, donate_argnums=0)
 
 
-def no_records(plan: Plan, statistic: Statistic | None, anchor: jax.Array) -> Records:
-    chains, n, dtype = plan.num_chains, anchor.size, anchor.dtype
+def no_records(plan: Plan, statistic: Statistic | None, reference: jax.Array) -> Records:
+    chains, n, dtype = plan.num_chains, reference.size, reference.dtype
     xp, sums = np if plan.eager else jnp, None
     if plan.diagnose:
         zeros, trace = xp.zeros((2, chains, n), dtype), None
         if plan.measure:
             trace = Trace(xp.zeros((stretch_count(chains), *watched(zeros[0]).shape), dtype))
-        sums = placed(Sums(Halves(zeros, zeros), trace), plan.mesh, 1, anchor)
+        sums = placed(Sums(Halves(zeros, zeros), trace), plan.mesh, 1, reference)
     batches = (
-        placed(statistic.no_batches(chains, anchor), plan.mesh, None, anchor) if statistic else None
+        placed(statistic.no_batches(chains, reference), plan.mesh, None, reference)
+        if statistic
+        else None
     )
-    draws = blank((chains, plan.num_draws, n), plan.mesh, anchor) if plan.keep_draws else None
+    draws = blank((chains, plan.num_draws, n), plan.mesh, reference) if plan.keep_draws else None
     return Records(draws, sums, batches)
 
 
@@ -72,20 +75,20 @@ def record(
     statistic: Statistic | None,
     records: Records,
     block: Block,
-    frame: Coordinates,
+    affine: Coordinates,
     paths: list[jax.Array],
     setting: Setting,
     good: jax.Array,
 ) -> Records:
     (draws, sums, batches), keep = records, len(paths[0])
-    weights = Halves.weights(block, keep, plan.num_draws).astype(setting.anchor.dtype)
+    weights = Halves.weights(block, keep, plan.num_draws).astype(setting.reference.dtype)
     stretch = stretch_of(block, keep, plan.num_draws, stretch_count(plan.num_chains))
-    offsets, sums = read_paths(plan.num_chains, frame, paths, sums, weights, stretch)
+    offsets, sums = read_paths(plan.num_chains, affine, paths, sums, weights, stretch)
     if draws is not None:
         store = _store_in_place if plan.eager else _store
         draws = store(draws, block.first, offsets, setting, good)
     if statistic and batches:
         parts = cut(block, keep, plan.num_draws, batches.counts.shape[0])
         add = statistic.compiled(Statistic.add)
-        batches = placed(add(batches, setting, offsets, parts), plan.mesh, None, setting.anchor)
+        batches = placed(add(batches, setting, offsets, parts), plan.mesh, None, setting.reference)
     return Records(draws, sums, batches)

@@ -1,8 +1,8 @@
 """Independent draws, by rejection from tilted proposals.
 
 Each step of each chain is a slot with its own stream of proposals, and takes the first that is
-accepted. The slots that still wait share the lanes of each round, so the draws do not depend on how
-many are made together.
+accepted. The slots that still wait share the trials of each round, so the draws do not depend on
+how many are made together.
 """
 
 from typing import NamedTuple
@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace
+from jax_lin_ess._numerics.arrays import HUGE, Array, namespace
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.loops import by_platform, while_loop
 from jax_lin_ess._numerics.random import Keys, threefry, unit_interval
 from jax_lin_ess._numerics.special import log
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.approximation.tilt import Tilt, propose_tilted, tolerance
-from jax_lin_ess.mcmc.guided import lanes
+from jax_lin_ess.mcmc.guided import group_size
 from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
 
 HOPELESS = 1e-4
@@ -28,7 +28,7 @@ PATIENCE = 200
 """A slot is given up after this many times the proposals that it should need."""
 
 ROUNDS, WIDTHS = 4, (16, 512)
-"""A round has lanes for this part of the slots, so that few are idle in the last rounds."""
+"""A round has trials for this part of the slots, so that few are idle in the last rounds."""
 
 
 class _Slots(NamedTuple):
@@ -36,35 +36,35 @@ class _Slots(NamedTuple):
     tried: jax.Array  # proposals so far; the limit once done
 
 
-def _stored(words: tuple[jax.Array, jax.Array], never: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _stored(key_data: tuple[jax.Array, jax.Array], never: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A loop's operands are stored, where XLA would run the generator again for each position."""
-    return while_loop(lambda _: never, lambda words: (words[1], words[0]), words)
+    return while_loop(lambda _: never, lambda key_data: (key_data[1], key_data[0]), key_data)
 
 
 def _fill(tilt: Tilt, key: jax.Array, step: jax.Array) -> jax.Array:
     """A draw for each `key`, `(slots, 2)`, and `step`. NaN for a weight above the bound."""
     count, r, dtype = len(step), tilt.point.size, tilt.point.dtype
-    lane = np.arange(np.clip(count // ROUNDS, *WIDTHS), dtype=np.int32)
+    trial = np.arange(np.clip(count // ROUNDS, *WIDTHS), dtype=np.int32)
     position = jnp.arange(r + 1, dtype=np.uint32)[:, None]
     limit = jnp.where(tilt.acceptance >= HOPELESS, PATIENCE / tilt.acceptance, 0).astype(np.int32)
 
     def one_round(slots: _Slots) -> _Slots:
         waiting = slots.tried < limit
         rank = jnp.cumsum(waiting, dtype=np.int32)
-        queue = jnp.zeros(len(lane), np.int32)
-        queue = queue.at[jnp.where(waiting, rank - 1, len(lane))].set(np.arange(count, dtype="i"))
-        turn, place = jnp.divmod(lane, rank[-1].clip(1))
+        queue = jnp.zeros(len(trial), np.int32)
+        queue = queue.at[jnp.where(waiting, rank - 1, len(trial))].set(np.arange(count, dtype="i"))
+        turn, place = jnp.divmod(trial, rank[-1].clip(1))
         slot = queue[place]
         attempt = slots.tried[slot] + turn
         own = threefry((key[slot, 0], key[slot, 1]), step[slot], attempt.astype(np.uint32))
-        words = by_platform(lambda: _stored(own, attempt[0] < 0), lambda: own)
-        uniforms = stage(unit_interval(*threefry(words, position, 0 * position), dtype))
+        key_data = by_platform(lambda: _stored(own, attempt[0] < 0), lambda: own)
+        uniforms = stage(unit_interval(*threefry(key_data, position, 0 * position), dtype))
         x, log_weight = propose_tilted(tilt, uniforms[1:])
         broken = ~(log_weight <= tolerance(tilt))
         ends = (broken | (log(uniforms[0]) < log_weight)) & (attempt < limit)
-        first = jnp.full(len(lane), len(lane), np.int32)
-        first = first.at[place].min(jnp.where(ends, lane, len(lane)))
-        winner = jnp.where(first[place] == lane, slot, count)
+        first = jnp.full(len(trial), len(trial), np.int32)
+        first = first.at[place].min(jnp.where(ends, trial, len(trial)))
+        winner = jnp.where(first[place] == trial, slot, count)
         tried = slots.tried.at[slot].max(jnp.where(ends, limit, attempt + 1))
         return _Slots(slots.draws.at[winner].set(jnp.where(broken, np.nan, x).T), tried)
 
@@ -91,11 +91,11 @@ def bind(region: Region) -> Transition:
 def _proposals(region: Region) -> Array:
     assert region.tilt
     rate = region.tilt.acceptance
-    return namespace(rate).where(rate > 10 * HOPELESS, 1 / rate.clip(HOPELESS), 1e30)
+    return namespace(rate).where(rate > 10 * HOPELESS, 1 / rate.clip(HOPELESS), HUGE)
 
 
 def _work(region: Region, chains: int) -> dict[str, Array | float]:
-    (m, r), proposals = region.whitened.faces.shape, _proposals(region)
+    (m, r), proposals = region.whitened.G.shape, _proposals(region)
     return {
         "proposals": proposals,
         "coordinates": proposals * r,
@@ -114,9 +114,9 @@ REJECTION = Kernel(
     lambda region: region.whitened,
     bind,
     batches_noise=True,
-    lanes=lanes,
+    group_size=group_size,
     cost=Cost(
-        lambda region: 1 + 0 * region.forecast.sweeps,
+        lambda region: 1 + 0 * region.mixing.gibbs_time,
         _work,
         {"proposals": 270, "coordinates": 92, "products": 0.083, "operations": 25},
         _launches,

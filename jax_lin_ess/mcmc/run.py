@@ -1,10 +1,6 @@
 """A whole run: start the chains, warm them up, and record block after block.
 
 Outside JAX's transformations Python calls the compiled block; inside them a `lax.scan` does.
-
-`thin="auto"`: measure the autocorrelation time in pilot runs, whose draws are not kept.
-
-Hand control back to Python a few times a second, to notice Ctrl-C and draw a progress bar.
 """
 
 import contextlib
@@ -21,14 +17,14 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
 from jax_lin_ess._numerics.devices import device_of, placed
 from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
-from jax_lin_ess._numerics.random import Stream, key_words
+from jax_lin_ess._numerics.random import Stream, raw_key
 from jax_lin_ess._numerics.tracing import runs_now
 from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
-from jax_lin_ess.mcmc.chains import Chains, Leg, advance, start
+from jax_lin_ess.mcmc.chains import Chains, StepRange, advance, start
 from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, diagnose
 from jax_lin_ess.mcmc.kernel import Coordinates, Kernel
-from jax_lin_ess.mcmc.plan import Block, Plan, blocks, lay_out
+from jax_lin_ess.mcmc.plan import Block, Plan, blocks, choose_sizes
 from jax_lin_ess.mcmc.records import Records, no_records, record
 from jax_lin_ess.prepare.prepared import Prepared
 
@@ -43,7 +39,7 @@ class Inputs(NamedTuple):
     constants: list[jax.Array]  # of the statistic
 
     def setting(self) -> Setting:
-        return Setting(self.constants, self.dist.region.anchor, self.dist.problem.bounds())
+        return Setting(self.constants, self.dist.region.reference, self.dist.problem.bounds())
 
 
 class Result(NamedTuple):
@@ -65,20 +61,18 @@ def _run_blocks(
     thin: Array,
 ) -> _Carry:
     dist, setting = inputs.dist, inputs.setting()
-    region, layout = dist.region, lay_out(plan, kernel, dist.region)
-    groups = start(
-        kernel, layout, stream, plan.warmup is None, region, key_words(inputs.key), offsets
-    )
+    region, sizes = dist.region, choose_sizes(plan, kernel, dist.region)
+    groups = start(kernel, sizes, stream, plan.warmup is None, region, raw_key(inputs.key), offsets)
     groups = [
         Chains(
-            *placed(group[:3], plan.mesh, 0, region.anchor),
-            placed(group.path, plan.mesh, 1, region.anchor),
+            *placed(group[:3], plan.mesh, 0, region.reference),
+            placed(group.path, plan.mesh, 1, region.reference),
         )
         for group in groups
     ]
     carry, schedule = (
-        (groups, no_records(plan, statistic, region.anchor)),
-        blocks(plan.num_draws, layout.keep),
+        (groups, no_records(plan, statistic, region.reference)),
+        blocks(plan.num_draws, sizes.keep),
     )
     warmup = (
         default_warmup(kernel, region)
@@ -87,18 +81,18 @@ def _run_blocks(
     )
 
     def run_block(
-        carry: _Carry, block: Block, legs: Iterable[tuple[int | Array, int | Array]]
+        carry: _Carry, block: Block, ranges: Iterable[tuple[int | Array, int | Array]]
     ) -> _Carry:
         (groups, records), xp = carry, namespace(block.first)
-        for begin, end in legs:
-            leg = Leg(*(xp.int32(n) for n in (begin, end, block.first * thin, thin)))
+        for begin, end in ranges:
+            steps = StepRange(*(xp.int32(n) for n in (begin, end, block.first * thin, thin)))
             groups = [
-                advance(kernel, layout.chunk, plan.mesh, region, leg, warmup, g) for g in groups
+                advance(kernel, sizes.chunk, plan.mesh, region, steps, warmup, g) for g in groups
             ]
             jax.block_until_ready(groups[-1].moves if plan.eager else ())
         paths = [group.path for group in groups]
         return groups, record(
-            plan, statistic, records, block, kernel.frame(region), paths, setting, inputs.good
+            plan, statistic, records, block, kernel.affine(region), paths, setting, inputs.good
         )
 
     def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
@@ -115,12 +109,12 @@ def _run_blocks(
         )[0]
 
     total = int(warmup) + plan.num_draws * int(thin)
-    # The clock sets the legs, and processes that share a mesh must run the same ones.
+    # The clock sets the ranges, and processes that share a mesh must run the same ones.
     paced = plan.mesh is None or jax.process_count() == 1
-    with contextlib.closing(Pace(total, layout.chunk, plan.progress and paced)) as pace:
+    with contextlib.closing(Pace(total, sizes.chunk, plan.progress and paced)) as pace:
         for block in map(Block, *schedule):
             begin, end = map(int, steps_of(block, warmup))
-            carry = run_block(carry, block, pace.legs(begin, end) if paced else [(begin, end)])
+            carry = run_block(carry, block, pace.ranges(begin, end) if paced else [(begin, end)])
     return carry
 
 
@@ -131,7 +125,7 @@ def _count(number: int) -> Array:
 def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
     region, chains, offsets = inputs.dist.region, plan.num_chains, None
     if inputs.init is not None:
-        offsets = _offsets(chains, inputs.init, region.anchor)
+        offsets = _offsets(chains, inputs.init, region.reference)
 
     def with_best(function: Callable[[Kernel], T]) -> T:
         if not plan.best:
@@ -143,7 +137,7 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
     def warm(kernel: Kernel) -> jax.Array:
         quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
         groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets, _count(1))
-        return _latest(chains, kernel.frame(region), [group.state.a for group in groups])
+        return _latest(chains, kernel.affine(region), [group.state.a for group in groups])
 
     def draw(kernel: Kernel) -> Result:
         def result(plan: Plan, statistic: Statistic | None, stream: Stream, thin: Array) -> Result:
@@ -173,13 +167,13 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _offsets(chains: int, init: jax.Array, anchor: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(init, (chains, anchor.size)) - anchor[None]
+def _offsets(chains: int, init: jax.Array, reference: jax.Array) -> jax.Array:
+    return jnp.broadcast_to(init, (chains, reference.size)) - reference[None]
 
 
 @functools.partial(jit, static_argnums=0)
-def _latest(chains: int, frame: Coordinates, positions: list[jax.Array]) -> jax.Array:
-    return frame.offsets(jnp.concatenate(positions)[:chains])
+def _latest(chains: int, affine: Coordinates, positions: list[jax.Array]) -> jax.Array:
+    return affine.offsets(jnp.concatenate(positions)[:chains])
 
 
 _run_traced = jit(functools.partial(_run, None), static_argnums=0)
@@ -208,6 +202,7 @@ show, and every second one is then correlated."""
 
 
 def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) -> Array:
+    """For `thin="auto"`: the autocorrelation time in pilot runs, whose draws are not kept."""
     length = max(PILOT_DRAWS // plan.num_chains, SHORTEST_PILOT)
     pilot = plan._replace(
         num_draws=length, diagnose=True, measure=True, keep_draws=False, progress=False
@@ -229,23 +224,30 @@ def find_thinning(plan: Plan, effective_size: Callable[[Plan, Array], Array]) ->
 INTERVAL = 0.2
 """Seconds."""
 
+TICK = 1e-6
+"""Seconds. A coarse clock may show no time at all."""
+
 GROWTH = 16
-"""The most by which one leg may exceed the last, whose time may have been mostly overhead."""
+"""The most by which one range of steps may exceed the last, whose time may have been mostly
+overhead."""
 
 
 class Pace:
-    """Cuts the `total` steps of a run into legs. Its bar needs only a carriage return."""
+    """Cuts the `total` steps of a run into ranges, so that Python has control a few times a second.
+
+    It then notices Ctrl-C, and draws the progress bar.
+    """
 
     def __init__(self, total: int, chunk: int, show: bool) -> None:
         self.total, self.chunk, self.show = total, chunk, show
         self.done, self.chunks, self.started = 0, 1, time.monotonic()
 
-    def legs(self, begin: int, end: int) -> Iterator[tuple[int, int]]:
+    def ranges(self, begin: int, end: int) -> Iterator[tuple[int, int]]:
         while begin < end:
             self._draw()
             before, stop = time.monotonic(), min(begin + self.chunks * self.chunk, end)
             yield begin, stop
-            chunks, took = -((begin - stop) // self.chunk), max(time.monotonic() - before, 1e-6)
+            chunks, took = -((begin - stop) // self.chunk), max(time.monotonic() - before, TICK)
             self.chunks = max(
                 1, min(GROWTH * max(chunks, self.chunks), int(chunks * INTERVAL / took))
             )

@@ -22,11 +22,11 @@ class Batch(NamedTuple):
 
     problem: Problem
     start: Array | None
-    words: Array  # of the normaliser's key
+    key_data: Array  # of the normaliser's key
 
     @property
     def rank(self) -> int:
-        return self.words.ndim - 1
+        return self.key_data.ndim - 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -115,7 +115,7 @@ def _warn_of_column(name: str, size: int) -> None:
     )
 
 
-def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
+def read_batch(mean: Numbers, named: Named, key_data: Array) -> Batch:
     """A shape that `constrained_normal` accepts means what it does there."""
     if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
         raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
@@ -156,4 +156,4 @@ def read_batch(mean: Numbers, named: Named, words: Array) -> Batch:
 
     fields = {k: full(k, like) for k, like in fields.items()}
     start = fields.pop("start", None)
-    return Batch(member.replacing(fields), start, padded(words, len(shape)))
+    return Batch(member.replacing(fields), start, padded(key_data, len(shape)))

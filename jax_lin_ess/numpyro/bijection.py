@@ -1,7 +1,7 @@
 """A smooth map from all of `R^n` onto a region, made from its constraints alone.
 
 Independent rows are the pivots `y`. Each has an interval, onto which a logistic curve takes its
-`u`; it meets an end exponentially. Every other face is a cut with a slack `s`, and adds
+`u`; it meets an end exponentially. Every other constraint is a cut with a slack `s`, and adds
 `log(s)` times its normal to `u`. The sum is the gradient of a convex function, so it is one to one,
 and Newton's method inverts it. On a simplex that is the softmax. Directions off the support are
 spare, and get a standard normal density.
@@ -26,6 +26,13 @@ POWER = 2
 """From the nearer end to the middle, the gap grows as this power of `u`. With an exponential, a
 distant bulk would be too narrow for NUTS to find; with a line, a wide one would meet a wall."""
 
+JITTER = 8
+"""Roundings that are added to a diagonal, so that a Cholesky factor exists."""
+
+CONVERGED = 0.3
+"""Newton's method stops at a step of `epsilon` to this power. Two more steps follow, and each
+squares the error."""
+
 
 def _eased(u: Array, odds: Array) -> tuple[Array, Array]:
     """The logistic's argument, which is `-odds` in the middle, and the log of its slope."""
@@ -42,7 +49,7 @@ def _uneased(t: Array, odds: Array) -> Array:
     return side * POWER * jnp.expm1(slowed) + (t - side * POWER * slowed) * jnp.exp(slowed)
 
 
-class Intervals(NamedTuple):
+class Sides(NamedTuple):
     """The curve passes through the point nearest zero that is not near an end, with a slope of
     about one there. So a distant end neither moves the start nor costs float32 its digits."""
 
@@ -99,7 +106,7 @@ class Cuts(NamedTuple):
     rows: Array
     offsets: Array
 
-    def scales(self, sides: Intervals) -> Array:
+    def scales(self, sides: Sides) -> Array:
         return jnp.maximum(self.rows @ sides.forward(0 * sides.low)[0] + self.offsets, 1)
 
 
@@ -112,21 +119,21 @@ def _newton_system(
     scaled, right = weights[:, None] * rows * jnp.sqrt(slopes), weights * right
     tall = rows.shape[0] > rows.shape[1]
     gram = scaled.T @ scaled if tall else scaled @ scaled.T
-    root = jnp.linalg.cholesky(gram + jnp.diag(1 + 8 * epsilon(gram) * jnp.diag(gram)))
+    root = jnp.linalg.cholesky(gram + jnp.diag(1 + JITTER * epsilon(gram) * jnp.diag(gram)))
     solved = jax.scipy.linalg.cho_solve((root, True), right @ scaled if tall else right)
     return weights * (right - scaled @ solved if tall else solved), 2 * jnp.log(
         jnp.diag(root)
     ).sum()
 
 
-def _newton_step(sides: Intervals, cuts: Cuts, u: Array, pull: Array) -> tuple[Array, Array]:
+def _newton_step(sides: Sides, cuts: Cuts, u: Array, pull: Array) -> tuple[Array, Array]:
     """For `pull = scale log(slack / scale)`. Also what the cuts take off the log Jacobian."""
     scales, (y, log_slopes) = cuts.scales(sides), sides.forward(u - pull @ cuts.rows)
     miss = cuts.rows @ y + cuts.offsets - scales * jnp.exp(pull / scales)
     return _newton_system(cuts.rows, jnp.exp(log_slopes), pull / scales, miss)
 
 
-def _pull(sides: Intervals, cuts: Cuts, u: Array) -> Array:
+def _pull(sides: Sides, cuts: Cuts, u: Array) -> Array:
     fixed = jax.lax.stop_gradient((sides, cuts, u))
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -135,7 +142,7 @@ def _pull(sides: Intervals, cuts: Cuts, u: Array) -> Array:
         # This damping always descends on a sum of exponentials (Bach, 2010).
         return state[0] + 1, state[1] + step * jnp.where(size > 0, jnp.log1p(size) / size, 0), size
 
-    scales, enough = fixed[1].scales(fixed[0]), epsilon(u) ** 0.3
+    scales, enough = fixed[1].scales(fixed[0]), epsilon(u) ** CONVERGED
     first = jnp.int32(0), jnp.zeros_like(scales), jnp.full((), np.inf, u.dtype)
     _, pull, size = while_loop(lambda s: (s[0] < MOST_STEPS) & (s[2] > enough), advance, first)
     pull = jnp.where(size <= enough, pull, np.nan)
@@ -155,7 +162,7 @@ class Chart(NamedTuple):
 
 
 class Bijection(NamedTuple):
-    sides: Intervals
+    sides: Sides
     spare: Array
     bounds: tuple[Array, Array]  # of x
     chart: Chart | None = None  # without one, `y` is `x`

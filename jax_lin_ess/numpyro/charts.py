@@ -20,13 +20,19 @@ from jax_lin_ess._numerics.tracing import fetched, is_concrete, or_numpy, possib
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
-from jax_lin_ess.numpyro.bijection import Applied, Bijection, Chart, Cuts, Intervals
-from jax_lin_ess.numpyro.unprepared import is_separable, is_singular, only_bounds, stand_in, typed
-from jax_lin_ess.prepare.perturbation import affine_map
+from jax_lin_ess.numpyro.bijection import Applied, Bijection, Chart, Cuts, Sides
+from jax_lin_ess.numpyro.unprepared import (
+    constraints_only,
+    is_separable,
+    is_singular,
+    only_bounds,
+    typed,
+)
+from jax_lin_ess.prepare.perturbation import differentiable_map
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import orthonormal_basis
-from jax_lin_ess.probability.estimators import NEVER, guarded, has_no_cuts, or_anchored
+from jax_lin_ess.probability.estimators import NEVER, guarded, has_no_cuts, or_fallback
 
 CLEAR = 0.05
 """Of the candidates that the earlier pivots leave this much of, the first is taken. So the choice
@@ -35,34 +41,43 @@ seldom changes while a latent row turns."""
 MOST_COMPARISONS = 2**22
 """Cuts are compared in pairs, up to this many pairs times variables."""
 
+SAME_ROW = 256
+"""Roundings by which unit rows may differ after a projection, and be taken for one."""
 
-class Plane(NamedTuple):
+CONSTANT_ROW = 32, 1e-8
+"""A unit row is constant on the support if its projection is under so many roundings, or under the
+second number: a support that comes from a covariance has half of float64's digits."""
+
+
+class AffineHull(NamedTuple):
     origin: Array  # its point nearest zero
     projector: Array
 
 
 @or_numpy
 @jit
-def _plane_through(point: Array, W: Array, live: Array, ok: Array) -> Plane:
-    along = orthonormal_basis(W, live)[0]
+def _hull_through(point: Array, W: Array, nonzero: Array, ok: Array) -> AffineHull:
+    along = orthonormal_basis(W, nonzero)[0]
     for _ in range(2):  # the second pass removes the rounding that came with the point
         point = point - along @ (point @ along)
-    return Plane(namespace(W).where(ok, point, np.nan), along @ along.T)
+    return AffineHull(namespace(W).where(ok, point, np.nan), along @ along.T)
 
 
-def plane_of(dist: Dense) -> Plane:
-    affine = (dist.region.anchor, dist.region.standard.basis) if is_concrete(dist) else None
-    return _plane_through(*fetched((*(affine or affine_map(dist)), dist.support.live, dist.ok)))
+def hull_of(dist: Dense) -> AffineHull:
+    affine = (dist.region.reference, dist.region.standard.basis) if is_concrete(dist) else None
+    return _hull_through(
+        *fetched((*(affine or differentiable_map(dist)), dist.support.nonzero, dist.ok))
+    )
 
 
-def plane_of_rows(C: Array, d: Array) -> Plane:
+def hull_of_rows(C: Array, d: Array) -> AffineHull:
     """The rows are independent."""
     xp = namespace(d) if is_concrete(C) else namespace(C)
     eye = xp.eye(C.shape[1], dtype=C.dtype)
     if not len(C):
-        return Plane(0 * eye[0], eye)
+        return AffineHull(0 * eye[0], eye)
     across, triangle = xp.linalg.qr(C.T)
-    return Plane(-across @ xp.linalg.solve(triangle.T, d), eye - across @ across.T)
+    return AffineHull(-across @ xp.linalg.solve(triangle.T, d), eye - across @ across.T)
 
 
 @or_numpy
@@ -73,7 +88,7 @@ def onto_bounds(lower: Array, upper: Array) -> Bijection:
         xp.where(spare, -1, xp.maximum(lower, -FAR)),
         xp.where(spare, 1, xp.minimum(upper, FAR)),
     )
-    return Bijection(Intervals(low, high), spare, (xp.where(lower > upper, np.nan, lower), upper))
+    return Bijection(Sides(low, high), spare, (xp.where(lower > upper, np.nan, lower), upper))
 
 
 def _choose(candidates: Array, tiers: Array, tolerances: Array, dimension: Array) -> Array:
@@ -88,7 +103,7 @@ def _choose(candidates: Array, tiers: Array, tolerances: Array, dimension: Array
     return pivot_order(candidates, merit)
 
 
-def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: Array) -> Array:
+def _least(rows: Array, offsets: Array, sides: Sides, tolerance: Array) -> Array:
     """Of each `rows @ y + offsets` over the intervals, plus what rounding may have taken off."""
     xp = namespace(rows)
     terms = xp.where(rows > tolerance, rows * sides.low, 0)
@@ -96,7 +111,7 @@ def _least(rows: Array, offsets: Array, sides: Intervals, tolerance: Array) -> A
     return terms.sum(-1) + offsets + tolerance * (abs(terms).sum(-1) + abs(offsets))
 
 
-def _needed(cuts: Cuts, sides: Intervals, tolerance: Array, slop: Array) -> Array:
+def _needed(cuts: Cuts, sides: Sides, tolerance: Array, slop: Array) -> Array:
     """Those that neither the intervals imply, nor the intervals and one other cut."""
     (rows, offsets), index = cuts, np.arange(len(cuts.offsets))
     needed = _least(rows, offsets, sides, tolerance) < -slop
@@ -109,13 +124,13 @@ def _needed(cuts: Cuts, sides: Intervals, tolerance: Array, slop: Array) -> Arra
 
 @or_numpy
 @jit
-def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection, Array]:
-    xp, n, (origin, projector) = namespace(plane.origin), len(plane.origin), plane
+def _onto_region(problem: Problem, hull: AffineHull, eps: Array) -> tuple[Bijection, Array]:
+    xp, n, (origin, projector) = namespace(hull.origin), len(hull.origin), hull
     (rows, offsets), eye = problem.inequalities(), xp.eye(n, dtype=origin.dtype)
     scale = reciprocal(norm(rows)) * (offsets < FAR)
     rows, offsets = rows * scale[:, None], xp.where(scale > 0, offsets, 0) * scale
     rows, offsets = rows @ projector, offsets + rows @ origin
-    rounding, noise = 256 * eps, xp.maximum(32 * eps, 1e-8)
+    rounding, noise = SAME_ROW * eps, xp.maximum(CONSTANT_ROW[0] * eps, CONSTANT_ROW[1])
     varies = norm(without_tangents(rows)) > noise
     scale = varies / xp.sqrt(xp.where(varies, (rows * rows).sum(1), 1))
     rows, offsets = rows * scale[:, None], offsets * scale
@@ -141,7 +156,7 @@ def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection,
     ends = -offsets[:, None] * reciprocal(slopes, own)
     low = xp.where(own & (slopes > 0), ends, -FAR).max(0, initial=-FAR)
     high = xp.where(own & (slopes < 0), ends, FAR).min(0, initial=FAR)
-    sides, is_cut = Intervals(low, high), involved.sum(1) > 1
+    sides, is_cut = Sides(low, high), involved.sum(1) > 1
     cuts = Cuts(xp.where(is_cut[:, None], slopes, 0), xp.where(is_cut, offsets, 1))
     slop = rounding * (rounding + abs(origin).sum())  # an exact tie must not turn on rounding
     needed = _needed(*without_tangents((cuts, sides, rounding, slop)))
@@ -150,9 +165,9 @@ def _onto_region(problem: Problem, plane: Plane, eps: Array) -> tuple[Bijection,
     return Bijection(sides, spare, problem.bounds(), chart, cuts if len(rows) else None), needed
 
 
-def onto_region(problem: Problem, plane: Plane, dtype: np.dtype) -> Bijection:
+def onto_region(problem: Problem, hull: AffineHull, dtype: np.dtype) -> Bijection:
     """It reads only the inequalities. Known ones keep just the cuts that are needed."""
-    bijection, needed = _onto_region(problem, plane, np.finfo(dtype).eps)
+    bijection, needed = _onto_region(problem, hull, np.finfo(dtype).eps)
     if bijection.cuts and isinstance(needed, np.ndarray):
         kept = Cuts(*(array[needed] for array in bijection.cuts))
         bijection = bijection._replace(cuts=kept if needed.any() else None)
@@ -166,12 +181,12 @@ def _from_constraints(dtype: np.dtype, problem: Problem) -> tuple[Bijection, Arr
         return onto_bounds(*bounds), ~NEVER
     if is_concrete(problem):
         return onto_region(
-            problem, plane_of(unwrap(from_problem(problem, dtype, None))), dtype
+            problem, hull_of(unwrap(from_problem(problem, dtype, None))), dtype
         ), ~NEVER
     problem = typed(problem, dtype)
     holds = has_no_cuts(problem)
     problem = guarded(holds, problem)
-    return onto_region(problem, plane_of_rows(problem.C, problem.d), dtype), holds
+    return onto_region(problem, hull_of_rows(problem.C, problem.d), dtype), holds
 
 
 def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -> Array:
@@ -179,12 +194,12 @@ def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -
 
     def from_prepared(member: Batch) -> Bijection:
         dist = unwrap(from_problem(member.problem, dtype, member.start))
-        return onto_region(stand_in(member.problem), plane_of(dist), dtype)
+        return onto_region(constraints_only(member.problem), hull_of(dist), dtype)
 
     def applied(bijection: Bijection, x: Array) -> Array:
         return at_points(function, batch.rank, bijection, x)
 
-    constraints, singular = stand_in(batch.problem), is_singular(batch, dtype)
+    constraints, singular = constraints_only(batch.problem), is_singular(batch, dtype)
     if is_separable(batch.problem) and possibly(singular):  # a certain variable is a bound
         problem, xp = batch.problem, np if is_concrete(batch) else jnp
         ends = (xp.where(problem.cov.array == 0, problem.mean, end) for end in problem.bounds())
@@ -197,6 +212,6 @@ def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -
     x = namespace(x).broadcast_to(x, (*np.broadcast_shapes(batch.shape, x.shape[:-1]), x.shape[-1]))
     x = x.astype(dtype)
     found = applied(*guarded(good, (own[0], x))) if possibly(good) else x
-    return or_anchored(
+    return or_fallback(
         found, good, lambda b, x: applied(over(from_prepared, b.rank, b), x), batch, x
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess import distribution as normal
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.random import key_words
+from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import is_concrete, on_device, surely
 from jax_lin_ess.estimate import as_effort
 from jax_lin_ess.expectations.moments import moments
@@ -18,14 +18,14 @@ from jax_lin_ess.mcmc import sample as sampling
 from jax_lin_ess.numpyro import unprepared
 from jax_lin_ess.numpyro.batch import Batch, over, read_batch
 from jax_lin_ess.numpyro.density import log_density
-from jax_lin_ess.numpyro.support import MovingRegion, Region, as_points
+from jax_lin_ess.numpyro.support import LinearConstraints, MovingConstraints, as_points
 from jax_lin_ess.prepare.arguments import Numbers, check_key, result_dtype
 from jax_lin_ess.prepare.problem import CONSTRAINTS
 from jax_lin_ess.probability import mass
 
-_numpyro, _primitives, _batch_util = (
+_numpyro, _handlers, _primitives, _batch_util = (
     require(f"numpyro.{name}", "`jax_lin_ess.numpyro`", "numpyro")
-    for name in ("distributions", "primitives", "distributions.batch_util")
+    for name in ("distributions", "handlers", "primitives", "distributions.batch_util")
 )
 
 MOMENT_CHAINS, MOMENT_EFFORT = 64, 4
@@ -35,7 +35,8 @@ MOMENT_CHAINS, MOMENT_EFFORT = 64, 4
 def _may_be_latent(*arguments: object) -> bool:
     """A JAX array may be, unless it is known and no site of a running model came before it."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    after_a_site = any(getattr(handler, "trace", None) for handler in _primitives._PYRO_STACK)
+    recorders = _handlers.trace, _handlers.replay
+    after_a_site = any(h.trace for h in _primitives._PYRO_STACK if isinstance(h, recorders))
     return bool(arrays) and (after_a_site or not is_concrete(arrays))
 
 
@@ -66,7 +67,7 @@ class _Independent(_numpyro.Independent):  # type: ignore[name-defined]
     to_event = _KeepsSupport.to_event
 
     @property
-    def support(self) -> Region:
+    def support(self) -> LinearConstraints:
         base = self.base_dist.support
         return type(base)(base.batch, base.dtype, base.event_dim + self.reinterpreted_batch_ndims)
 
@@ -101,9 +102,9 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
         with jax.core.eval_context():
             key = jax.random.key(0) if key is None else key
             check_key(key)
-            words = key_words(key) if is_concrete(key) else None
+            key_data = raw_key(key) if is_concrete(key) else None
         named = {"cov": cov, **arguments}
-        self._batch = read_batch(mean, named, key_words(key) if words is None else words)
+        self._batch = read_batch(mean, named, raw_key(key) if key_data is None else key_data)
         self.num_draws, self._dtype = (
             as_effort(num_draws),
             result_dtype(mean, named | {"start": None}),
@@ -123,26 +124,28 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
 
     @property
     def key(self) -> jax.Array:
-        return jax.random.wrap_key_data(self._batch.words[(0,) * self._batch.rank])
+        return jax.random.wrap_key_data(self._batch.key_data[(0,) * self._batch.rank])
 
     @property
-    def support(self) -> Region:
+    def support(self) -> LinearConstraints:
         constraints, anything = self._latent
         moves = constraints or (
             anything and surely(unprepared.is_singular(self._batch, self._dtype))
         )
-        return (MovingRegion if moves else Region)(self._batch, self._dtype)
+        return (MovingConstraints if moves else LinearConstraints)(self._batch, self._dtype)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Independent draws: the first of as many chains."""
         count, batch = math.prod(sample_shape), self._batch
 
-        def draw(words: jax.Array, dist: normal.ConstrainedNormal) -> jax.Array:
-            return sampling.sample(words, on_device(dist), 1, num_chains=max(count, 1))[:count, 0]
+        def draw(key_data: jax.Array, dist: normal.ConstrainedNormal) -> jax.Array:
+            return sampling.sample(key_data, on_device(dist), 1, num_chains=max(count, 1))[
+                :count, 0
+            ]
 
         check_key(key)
         keys = jax.random.split(key, batch.shape) if batch.rank else key
-        draws = over(draw, batch.rank, key_words(keys), self.dist)
+        draws = over(draw, batch.rank, raw_key(keys), self.dist)
         return jnp.moveaxis(draws, -2, 0).reshape(self.shape(sample_shape))
 
     @public
@@ -153,12 +156,12 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
         return jnp.asarray(log_density(self._batch, self._dtype, self.num_draws, value))
 
     def _moments(self) -> tuple[jax.Array, jax.Array]:
-        def one(words: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:
+        def one(key_data: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:
             count = -(-MOMENT_EFFORT * self.num_draws // MOMENT_CHAINS)
-            found = moments(words, on_device(dist), count, num_chains=MOMENT_CHAINS)
+            found = moments(key_data, on_device(dist), count, num_chains=MOMENT_CHAINS)
             return found.mean.value, jnp.diag(found.cov.value)
 
-        return on_device(over(one, self._batch.rank, self._batch.words, self.dist))
+        return on_device(over(one, self._batch.rank, self._batch.key_data, self.dist))
 
     @property
     def mean(self) -> jax.Array:

@@ -6,7 +6,10 @@ and its auto guides never do. So a region that may move poses as a half-line, an
 would still use the first bijector are refused once it is seen to move.
 """
 
+import inspect
+import pkgutil
 import traceback
+import warnings
 from typing import TypeAlias
 
 import jax
@@ -20,26 +23,29 @@ from jax_lin_ess.interop.optional import require
 from jax_lin_ess.numpyro import bijection
 from jax_lin_ess.numpyro.batch import Batch
 from jax_lin_ess.numpyro.charts import with_bijection
-from jax_lin_ess.numpyro.unprepared import in_support, is_singular, stand_in
+from jax_lin_ess.numpyro.unprepared import constraints_only, in_support, is_singular
 from jax_lin_ess.prepare.arguments import Numbers, as_array
 
 _Flattened: TypeAlias = tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]
 
 _numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
 
+AUTO_GUIDE = "infer.autoguide.AutoGuide._setup_prototype"
+INDEPENDENT = "distributions.transforms._biject_to_independent"
+GIBBS_BLOCK = "infer.gibbs.Gibbs.init", "infer.util._transforms_from_trace"
+"""Functions of NumPyro that keep the first bijector. Nothing public tells who asks for one, so they
+are looked for on the call stack. `_running` warns if an upgrade has taken one away."""
+
 STALE_ROUTES = {
-    ("numpyro.infer.autoguide", "_setup_prototype"): (
+    AUTO_GUIDE: (
         "an auto guide would keep its first shape. Use NUTS or a guide of your own, or sample "
         "under fixed constraints and move the result, as in `x = bound + excess`"
     ),
-    ("numpyro.distributions.transforms", "_biject_to_independent"): (
+    INDEPENDENT: (
         "`Independent` would keep its first shape. Call `.to_event` on the `ConstrainedNormal` "
         "itself or on its `.expand`, before any `.mask`"
     ),
 }
-
-
-GIBBS_BLOCK = {("numpyro.infer.gibbs", "init"), ("numpyro.infer.util", "_transforms_from_trace")}
 
 
 def as_points(name: str, x: Numbers, batch: Batch) -> jax.Array:
@@ -51,7 +57,7 @@ def as_points(name: str, x: Numbers, batch: Batch) -> jax.Array:
     return x
 
 
-class Region(_numpyro.constraints.Constraint):  # type: ignore[name-defined]
+class LinearConstraints(_numpyro.constraints.Constraint):  # type: ignore[name-defined]
     def __init__(self, batch: Batch, dtype: np.dtype, event_dim: int = 1) -> None:
         self.batch, self.dtype, self.event_dim = batch, dtype, event_dim
 
@@ -68,7 +74,7 @@ class Region(_numpyro.constraints.Constraint):  # type: ignore[name-defined]
         return "LinearConstraints()"
 
     def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, Region) and other.batch is self.batch
+        return isinstance(other, LinearConstraints) and other.batch is self.batch
 
     def feasible_like(self, prototype: jax.Array) -> jax.Array:
         return Onto(self)(jnp.zeros(jnp.shape(prototype), self.dtype))
@@ -77,13 +83,13 @@ class Region(_numpyro.constraints.Constraint):  # type: ignore[name-defined]
         return (self.batch,), (("batch",), {"dtype": self.dtype, "event_dim": self.event_dim})
 
 
-class MovingRegion(Region, _numpyro.constraints.greater_than):  # type: ignore[name-defined]
+class MovingConstraints(LinearConstraints, _numpyro.constraints.greater_than):  # type: ignore[name-defined]
     lower_bound = np.array(-np.inf)
 
 
 class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
-    def __init__(self, region: Region) -> None:
-        self.region = Region(region.batch, region.dtype, region.event_dim)
+    def __init__(self, region: LinearConstraints) -> None:
+        self.region = LinearConstraints(region.batch, region.dtype, region.event_dim)
 
     @property
     def domain(self) -> object:
@@ -91,7 +97,7 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
         return _numpyro.constraints.independent(real, rank) if rank else real
 
     @property
-    def codomain(self) -> Region:
+    def codomain(self) -> LinearConstraints:
         return self.region
 
     @public
@@ -120,24 +126,38 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
         return (self.region,), (("region",), {})
 
 
-def _bijector(region: Region) -> Onto:
-    frames = (frame for frame, _ in traceback.walk_stack(None))
-    callers = {(frame.f_globals.get("__name__", ""), frame.f_code.co_name) for frame in frames}
-    if isinstance(region, MovingRegion) and callers >= GIBBS_BLOCK:
+def _running(name: str) -> bool:
+    """Whether NumPyro's function `name` is on the call stack."""
+    try:
+        code = inspect.unwrap(pkgutil.resolve_name(f"numpyro.{name}")).__code__
+    except (ImportError, AttributeError):
+        warnings.warn(
+            f"This version of NumPyro has no `{name}`, so `ConstrainedNormal` cannot refuse the "
+            "methods that would freeze a latent support, and their results would be wrong. With "
+            "latent constraints use NUTS alone, or install NumPyro 0.22.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return False
+    return any(frame.f_code is code for frame, _ in traceback.walk_stack(None))
+
+
+def _bijector(region: LinearConstraints) -> Onto:
+    if isinstance(region, MovingConstraints) and {*map(_running, GIBBS_BLOCK)} == {True}:
         raise ValueError(
             "The constraints of this `ConstrainedNormal` may be latent, which the NUTS block of a "
             "Gibbs kernel cannot follow. If they are fixed, pass NumPy arrays, lists or numbers. "
             "If not, sample under fixed ones and move the result, as in `x = bound + excess`."
         )
-    for route in callers & STALE_ROUTES.keys():
+    for route in filter(_running, STALE_ROUTES):
         problem = region.batch.problem
         singular = surely(is_singular(region.batch, region.dtype))
         not_differentiable(
-            problem if singular else stand_in(problem),
+            problem if singular else constraints_only(problem),
             f"The support of this `ConstrainedNormal` is latent, and {STALE_ROUTES[route]}.",
         )
     return Onto(region)
 
 
-_numpyro.transforms.biject_to.register(Region, _bijector)
-_numpyro.transforms.biject_to.register(MovingRegion, _bijector)
+_numpyro.transforms.biject_to.register(LinearConstraints, _bijector)
+_numpyro.transforms.biject_to.register(MovingConstraints, _bijector)

@@ -16,7 +16,7 @@ from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.covariance import Variances
 from jax_lin_ess.prepare.membership import contains, point_error, satisfies
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem, rounding_of
-from jax_lin_ess.probability.direct import DEFINITE, density_doubt
+from jax_lin_ess.probability.direct import DEFINITE, density_error_bound
 from jax_lin_ess.probability.estimators import NEVER
 from jax_lin_ess.sparse.recognise import LEAST_INDEPENDENT
 
@@ -39,7 +39,7 @@ def blank_mean(problem: Problem) -> Array:
     return shared(np.zeros((1,) * len(batch) + (n,), problem.mean.dtype))
 
 
-def stand_in(problem: Problem) -> Problem:
+def constraints_only(problem: Problem) -> Problem:
     """The constraints on a standard normal."""
     zeros = blank_mean(problem)
     return dataclasses.replace(problem, mean=zeros, cov=Variances(zeros + 1))
@@ -68,8 +68,8 @@ def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:
 
 
 def is_definite(problem: Problem, dtype: np.dtype) -> Array:
-    doubt = density_doubt(typed(without_tangents(problem), dtype))
-    return doubt.relative < DEFINITE
+    error_bound = density_error_bound(typed(without_tangents(problem), dtype))
+    return error_bound.relative < DEFINITE
 
 
 def is_singular(batch: Batch, dtype: np.dtype) -> Array:
@@ -97,7 +97,7 @@ def check(batch: Batch, dtype: np.dtype) -> None:
     """Raise what `constrained_normal` would for some member, as far as the arguments are known."""
     check_entries(batch.problem.arguments())
     if not is_concrete(batch):
-        batch = Batch(stand_in(batch.problem), None, batch.words)
+        batch = Batch(constraints_only(batch.problem), None, batch.key_data)
     if not is_concrete(batch):
         return
     if only_bounds(batch.problem) and batch.start is None:

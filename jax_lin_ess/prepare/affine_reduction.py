@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._numerics.arrays import epsilon, reciprocal
+from jax_lin_ess._numerics.arrays import MARGIN, epsilon, reciprocal
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess.prepare.arguments import Numbers, check_entries, read_problem, result_dtype
 
@@ -53,7 +53,7 @@ def affine_reduction(
     # Unit rows make the rank independent of how each equality is scaled.
     size = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))
     unit = reciprocal(size)[:, None] * C
-    inverse = jnp.linalg.pinv(unit @ cov @ unit.T, rtol=4 * epsilon(C), hermitian=True)
+    inverse = jnp.linalg.pinv(unit @ cov @ unit.T, rtol=MARGIN * epsilon(C), hermitian=True)
     E = cov @ unit.T @ inverse * reciprocal(size)[None]
     E = E + E @ (jnp.eye(len(C), dtype=dtype) - C @ E)  # regains digits lost by squaring C
     F = jnp.eye(len(mean), dtype=dtype) - E @ C

@@ -25,15 +25,15 @@ MAX_ENTRIES = 2**28
 """The most entries of one dense matrix: 2 GiB in float64, and preparation holds about ten."""
 
 
-class _Dense(Protocol):
+class _ArrayLike(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
-class _Sparse(Protocol):
+class _SparseMatrix(Protocol):
     def toarray(self) -> np.ndarray: ...
 
 
-Numbers: TypeAlias = float | _Dense | _Sparse | Sequence["Numbers"]
+Numbers: TypeAlias = float | _ArrayLike | _SparseMatrix | Sequence["Numbers"]
 """A number, nested lists, or an array of NumPy, JAX or pandas, or a sparse matrix."""
 
 Named: TypeAlias = Mapping[str, Numbers | None]

@@ -34,7 +34,7 @@ def _prepare_one(
         found = locate(problem, factor, rounding)
         if isinstance(found, Conflict):
             return with_status(Status.INFEASIBLE)
-        return fit_located(found, factor, *geometry.region.standard.faces.shape)
+        return fit_located(found, factor, *geometry.region.standard.G.shape)
     except ImproperError:
         return with_status(Status.INVALID)
     except (SolverError, np.linalg.LinAlgError):

@@ -1,20 +1,19 @@
-"""A basis of the plane that suits variances of very different sizes.
+"""Find the centre of a region that standard coordinates cannot resolve.
 
-Find the centre of a region that standard coordinates cannot resolve.
-
-The search starts from a point inside, which a stand-in found, and works in the user's own numbers.
-It follows the central path: the prior is brought in by stages, so that Newton's method never has
-far to go, and each stage starts afresh from the arguments, so that rounding does not build up.
+The search starts from a point inside, which a surrogate found. It works in the user's own numbers,
+in a basis that suits variances of very different sizes. It follows the central path: the prior is
+brought in by stages, so that Newton's method never has far to go. Each stage starts afresh from the
+arguments, so that rounding does not build up.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, reciprocal, shared
+from jax_lin_ess._numerics.arrays import MANY_ROUNDINGS, MARGIN, Array, epsilon, reciprocal, shared
 from jax_lin_ess._numerics.linalg import norm, pivot_order, solve_upper, whitening
 from jax_lin_ess.approximation.centre import Centre, at_rest, find_centre_from_inside, has_arrived
-from jax_lin_ess.approximation.frame import Frame, standard_frame
+from jax_lin_ess.approximation.region import AffineMap, standard_map
 from jax_lin_ess.prepare.certificate import Uncertain
 from jax_lin_ess.prepare.error_bounds import free_variables
 from jax_lin_ess.prepare.factor import Factor
@@ -27,6 +26,25 @@ from jax_lin_ess.prepare.surrogate import split_support
 
 FLAT, NOISE_ALONE = 1e-200, 1e-300
 """Weights in the choice of pivots: under a flat prior, and of a variable that only noise moves."""
+
+NEAR, STRIDE, MOST_STAGES = 30.0, 5.0, 250
+"""A stage weakens the prior until its mean is `NEAR` standard deviations away, or `STRIDE` times
+less than the stage before did. The last is enough for any distance that float64 can square."""
+
+LEGIBLE = 1e3
+"""A slack of this many roundings is read from the point. A smaller one is carried along."""
+
+RIDGE = 1e-6
+"""A flat direction gets a normal this many times wider than the region, which changes the log
+density by about the square of it."""
+
+SLACK_ERROR, PATH_ERROR = 0.01, 1e-9
+"""A slack that was carried along must match the one read from the point: to a share of itself that
+no draw would show, plus the share of its terms that the stages may have lost."""
+
+WEDGE = 0.01, 1e-12
+"""Unit rows that are apart by the first angle at the centre, and by less than the second in the
+arguments, were parted by rounding."""
 
 
 class Graded(NamedTuple):
@@ -41,7 +59,7 @@ class Graded(NamedTuple):
 
 
 def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float) -> Graded:
-    """From a stand-in's plane. `tightness` is one over each variable's standard deviation."""
+    """From a surrogate's plane. `tightness` is one over each variable's standard deviation."""
     plane, units = found.plane, norm(found.factor.root)
     (n, r), weight = plane.W.shape, np.maximum(tightness * units, FLAT)
     if r == n:
@@ -50,12 +68,12 @@ def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float)
 
     # A variable that is fixed must not seem to move: a tight prior would pin the direction.
     through = reciprocal(units)[:, None] * abs(plane.gain)
-    noise = 4 * arithmetic_error(units) * (1 + through @ norm(C * units))
-    if found.factor.live.sum() - r < len(C):
-        noise = noise + 4 * rounding * through @ (abs(C) @ norm(plane.W))
+    noise = MARGIN * arithmetic_error(units) * (1 + through @ norm(C * units))
+    if found.factor.nonzero.sum() - r < len(C):
+        noise = noise + MARGIN * rounding * through @ (abs(C) @ norm(plane.W))
     rows = plane.W * reciprocal(units)[:, None]
     pivots = pivot_order(
-        rows, lambda _, left: left * np.where(left > 4 * noise, weight, NOISE_ALONE)
+        rows, lambda _, left: left * np.where(left > MARGIN * noise, weight, NOISE_ALONE)
     )
     rotation, triangle = np.linalg.qr(rows[pivots].T)
     unit_basis = rows @ rotation * np.sign(np.diag(triangle))
@@ -69,18 +87,6 @@ def graded_basis(found: Classified, C: Array, tightness: Array, rounding: float)
     return Graded(shared(basis), shared(inverse), gain)
 
 
-NEAR, STRIDE, MOST_STAGES = 30.0, 5.0, 250
-"""A stage weakens the prior until its mean is `NEAR` standard deviations away, or `STRIDE` times
-less than the stage before did. The last is enough for any distance that float64 can square."""
-
-LEGIBLE = 1e3
-"""A slack of this many roundings is read from the point. A smaller one is carried along."""
-
-RIDGE = 1e-6
-"""A flat direction gets a normal this many times wider than the region, which changes the log
-density by about the square of it."""
-
-
 class _End(NamedTuple):
     x: Array
     change: Array  # from the centre's coordinates to the graded ones
@@ -92,7 +98,7 @@ def _follow(
 ) -> _End:
     rows, offsets = problem.constraints()
     (A, b), (C, d) = ((rows[i], offsets[i]) for i in (found.rows, found.is_equality))
-    directions, faces = factor.inverse @ graded.basis, A @ graded.basis
+    directions, G = factor.inverse @ graded.basis, A @ graded.basis
     tied = ~free_variables(factor)
     # Under a weakened prior the barrier would push the point far out wherever the region is open.
     first, tether = x, reciprocal(abs(x) + abs(problem.mean) + norm(factor.root))
@@ -101,20 +107,20 @@ def _follow(
         away = (x - problem.mean) * tied
         x = x - (away - found.factor.root @ (found.factor.inverse @ away)) * tied
         x = x - graded.gain @ (C @ x + d)
-        read, blur = A @ x + b, epsilon(x) * (abs(A) @ abs(x) + abs(b))
-        slack = shared(np.where(read > LEGIBLE * blur, read, slack))
+        read, rounding = A @ x + b, epsilon(x) * (abs(A) @ abs(x) + abs(b))
+        slack = shared(np.where(read > LEGIBLE * rounding, read, slack))
         z = factor.inverse @ (x - problem.mean)
         weight = min(1.0, max(STRIDE * weight, NEAR / max(float(norm(z)), 1.0))) if len(b) else 1.0
         pull, level = weight * directions, weight * z
         if weight < 1:
             pull = shared(np.vstack([pull, tether[:, None] * graded.basis]))
             level = shared(np.r_[level, tether * (x - first)])
-        change = whitening(shared(np.vstack([pull, faces / slack[:, None]])))
+        change = whitening(shared(np.vstack([pull, G / slack[:, None]])))
         if len(b):
-            centre = find_centre_from_inside(pull @ change, level, faces @ change, slack)
+            centre = find_centre_from_inside(pull @ change, level, G @ change, slack)
         else:
             step = -level @ (pull @ change)
-            centre = at_rest(level + pull @ change @ step, pull @ change, faces, slack)
+            centre = at_rest(level + pull @ change @ step, pull @ change, G, slack)
             centre = centre._replace(step=step)
         x, slack = x + graded.basis @ (change @ centre.step), centre.slack
         if not np.isfinite(x).all():
@@ -126,7 +132,7 @@ def _follow(
 
 
 def _check(problem: Problem, found: Classified, graded: Graded, end: _End, error: float) -> None:
-    """Refuse a result that the user's numbers belie, beyond a relative `error`."""
+    """Refuse a result that the user's numbers contradict, beyond a relative `error`."""
     (rows, offsets), basis = problem.constraints(), graded.basis @ end.change
     equal, slack = np.flatnonzero(found.is_equality), end.centre.slack
     extent = abs(end.x) + norm(abs(graded.basis) @ abs(end.change))
@@ -134,14 +140,16 @@ def _check(problem: Problem, found: Classified, graded: Graded, end: _End, error
     size, level = abs(rows) @ extent + abs(offsets), rows @ end.x + offsets
     if (off := norm(rows[equal] @ basis) > error * size[equal]).any():
         raise Uncertain(equal[off])
-    if (off := abs(level[found.rows] - slack) > slack / 100 + error * size[found.rows]).any():
+    if (
+        off := abs(level[found.rows] - slack) > SLACK_ERROR * slack + error * size[found.rows]
+    ).any():
         raise Uncertain(found.rows[off])
-    # Faces that are parallel in the arguments must not have closed into a wedge by rounding.
+    # Constraints that are parallel in the arguments must not have closed into a wedge by rounding.
     near = slack < LEGIBLE * epsilon(slack) * (abs(rows[found.rows]) @ norm(basis))
     if near.sum() > 1:
-        given, held = found.faces.G[near], end.centre.faces[near]
+        given, held = found.constraints.G[near], end.centre.G[near]
         held = held * reciprocal(norm(held))[:, None]
-        if np.linalg.matrix_rank(held, tol=0.01) > np.linalg.matrix_rank(given, tol=1e-12):
+        if np.linalg.matrix_rank(held, tol=WEDGE[0]) > np.linalg.matrix_rank(given, tol=WEDGE[1]):
             raise Uncertain(found.rows[near])
 
 
@@ -158,16 +166,23 @@ def _ridge(flat: Factor, graded: Graded, basis: Array) -> Array:
 def by_central_path(
     problem: Problem, factor: Factor, rounding: Rounding, found: Classified, flat: Factor | None
 ) -> Located:
-    """`found` is in a stand-in's coordinates. `flat` has the null space of a singular precision."""
+    """`found` is in a surrogate's coordinates. `flat` has the null space of a singular
+    precision."""
     rows, _ = problem.constraints()
     plane, A = found.plane, rows[found.rows]
     graded = graded_basis(
         found, rows[found.is_equality], norm(factor.inverse.T), rounding.constraints
     )
-    slack = (found.faces.G @ found.z + found.faces.k) / found.faces.scale
+    slack = (found.constraints.G @ found.z + found.constraints.k) / found.constraints.scale
     end = _follow(problem, factor, found, graded, plane.g + plane.W @ found.z, slack)
     basis, centre = graded.basis @ end.change, end.centre
-    _check(problem, found, graded, end, 64 * (rounding.constraints + float(factor.blur)) + 1e-9)
+    _check(
+        problem,
+        found,
+        graded,
+        end,
+        MANY_ROUNDINGS * (rounding.constraints + float(factor.support_error)) + PATH_ERROR,
+    )
 
     whitener, z, directions = factor.inverse, centre.z, centre.directions
     if flat is not None:
@@ -182,20 +197,20 @@ def by_central_path(
 
     kept = np.flatnonzero(centre.slack < UNREACHABLE * norm(G))
     scale = reciprocal(norm(G[kept]))
-    frame = Frame(
+    affine = AffineMap(
         basis=basis,
         inverse=solve_upper(end.change, graded.inverse),
-        faces=centre.faces[kept] * scale[:, None],
+        G=centre.G[kept] * scale[:, None],
         directions=axes.T @ directions,
         log_det=shared(np.log(np.diagonal(end.change) / np.diagonal(to_graded)).sum()),
     )
     slack = centre.slack[kept] * scale
     return Located(
-        standard=standard_frame(W, V, G[kept] * scale[:, None]),
-        frame=frame,
+        standard=standard_map(W, V, G[kept] * scale[:, None]),
+        affine=affine,
         point=end.x if len(kept) else end.x - W @ (axes.T @ z),
         slack=slack,
-        centre=at_rest(axes.T @ z, frame.directions, frame.faces, slack),
+        centre=at_rest(axes.T @ z, affine.directions, affine.G, slack),
         rows=found.rows[kept],
         scale=scale,
         is_equality=found.is_equality,

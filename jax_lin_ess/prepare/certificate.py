@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import reciprocal
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, MARGIN, reciprocal
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.error_bounds import free_variables, offset_errors
@@ -17,8 +17,8 @@ from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import Rounding
 
-ROUNDINGS = 16
-"""Coefficients cancel if no more than this many roundings of their terms are left."""
+FARTHEST_MISS = 16
+"""A constraint counts as no farther away than this many times its offset over its terms."""
 
 MOST_POLISHES = 4
 
@@ -109,15 +109,22 @@ class Statement(NamedTuple):
 def state(problem: Problem, factor: Factor, rounding: Rounding) -> Statement:
     """A free variable has a column of its own. The rest share the columns of the factor."""
     (rows, offsets), free = problem.constraints(), free_variables(factor)
-    error, root = ROUNDINGS * rounding.constraints, factor.root[~free]
+    error, root = FEW_ROUNDINGS * rounding.constraints, factor.root[~free]
     root = root[:, root.any(0)]
     tied, reach = rows[:, ~free] @ root, abs(rows[:, ~free]) @ norm(root)
-    tied_errors = np.broadcast_to((error + 4 * factor.blur) * reach[:, None], tied.shape)
+    tied_errors = np.broadcast_to(
+        (error + MARGIN * factor.support_error) * reach[:, None], tied.shape
+    )
     offsets = offsets + rows[:, ~free] @ problem.mean[~free]
-    # A support that is tilted misses a face by more, the farther away that lies.
+    # A support that is tilted misses a constraint by more, the farther away that lies.
     distance = np.nan_to_num(abs(offsets), posinf=0) * reciprocal(norm(tied), reach > 0)
-    tilt = 4 * factor.blur * reach * np.minimum(distance, 16 * abs(offsets) * reciprocal(reach))
-    errors, forgiven = (e + np.nan_to_num(tilt) for e in offset_errors(problem, factor, rounding))
+    angle = (
+        MARGIN
+        * factor.support_error
+        * reach
+        * np.minimum(distance, FARTHEST_MISS * abs(offsets) * reciprocal(reach))
+    )
+    errors, forgiven = (e + np.nan_to_num(angle) for e in offset_errors(problem, factor, rounding))
     return Statement(
         rows=np.hstack([rows[:, free], tied]),
         row_errors=np.hstack([error * abs(rows[:, free]), tied_errors]),

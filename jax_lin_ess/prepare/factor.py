@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, reciprocal, select
+from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, reciprocal, select
 from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding, explained
 
@@ -20,21 +20,25 @@ ROUNDED_VARIANCE = 3e9
 """Conditioning a process leaves variances that are only the rounding of the largest. Those under
 this many roundings of the largest are scaled as if they were that large."""
 
-BLURRED_NOISE = 32
+TURNING_NOISE = 32
 """Noise of up to this many roundings is taken to tilt a singular support."""
 
-MOST_TILT = 1e-3
+WORST_ANGLE = 1e-3
 """A null space is taken to be known this well, however near the next eigenvalue lies."""
+
+INDEFINITE, ASYMMETRIC = 32, 10
+"""A negative eigenvalue may be so many roundings of the largest, as a kernel matrix's is. An
+asymmetry, which an inversion leaves and which does less harm, may be so many times that."""
 
 
 class Factor(NamedTuple):
     """`cov = root @ root.T`. Columns past the rank are zero."""
 
     root: Array  # (n, width)
-    inverse: Array  # (width, n), a left inverse on the live columns
-    live: Array  # (width,)
+    inverse: Array  # (width, n), a left inverse on the nonzero columns
+    nonzero: Array  # (width,)
     singular: Array  # the covariance is
-    blur: Array  # how far rounding may tilt a singular support, in standard deviations
+    support_error: Array  # how far rounding may tilt a singular support, in standard deviations
     intrinsic: Array  # the precision is singular
     flat: Array  # and the equalities do not mend that: `root` lacks the directions that it leaves
     asymmetry: Array  # relative, and zero if rounding explains it
@@ -48,21 +52,21 @@ class Factor(NamedTuple):
 def from_spectrum(scale: Array, vectors: Array, values: Array, noise: Array) -> Factor:
     """The factor of `scale * (vectors * values**2 @ vectors.T) * scale`, cut at `noise`."""
     xp = namespace(scale)
-    live = values > noise[..., None]
-    root = scale[..., None] * vectors * xp.where(live, values, 0)[..., None, :]
-    inverse = reciprocal(values, live)[..., None] * vectors.mT * reciprocal(scale)[..., None, :]
-    singular = live.sum(-1) < scale.shape[-1]
-    blur = xp.where(singular, noise**2 / xp.where(live, values, np.inf).min(-1), 0)
+    nonzero = values > noise[..., None]
+    root = scale[..., None] * vectors * xp.where(nonzero, values, 0)[..., None, :]
+    inverse = reciprocal(values, nonzero)[..., None] * vectors.mT * reciprocal(scale)[..., None, :]
+    singular = nonzero.sum(-1) < scale.shape[-1]
+    support_error = xp.where(singular, noise**2 / xp.where(nonzero, values, np.inf).min(-1), 0)
     return Factor(
         root=root,
         inverse=inverse,
-        live=live,
+        nonzero=nonzero,
         singular=singular,
-        blur=blur,
+        support_error=support_error,
         intrinsic=xp.zeros_like(singular),
         flat=xp.zeros_like(singular),
-        asymmetry=xp.zeros_like(blur),
-        negativity=xp.zeros_like(blur),
+        asymmetry=xp.zeros_like(support_error),
+        negativity=xp.zeros_like(support_error),
     )
 
 
@@ -81,8 +85,8 @@ class _Spectrum(NamedTuple):
 
 def tolerances(rounding: float) -> tuple[float, float]:
     """Of a negative eigenvalue and of an asymmetry, in a matrix with a unit diagonal."""
-    least = max(LEAST_TOLERANCE, 32 * rounding)
-    return least, 10 * least
+    least = max(LEAST_TOLERANCE, INDEFINITE * rounding)
+    return least, ASYMMETRIC * least
 
 
 def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectrum:
@@ -94,7 +98,7 @@ def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectru
     unit = matrix / scale[..., None] / scale[..., None, :]
     values, vectors = xp.linalg.eigh((unit + unit.mT) / 2)
     smallest, top, longest = values[..., 0], values[..., -1], norm(unit).max(-1)
-    rounded = xp.maximum(rounding.cov * longest, 4 * epsilon(matrix) * top)
+    rounded = xp.maximum(rounding.cov * longest, MARGIN * epsilon(matrix) * top)
     noise = xp.maximum(rounded, -2 * smallest)
     above, near = ((values > level * noise[..., None]).sum(-1) for level in (1, SLOW_DECAY))
     slow = above - near >= xp.maximum(4, above / 10)
@@ -132,11 +136,12 @@ def from_covariance(cov: Array, rounding: Rounding) -> Factor:
         found = select(sound, found, even if single else select(usual, again, even))
     roots = xp.sqrt(xp.maximum(found.values, 0))
     factor = from_spectrum(found.scale, found.vectors, roots, xp.sqrt(found.noise))
-    # Noise above the rounding sets the cut. As a blur it would make real faces look constant.
-    share = xp.minimum(BLURRED_NOISE * found.rounded * reciprocal(found.noise), 1)
+    # Noise above the rounding sets the cut. As an error in the support, it would make real
+    # constraints look constant.
+    share = xp.minimum(TURNING_NOISE * found.rounded * reciprocal(found.noise), 1)
     return factor._replace(
         root=factor.root * found.used[..., None],
-        blur=factor.blur * share,
+        support_error=factor.support_error * share,
         asymmetry=found.asymmetry,
         negativity=found.negativity,
     )
@@ -145,7 +150,7 @@ def from_covariance(cov: Array, rounding: Rounding) -> Factor:
 def _inverted(found: _Spectrum) -> Factor:
     """An eigenvalue near the rounding of the input counts as flat, but is kept for what it is."""
     xp, least = namespace(found.values), found.values[..., :1]
-    kept = found.values > xp.maximum(4 * epsilon(least) * found.values[..., -1:], -2 * least)
+    kept = found.values > xp.maximum(MARGIN * epsilon(least) * found.values[..., -1:], -2 * least)
     flat = least[..., 0] <= found.noise
     roots = reciprocal(xp.sqrt(abs(found.values)), kept | ~flat[..., None])
     factor = from_spectrum(
@@ -178,8 +183,8 @@ def flat_directions(precision: Array, rounding: Rounding) -> Factor:
     xp, found = namespace(precision), _spectrum(precision, rounding)
     null = found.values <= found.noise
     factor = from_spectrum(1 / found.scale, found.vectors, null * 1.0, 0 * found.noise)
-    tilt = found.noise / xp.where(null, np.inf, found.values).min()
-    return factor._replace(blur=xp.minimum(tilt, MOST_TILT))
+    angle = found.noise / xp.where(null, np.inf, found.values).min()
+    return factor._replace(support_error=xp.minimum(angle, WORST_ANGLE))
 
 
 def from_variances(variances: Array) -> Factor:
@@ -194,8 +199,8 @@ def from_variances(variances: Array) -> Factor:
 def from_root(root: Array, rounding: Rounding) -> Factor:
     xp, scale = namespace(root), norm(root)
     vectors, values, _ = xp.linalg.svd(root * reciprocal(scale)[..., None], False)
-    noise = max(rounding.cov, 4 * epsilon(root)) * values[..., 0]
+    noise = max(rounding.cov, MARGIN * epsilon(root)) * values[..., 0]
     factor = from_spectrum(scale, vectors, values, noise)
     # The root is known to `noise` itself; a covariance gives only its square.
-    angle = noise / xp.where(factor.live, values, np.inf).min(-1)
-    return factor._replace(blur=xp.where(factor.singular, xp.minimum(noise, angle), 0))
+    angle = noise / xp.where(factor.nonzero, values, np.inf).min(-1)
+    return factor._replace(support_error=xp.where(factor.singular, xp.minimum(noise, angle), 0))

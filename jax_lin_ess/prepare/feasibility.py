@@ -1,8 +1,7 @@
-"""Classify one concrete problem, in the standard coordinates of some normal on its support.
+"""Whether one known problem leaves a region, a flat set or nothing.
 
-Classify a problem in one set of coordinates after another, until the answer can be trusted.
-
-Name the constraints that make a problem infeasible, and no others.
+`classify` answers in the standard coordinates of one normal. `decide` tries the user's normal and
+then surrogates, until the answer is certified. `irreducible` names the constraints of a conflict.
 """
 
 import contextlib
@@ -13,18 +12,24 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, EitherArray, reciprocal, shared, take
+from jax_lin_ess._numerics.arrays import MARGIN, Array, EitherArray, reciprocal, shared, take
 from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess.approximation.centre import Centre, find_centre
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.certificate import Certificate, Statement, Uncertain, state
-from jax_lin_ess.prepare.error_bounds import doubtful_rows
+from jax_lin_ess.prepare.error_bounds import inconsistent_rows
 from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.linear_programs import always_tight, sparse_form, widest_margin
 from jax_lin_ess.prepare.problem import Problem
-from jax_lin_ess.prepare.reduction import UNREACHABLE, Faces, Plane, condition, restrict
+from jax_lin_ess.prepare.reduction import (
+    UNREACHABLE,
+    Plane,
+    ReducedConstraints,
+    condition,
+    restrict,
+)
 from jax_lin_ess.prepare.rounding import Rounding
-from jax_lin_ess.prepare.surrogate import stand_in
+from jax_lin_ess.prepare.surrogate import surrogate
 
 LARGE = 40_000
 """Past this many entries in `G` a dense program is slow: prefer a sparse one."""
@@ -36,27 +41,28 @@ NEGLIGIBLE_SHARE = 1e-11
 """An equality whose multiplier is below this share of the largest has no part in a certificate."""
 
 REPEAT = 1e-13, 1e-8
-"""The angle within which faces are repeats is what rounding explains, but stays in this range."""
+"""The angle within which constraints are repeats is what rounding explains, but stays in this
+range."""
 
 FARTHEST = 1e8
 """A linear program cannot place a point to its tolerance this many standard deviations away."""
 
 
 class Scaling(NamedTuple):
-    """The normal that sets the scale: the user's, or a stand-in."""
+    """The normal that sets the scale: the user's, or a surrogate."""
 
     mean: Array
     factor: Factor
-    unreachable: float  # faces this many of its standard deviations away are dropped
+    unreachable: float  # constraints this many of its standard deviations away are dropped
 
 
 class Classified(NamedTuple):
     """A problem with its hidden equalities conditioned on, and its shapes trimmed."""
 
     plane: Plane
-    faces: Faces
+    constraints: ReducedConstraints
     z: Array  # a point inside
-    rows: np.ndarray  # for each face, its row in `Problem.constraints`
+    rows: np.ndarray  # for each constraint, its row in `Problem.constraints`
     is_equality: np.ndarray  # for each constraint, whether it is one of the plane's equalities
     factor: Factor  # of the coordinates
     centre: Centre | None = None  # as found from the origin, if that search arrived
@@ -67,14 +73,23 @@ class Conflict(NamedTuple):
     factor: Factor  # of the coordinates
 
 
-def _tightest_of_parallel(faces: Faces) -> np.ndarray:
-    """Indices of the used faces, less repeats, which would make the approximation too narrow."""
-    used = np.flatnonzero(faces.scale)
+def _tightest_of_parallel(constraints: ReducedConstraints) -> np.ndarray:
+    """Indices of the used constraints, less repeats, which would make the approximation too
+    narrow."""
+    used = np.flatnonzero(constraints.scale)
     # Repeats lie side by side in the order of any one projection.
-    used = used[np.argsort(faces.G[used] @ np.random.default_rng(0).normal(size=faces.G.shape[1]))]
-    tilt = np.clip(4 * (faces.tilt[used[1:]] + faces.tilt[used[:-1]]), *REPEAT)
-    group = np.cumsum(np.r_[True, norm(faces.G[used[1:]] - faces.G[used[:-1]]) > tilt])[: len(used)]
-    order = np.lexsort((used, faces.k[used], group))
+    used = used[
+        np.argsort(
+            constraints.G[used] @ np.random.default_rng(0).normal(size=constraints.G.shape[1])
+        )
+    ]
+    angle = np.clip(
+        MARGIN * (constraints.angle_error[used[1:]] + constraints.angle_error[used[:-1]]), *REPEAT
+    )
+    group = np.cumsum(
+        np.r_[True, norm(constraints.G[used[1:]] - constraints.G[used[:-1]]) > angle]
+    )[: len(used)]
+    order = np.lexsort((used, constraints.k[used], group))
     return np.sort(used[order[np.unique(group[order], return_index=True)[1]]])
 
 
@@ -110,61 +125,67 @@ def classify(
         equal, free = np.flatnonzero(is_equality), np.flatnonzero(among & ~is_equality)
         equalities, inequalities = (rows[equal], offsets[equal]), (rows[free], offsets[free])
         plane = condition(mean, factor, *equalities, rounding)
-        live = plane.live
-        plane = plane._replace(W=plane.W[:, live], V=plane.V[live], live=live[live])
-        faces = restrict(mean, factor, plane, equalities, inequalities, rounding, unreachable)
-        if len(equal) or faces.constant.any():
-            fixed = free[faces.constant]
+        nonzero = plane.nonzero
+        plane = plane._replace(W=plane.W[:, nonzero], V=plane.V[nonzero], nonzero=nonzero[nonzero])
+        constraints = restrict(mean, factor, plane, equalities, inequalities, rounding, unreachable)
+        if len(equal) or constraints.constant.any():
+            fixed = free[constraints.constant]
             both, constant = np.r_[equal, fixed], (rows[fixed], offsets[fixed])
             errors = shared(statement().forgiven[both])
-            belied, false = doubtful_rows(
+            contradicted, false = inconsistent_rows(
                 mean, factor, plane, equalities, constant, shared(fixed >= 0), errors, rounding
             )
-            if belied.any():
-                raise Uncertain(both[belied])
+            if contradicted.any():
+                raise Uncertain(both[contradicted])
             if false.any():
                 proof = certify(both[false][:1], np.ones(1))
                 if not proof.conflict:
                     raise Uncertain(proof.rows)
                 return Conflict(np.union1d(proof.rows, proofs), factor)
 
-        # Faces parallel on a singular support part ways when `with_mean` moves it.
-        kept = np.flatnonzero(faces.scale) if factor.singular else _tightest_of_parallel(faces)
-        faces, free, z = take(faces, kept), free[kept], shared(np.zeros(live.sum()))
+        # Constraints parallel on a singular support part ways when `with_mean` moves it.
+        kept = (
+            np.flatnonzero(constraints.scale)
+            if factor.singular
+            else _tightest_of_parallel(constraints)
+        )
+        constraints, free, z = take(constraints, kept), free[kept], shared(np.zeros(nonzero.sum()))
         if not len(kept):
-            return Classified(plane, faces, z, free, is_equality, factor)
-        if (far := ~(faces.k > -FARTHEST)).any():
+            return Classified(plane, constraints, z, free, is_equality, factor)
+        if (far := ~(constraints.k > -FARTHEST)).any():
             raise Uncertain(free[far])
-        large, sparse = faces.G.size > LARGE, None
+        large, sparse = constraints.G.size > LARGE, None
         if large and not factor.singular:
-            sparse = sparse_form(plane, faces, rows[free], equalities[0], norm(factor.root))
+            sparse = sparse_form(plane, constraints, rows[free], equalities[0], norm(factor.root))
         # A flux model has hidden equalities as a rule, and its sparse program is the quicker.
         if not (sparse and len(z) < len(kept)):
-            centre = find_centre(identity(faces.G), z, faces.G, faces.k)
-            clear = faces.G @ centre.z + faces.k > CLEARANCE * faces.tolerance(plane, centre.z)
+            centre = find_centre(identity(constraints.G), z, constraints.G, constraints.k)
+            clear = constraints.G @ centre.z + constraints.k > CLEARANCE * constraints.tolerance(
+                plane, centre.z
+            )
             if centre.error < 1 and clear.all():
-                return Classified(plane, faces, centre.z, free, is_equality, factor, centre)
-        margin = widest_margin(plane, faces, sparse, rounding.constraints)
+                return Classified(plane, constraints, centre.z, free, is_equality, factor, centre)
+        margin = widest_margin(plane, constraints, sparse, rounding.constraints)
         if margin.sign > 0:
-            return Classified(plane, faces, margin.z, free, is_equality, factor)
-        proof = certify(free, margin.weights * faces.scale)
+            return Classified(plane, constraints, margin.z, free, is_equality, factor)
+        proof = certify(free, margin.weights * constraints.scale)
         if proof.conflict:
             return Conflict(np.union1d(proof.rows, proofs), factor)
         hidden = proof.rows
         if len(proofs) or large:  # the duals name one group at a time; a flux model has hundreds
-            duals = always_tight(plane, faces, sparse, margin.z, rounding.constraints)
+            duals = always_tight(plane, constraints, sparse, margin.z, rounding.constraints)
             with contextlib.suppress(Uncertain):
-                more = certify(free, duals * faces.scale)
+                more = certify(free, duals * constraints.scale)
                 hidden = hidden if more.conflict else np.union1d(hidden, more.rows)
         is_equality[hidden], proofs = True, np.union1d(proofs, hidden)
 
 
 T = TypeVar("T")
 
-MOST_STAND_INS = 6
+MOST_SURROGATES = 6
 
 EMPHASIS = 100
-"""The weight of the rows that one stand-in got wrong, in choosing the next."""
+"""The weight of the rows that one surrogate got wrong, in choosing the next."""
 
 
 def decide(
@@ -191,14 +212,14 @@ def decide(
     importance, tries = among * 1.0, 1
     while True:
         try:
-            mean, other = stand_in(problem, factor, importance)
+            mean, other = surrogate(problem, factor, importance)
             return attempt(Scaling(shared(mean), other, np.inf))
         except np.linalg.LinAlgError:
             raise Uncertain(np.flatnonzero(among)) from None
-        except Uncertain as doubt:
-            if tries == MOST_STAND_INS:
+        except Uncertain as error:
+            if tries == MOST_SURROGATES:
                 raise
-            importance[doubt.rows] *= EMPHASIS
+            importance[error.rows] *= EMPHASIS
             tries += 1
 
 

@@ -21,7 +21,7 @@ from jax_lin_ess.prepare.problem import Problem, describe
 from jax_lin_ess.prepare.rounding import Rounding
 
 SMALL_COUNTS = (0, 2, 6, 12, 16)
-"""Faces are padded to one of these numbers, or else to a multiple of eight or more, so that a
+"""Constraints are padded to one of these numbers, or else to a multiple of eight or more, so that a
 problem with a row more or less mostly finds its programs compiled."""
 
 
@@ -60,16 +60,16 @@ def locate(problem: Problem, factor: Factor, rounding: Rounding) -> Located | Co
 
 
 def fit_located(found: Located, factor: Factor, m: int, r: int) -> Geometry:
-    """The geometry, padded to `m` faces and `r` dimensions."""
-    live, found = np.arange(r) < found.centre.z.size, found.padded(m, r)
+    """The geometry, padded to `m` constraints and `r` dimensions."""
+    nonzero, found = np.arange(r) < found.centre.z.size, found.padded(m, r)
     if m:
-        region = fit_region(found.standard, found.frame, found.point, found.slack, found.centre)
+        region = fit_region(found.standard, found.affine, found.point, found.slack, found.centre)
     else:
         region = open_region(found.standard, found.point)
     gain = np.zeros((len(found.point), len(found.is_equality)))
     gain[:, found.is_equality] = found.gain
     return assemble(
-        shared(live),
+        shared(nonzero),
         factor,
         region,
         rows=shared(found.rows.astype(np.int32)),

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
+from jax_lin_ess._numerics.arrays import MARGIN, Array, reciprocal, shared
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess.errors import SolverError
-from jax_lin_ess.prepare.reduction import Faces, Plane
+from jax_lin_ess.prepare.reduction import Plane, ReducedConstraints
 
 if TYPE_CHECKING:
     Matrix: TypeAlias = np.ndarray | scipy.sparse.sparray
@@ -29,28 +29,33 @@ dense factorisation. A sound program takes a few iterations a row, and a hundred
 SPARSE = 10
 """A program is posed in the user's variables if it has this many times fewer entries there."""
 
+FAINT_WEIGHT = 100
+"""A dual under this many roundings of the greatest only cancels the rounding of the other rows."""
+
 
 class Margin(NamedTuple):
-    """The largest slack that all faces can have at once."""
+    """The largest slack that all constraints can have at once."""
 
     sign: int  # +1: an interior. 0: hidden equalities. -1: infeasible.
     z: Array
-    weights: Array  # of the faces that limit it
+    weights: Array  # of the constraints that limit it
 
 
 class SparseProgram(NamedTuple):
-    """The faces in the user's variables, where they may be far sparser than `G`."""
+    """The constraints in the user's variables, where they may be far sparser than `G`."""
 
-    faces: "scipy.sparse.csr_array"
+    inequalities: "scipy.sparse.csr_array"
     equalities: "scipy.sparse.csr_array"
     to_z: Array
 
 
-def sparse_form(plane: Plane, faces: Faces, A: Array, C: Array, sd: Array) -> SparseProgram | None:
+def sparse_form(
+    plane: Plane, constraints: ReducedConstraints, A: Array, C: Array, sd: Array
+) -> SparseProgram | None:
     """For a regular covariance with deviations `sd`; None where `G` is as good."""
-    if SPARSE * (np.count_nonzero(A) + np.count_nonzero(C)) > faces.G.size:
+    if SPARSE * (np.count_nonzero(A) + np.count_nonzero(C)) > constraints.G.size:
         return None
-    rows = faces.scale[:, None] * A * sd, reciprocal(norm(C * sd))[:, None] * C * sd
+    rows = constraints.scale[:, None] * A * sd, reciprocal(norm(C * sd))[:, None] * C * sd
     return SparseProgram(
         scipy.sparse.csr_array(rows[0]), scipy.sparse.csr_array(rows[1]), plane.V * sd
     )
@@ -61,8 +66,8 @@ def _maximise(
 ) -> tuple[Array, Array, Array]:
     """Maximise `sum(t) - drag |z|_1` subject to `G z + k >= slacks @ t` and `least <= t <= 1`.
 
-    Two opposed faces, once rounded, open into a wedge far away. The drag ignores any widening so
-    slow that rounding may have caused it. In float64 that is below the solver's tolerance.
+    Two opposed constraints, once rounded, open into a wedge far away. The drag ignores any widening
+    so slow that rounding may have caused it. In float64 that is below the solver's tolerance.
     """
     rows, equalities, to_z = G if isinstance(G, SparseProgram) else (G, G[:0], None)
     r, count, split = rows.shape[1], slacks.shape[1], drag > TOLERANCE
@@ -105,20 +110,21 @@ def _maximise(
     )
 
 
-def widest_margin(plane: Plane, faces: Faces, sparse: SparseProgram | None, drag: float) -> Margin:
+def widest_margin(
+    plane: Plane, constraints: ReducedConstraints, sparse: SparseProgram | None, drag: float
+) -> Margin:
     """Maximise the smallest slack, up to one standard deviation.
 
     The paper's program decides feasibility as well, but ends on a vertex, where no chain can move.
     """
-    G, k = faces.G, faces.k
+    G, k = constraints.G, constraints.k
     z, zoom = shared(np.zeros(G.shape[1])), 1.0
     while True:
-        offsets = np.minimum((G @ z + k) / zoom, 1e9 + max(0, -float(k.min())))
+        offsets = np.minimum((G @ z + k) / zoom, 1 / TOLERANCE + max(0, -float(k.min())))
         step, _, weights = _maximise(sparse or G, offsets, np.ones((len(k), 1)), None, drag)
         z = z + zoom * step
-        slack, tolerance = G @ z + k, faces.tolerance(plane, z)
-        # A faint weight only cancels the rounding of the other rows.
-        weights = weights * (weights > max(TOLERANCE, 100 * drag) * weights.max())
+        slack, tolerance = G @ z + k, constraints.tolerance(plane, z)
+        weights = weights * (weights > max(TOLERANCE, FAINT_WEIGHT * drag) * weights.max())
         margin, rounding = float(weights @ slack), float(weights @ tolerance)
         if (slack > tolerance).all() or (slack.min() > 0 and margin > rounding):
             return Margin(1, z, weights)
@@ -137,13 +143,25 @@ def widest_margin(plane: Plane, faces: Faces, sparse: SparseProgram | None, drag
 
 
 def always_tight(
-    plane: Plane, faces: Faces, sparse: SparseProgram | None, z: Array, drag: float
+    plane: Plane,
+    constraints: ReducedConstraints,
+    sparse: SparseProgram | None,
+    z: Array,
+    drag: float,
 ) -> np.ndarray:
-    """Weights on all faces through the feasible `z` that no direction of the region leaves."""
-    tight, weights = faces.G @ z + faces.k <= 4 * faces.tolerance(plane, z), np.zeros(len(faces.k))
+    """Weights on all constraints through the feasible `z` that no direction of the region
+    leaves."""
+    tight, weights = (
+        constraints.G @ z + constraints.k <= MARGIN * constraints.tolerance(plane, z),
+        np.zeros(len(constraints.k)),
+    )
     count = int(tight.sum())
     if count:
-        rows = sparse._replace(faces=sparse.faces[tight]) if sparse else faces.G[tight]
+        rows = (
+            sparse._replace(inequalities=sparse.inequalities[tight])
+            if sparse
+            else constraints.G[tight]
+        )
         _, slack, duals = _maximise(rows, np.zeros(count), scipy.sparse.eye(count), 0, drag)
         weights[tight] = np.where(slack < RESOLUTION, duals, 0)
     return weights

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, Array, epsilon, jit, namespace
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, MARGIN, Array, epsilon, jit, namespace
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.tracing import (
     cast,
@@ -79,9 +79,9 @@ def satisfies(
 
 def meets_constraints(dist: Dense, x: Array, error: float | Array) -> Array:
     """`satisfies`, less strict by what rounding did to `dist` itself."""
-    xp, problem, point = namespace(x), dist.problem, dist.region.anchor
+    xp, problem, point = namespace(x), dist.problem, dist.region.reference
     basis, (lower, upper) = dist.region.whitened.basis, problem.bounds()
-    error, sd = error + 4 * dist.rounding.constraints, norm(basis)
+    error, sd = error + MARGIN * dist.rounding.constraints, norm(basis)
     off_support = xp.where(dist.support.singular, dist.rounding.cov**0.5, 0)
     allowed = error * (abs(point) + sd) + off_support * sd
 
@@ -103,12 +103,12 @@ def rows_inside(dist: Prepared, x: Array, error: float | Array) -> Array:
     inside = meets_constraints(dist, x, error)
     if dist.full_rank:
         return inside
-    frame, anchor = dist.region.standard, dist.region.anchor
-    offset, sd = x - anchor[None], norm(frame.basis)[None]
-    size = abs(x) + abs(anchor)[None] + sd
-    allowed = error * (size + size @ abs(frame.inverse).T @ abs(frame.basis).T)
+    affine, reference = dist.region.standard, dist.region.reference
+    offset, sd = x - reference[None], norm(affine.basis)[None]
+    size = abs(x) + abs(reference)[None] + sd
+    allowed = error * (size + size @ abs(affine.inverse).T @ abs(affine.basis).T)
     allowed = allowed + SUPPORT_MARGIN * dist.rounding.cov**0.5 * sd
-    on_support = (abs(offset - offset @ frame.inverse.T @ frame.basis.T) <= allowed).all(-1)
+    on_support = (abs(offset - offset @ affine.inverse.T @ affine.basis.T) <= allowed).all(-1)
     return inside & (on_support | ~dist.support.singular)
 
 

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal, shared
+from jax_lin_ess._numerics.arrays import (
+    FEW_ROUNDINGS,
+    Array,
+    epsilon,
+    jit,
+    namespace,
+    reciprocal,
+    shared,
+)
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.tracing import cast, fetched_if_small, or_numpy, without_tangents
 from jax_lin_ess.approximation.region import Region
@@ -17,8 +25,8 @@ from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.reduction import UNREACHABLE
 
 MOST_RELAXATIONS, EASING, ENOUGH = 300, 0.97, 0.1
-"""The anchor is brought back inside until each face has `ENOUGH` of its old slack. That goal is
-eased at each step, since the region may have shrunk."""
+"""The reference point is brought back inside until each constraint has `ENOUGH` of its old slack.
+That goal is eased at each step, since the region may have shrunk."""
 
 LOST = 0.05
 """The error in the centre, in standard deviations, past which a move has failed."""
@@ -26,49 +34,51 @@ LOST = 0.05
 
 class _Moved(NamedTuple):
     status: Array
-    anchor: Array
+    reference: Array
     centre: Array
     slack: Array
 
 
 def _follow(dist: Dense, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
     """The region on a singular support that has moved, and whether it could be followed there."""
-    problem, support, region, frame = dist.problem, dist.support, dist.region, dist.region.standard
+    problem, support, region, affine = dist.problem, dist.support, dist.region, dist.region.standard
     rows, _ = problem.constraints()
-    drift = delta - support.gain @ (rows @ delta) - frame.basis @ slide
+    drift = delta - support.gain @ (rows @ delta) - affine.basis @ slide
     noise = (
-        16 * epsilon(delta) * (abs(delta) + abs(frame.basis) @ (abs(frame.inverse) @ abs(delta)))
+        FEW_ROUNDINGS
+        * epsilon(delta)
+        * (abs(delta) + abs(affine.basis) @ (abs(affine.inverse) @ abs(delta)))
     )
     drifts = support.singular & (abs(drift) > noise).any()
     drift = jnp.where(drifts, drift, 0)
-    # Faces that closed on each other may have come apart.
+    # Constraints that closed on each other may have come apart.
     followed = ~(drifts & support.is_equality[len(problem.d) :].any())
-    region = region._replace(anchor=region.anchor + drift, centre=region.centre - slide)
-    if not region.num_faces:
+    region = region._replace(reference=region.reference + drift, centre=region.centre - slide)
+    if not region.num_constraints:
         return region, followed
 
-    # Relaxation: step onto the old slack of the face that has lost most of it.
-    frame, wanted = region.whitened, region.slack
+    # Relaxation: step onto the old slack of the constraint that has lost most of it.
+    affine, wanted = region.whitened, region.slack
     moved = wanted + support.scale * (rows @ drift)[support.rows]
 
     def relax(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         count, a = carry
-        slack = moved + frame.faces @ a
+        slack = moved + affine.G @ a
         worst = jnp.argmin(slack / wanted)
-        normal, goal = frame.faces[worst], wanted[worst] * EASING**count
+        normal, goal = affine.G[worst], wanted[worst] * EASING**count
         return count + 1, a + (goal - slack[worst]) * reciprocal(normal @ normal) * normal
 
     def unfinished(carry: tuple[jax.Array, jax.Array]) -> jax.Array:
         count, a = carry
         return (count < MOST_RELAXATIONS) & (
-            moved + frame.faces @ a < ENOUGH * EASING**count * wanted
+            moved + affine.G @ a < ENOUGH * EASING**count * wanted
         ).any()
 
     _, a = while_loop(unfinished, relax, (jnp.zeros((), delta.dtype), 0 * region.centre))
     region = region._replace(
-        anchor=region.anchor + frame.basis @ a,
-        centre=region.centre + frame.directions @ a,
-        slack=moved + frame.faces @ a,
+        reference=region.reference + affine.basis @ a,
+        centre=region.centre + affine.directions @ a,
+        slack=moved + affine.G @ a,
     )
     return region, followed & (region.slack > 0).all()
 
@@ -77,7 +87,7 @@ def _follow(dist: Dense, delta: jax.Array, slide: jax.Array) -> tuple[Region, ja
 @jit
 def _move(dist: Dense, mean: Array) -> _Moved:
     """With a regular covariance the region stays where it is, and only the normal slides over it.
-    With a singular one the support moves too, and takes the anchor along."""
+    With a singular one the support moves too, and takes the reference point along."""
     xp, region, status = namespace(mean), dist.region, dist.status
     delta = mean - dist.problem.mean
     slide = region.standard.inverse @ delta
@@ -87,17 +97,20 @@ def _move(dist: Dense, mean: Array) -> _Moved:
         region, followed = _follow(dist, delta, slide)
         followed = (
             followed
-            & meets_constraints(dist, region.anchor[None], point_error(mean, mean.dtype))[0]
+            & meets_constraints(dist, region.reference[None], point_error(mean, mean.dtype))[0]
         )
         status = dist.unless(followed, Status.FAILED).status
-    # A long way back leaves nothing of the centre, and faces out of the old reach were dropped.
+    # A long way back leaves nothing of the centre, and constraints out of the old reach were
+    # dropped.
     far = abs(slide).max(initial=0)
     lost = (epsilon(mean) * far > LOST) & (abs(region.centre).max(initial=0) < LOST * far)
     if len(dist.support.is_equality) > len(dist.problem.d):
         lost = lost | (far > UNREACHABLE / 2)
     status = xp.where(lost & (status <= int(Status.POINT)), np.int32(Status.FAILED), status)
     status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
-    return _Moved(status=status, anchor=region.anchor, centre=region.centre, slack=region.slack)
+    return _Moved(
+        status=status, reference=region.reference, centre=region.centre, slack=region.slack
+    )
 
 
 def move_mean(dist: Dense, mean: jax.Array) -> Dense:
@@ -107,8 +120,10 @@ def move_mean(dist: Dense, mean: jax.Array) -> Dense:
     return dataclasses.replace(
         dist,
         status=moved.status,
-        start=moved.anchor,
+        start=moved.reference,
         problem=dataclasses.replace(dist.problem, mean=mean),
-        region=dist.region._replace(anchor=moved.anchor, centre=moved.centre, slack=moved.slack),
+        region=dist.region._replace(
+            reference=moved.reference, centre=moved.centre, slack=moved.slack
+        ),
         needs_refit=stale,
     )

@@ -23,9 +23,9 @@ from jax_lin_ess.prepare.rounding import Rounding
 class Support(NamedTuple):
     """How the region came from the arguments: what derivatives and `with_mean` need."""
 
-    live: Array  # (r,)
-    rows: Array  # (m,), each face's row in `Problem.constraints`
-    scale: Array  # (m,), which makes that row a unit face
+    nonzero: Array  # (r,)
+    rows: Array  # (m,), each constraint's row in `Problem.constraints`
+    scale: Array  # (m,), which makes that row a unit constraint
     is_equality: Array  # (constraints,), given or hidden equalities
     gain: Array  # (n, constraints), the paper's E; zero for the other rows
     whitener: Array  # (width, n), a left inverse of the covariance's root
@@ -40,16 +40,16 @@ class Geometry(NamedTuple):
     region: Region
 
 
-def assemble(live: Array, factor: Factor, region: Region, **rows: Array) -> Geometry:
+def assemble(nonzero: Array, factor: Factor, region: Region, **rows: Array) -> Geometry:
     support = Support(
-        live=live,
+        nonzero=nonzero,
         whitener=factor.inverse,
         singular=factor.singular,
         intrinsic=factor.intrinsic,
-        log_volume=log_volume(region.standard.basis, live),
+        log_volume=log_volume(region.standard.basis, nonzero),
         **rows,
     )
-    status = namespace(live).where(live.any(-1), int(Status.OK), int(Status.POINT))
+    status = namespace(nonzero).where(nonzero.any(-1), int(Status.OK), int(Status.POINT))
     return Geometry(status.astype(np.int32), support, region)
 
 
@@ -61,11 +61,11 @@ def per_problem(tree: object, ndim: int, test: Callable[[Array], Array]) -> Arra
 
 
 def is_sound(region: Region, dtype: DTypeLike) -> Array:
-    """Whether the anchor is inside and `dtype` can hold every number."""
-    xp, limits, batch = namespace(region.slack), jnp.finfo(dtype), region.anchor.shape[:-1]
+    """Whether the reference point is inside and `dtype` can hold every number."""
+    xp, limits, batch = namespace(region.slack), jnp.finfo(dtype), region.reference.shape[:-1]
     # In `dtype` itself an overflow spreads, and to look at every array would keep XLA from
     # dropping those that a program does not use.
-    watched = region if xp is np else (region.anchor, region.whitened, region.proposal.log_peak)
+    watched = region if xp is np else (region.reference, region.whitened, region.proposal.log_peak)
     fits = per_problem(watched, len(batch), lambda leaf: abs(leaf) <= limits.max)
     return fits & (region.slack > limits.tiny).all(-1)
 
@@ -74,11 +74,11 @@ class Target(Protocol):
     """What the chain driver knows of a distribution: a dense `Region`, or a `Sparse` problem."""
 
     @property
-    def anchor(self) -> Array:
+    def reference(self) -> Array:
         """Every position is an offset from this point."""
 
     @property
-    def num_faces(self) -> int: ...
+    def num_constraints(self) -> int: ...
 
     @property
     def width(self) -> int:
@@ -156,7 +156,7 @@ class Dense(Prepared):
 
     @property
     def dimension(self) -> Array:
-        return fetched(self.support.live).sum(-1)
+        return fetched(self.support.nonzero).sum(-1)
 
     @property
     def dense_entries(self) -> int:

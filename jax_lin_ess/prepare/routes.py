@@ -51,7 +51,7 @@ def _assembled(
     problem, (status, support, region), (rounding, fresh) = cast((problem, geometry, others), dtype)
     return Dense(
         status=status,
-        start=region.anchor,
+        start=region.reference,
         problem=problem,
         support=support,
         region=region,
@@ -75,7 +75,7 @@ def _moved_from_host(
         return None
     region = dist.region._replace(tilt=None)
     if dist.num_variables <= SMALL:  # as on the other traced routes, compile one kernel
-        region = region._replace(forecast=region.forecast._replace(proposals=None))
+        region = region._replace(mixing=region.mixing._replace(guided_time=None))
     return move_mean(dataclasses.replace(dist, region=region), problem.mean.astype(dtype))
 
 
@@ -139,7 +139,7 @@ def _refitted(region: Region, dtype: np.dtype) -> tuple[Region, Array]:
 
 @jit
 def _refit_on_device(region: Region) -> tuple[Region, jax.Array]:
-    return _refitted(region, region.anchor.dtype)
+    return _refitted(region, region.reference.dtype)
 
 
 @jit
@@ -152,7 +152,7 @@ def _refit_if(wanted: jax.Array, region: Region) -> tuple[Region, jax.Array]:
 def fitted(dist: Dense) -> Dense:
     """`dist` with an approximation that suits its current mean."""
     region, wanted = without_tangents((dist.region, dist.needs_refit))
-    if not region.num_faces or not possibly(wanted):
+    if not region.num_constraints or not possibly(wanted):
         return dist
     if is_concrete(region, wanted):
         try:

@@ -19,6 +19,12 @@ OFFSET_WEIGHT = 0.01
 NEAR = 5.0
 """A term counts in the fit while its logarithm is about this near the largest of its row."""
 
+ABSENT, LARGEST_LOG = -1e4, 300
+"""Logarithms: of a term that is zero, and of the largest unit that float64 can square."""
+
+RIDGE = 1e-12
+"""Fixes the level of columns that no offset ties down."""
+
 
 def natural_units(terms: np.ndarray, importance: np.ndarray) -> np.ndarray:
     """Units for the columns that make the terms of each row alike. The last column keeps its own.
@@ -37,18 +43,18 @@ def natural_units(terms: np.ndarray, importance: np.ndarray) -> np.ndarray:
         np.fill_diagonal(links, 0)
         scaled, total = logs + units, links.sum(1)
         pull = (weights * ((shares * scaled).sum(1, keepdims=True) - scaled)).sum(0) * (total > 0)
-        laplacian = np.diag(np.where(total > 0, total * (1 + 1e-12), 1)) - links
+        laplacian = np.diag(np.where(total > 0, total * (1 + RIDGE), 1)) - links
         units[:-1] += np.linalg.solve(laplacian[:-1, :-1], pull[:-1])
-        scaled = np.where(present, logs + units, -1e4)
+        scaled = np.where(present, logs + units, ABSENT)
         gap = (scaled.max(1, keepdims=True) - scaled) * (importance <= 1)[:, None]
         weights = given / (1 + (gap / NEAR) ** 2) ** 2
-    return np.exp(np.clip(units[:-1], -300, 300))
+    return np.exp(np.clip(units[:-1], -LARGEST_LOG, LARGEST_LOG))
 
 
 def split_support(factor: Factor) -> tuple[np.ndarray, Array, np.ndarray]:
     """The free variables, and a root of full rank for the others, with its left inverse."""
     free = np.asarray(free_variables(factor))
-    sd, rank = norm(factor.root) * ~free, factor.live.sum() - free.sum()
+    sd, rank = norm(factor.root) * ~free, factor.nonzero.sum() - free.sum()
     if not factor.singular or rank <= 0:
         return free, shared(np.zeros((len(free), 0))), np.zeros((0, len(free)))
     left, values, _ = np.linalg.svd(factor.root * reciprocal(sd)[:, None], full_matrices=False)
@@ -56,7 +62,9 @@ def split_support(factor: Factor) -> tuple[np.ndarray, Array, np.ndarray]:
     return free, sd[:, None] * left * values, (left / values).T * reciprocal(sd)
 
 
-def stand_in(problem: Problem, factor: Factor, importance: np.ndarray) -> tuple[np.ndarray, Factor]:
+def surrogate(
+    problem: Problem, factor: Factor, importance: np.ndarray
+) -> tuple[np.ndarray, Factor]:
     """Its mean and factor. Variables that a singular support ties together share one unit."""
     (rows, offsets), (free, root, inverse) = problem.constraints(), split_support(factor)
     importance = importance * np.isfinite(offsets)
@@ -68,6 +76,6 @@ def stand_in(problem: Problem, factor: Factor, importance: np.ndarray) -> tuple[
     return mean, factor._replace(
         root=root,
         inverse=shared(np.vstack([axes / units[:-1, None], inverse / units[-1], nothing])),
-        live=root.any(0),
+        nonzero=root.any(0),
         flat=shared(np.array(False)),
     )

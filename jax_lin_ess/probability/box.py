@@ -9,6 +9,9 @@ from jax_lin_ess._numerics.linalg import inverse_root, matvec, norm
 from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
 from jax_lin_ess._numerics.truncated import FAR, log_between, nearest
 
+LEAST_WIDTH = 8
+"""In roundings of its ends. A thinner interval is widened, and its probability scaled back."""
+
 
 class Extra(NamedTuple):
     """Further intervals, `low <= rows @ y <= high`, of unit variance. They cut the box."""
@@ -79,7 +82,7 @@ def widened(box: Box, width: Array) -> tuple[Box, Array]:
     distance = norm(matvec(whitener, nearest(box.low, box.high)))[..., None]
     least = epsilon(width) ** 0.25 / (norm(whitener.mT) * (1 + distance))
     middle = (box.low + box.high) / 2
-    least = xp.fmax(least, 8 * epsilon(width) * abs(nearest(box.low, box.high)))
+    least = xp.fmax(least, LEAST_WIDTH * epsilon(width) * abs(nearest(box.low, box.high)))
     thin = width < least
     low = xp.where(thin, middle - least / 2, box.low)
     high = xp.where(thin, middle + least / 2, box.high)

@@ -1,12 +1,10 @@
-"""Many integrals, a few at a time, each with its own gradient.
-
-Reverse mode through the whole batch would store every draw of every box. Here a chunk's draws are
-used at once, and only the gradients are kept.
-
-The log probabilities of boxes or polytopes, by whichever integrator suits them.
+"""The log probabilities of boxes or polytopes, by whichever integrator suits them.
 
 Points inside a box that is seldom left would never see it left. There the chance of leaving is
 computed instead: the sum, over the bounds, of the chance that this is the last one broken.
+
+A batch is integrated a chunk at a time, each box with its own gradient. Reverse mode through the
+whole batch would store every draw of every box.
 """
 
 import functools
@@ -44,8 +42,8 @@ CHUNK_POINTS = 2**15
 """Draws, or nodes of quadrature, of all the integrals that are worked on together."""
 
 
-def _own_words(words: Array, task: Array) -> Array:
-    return words + task * (np.arange(len(words)) == len(words) - 1)
+def _own_key(key_data: Array, task: Array) -> Array:
+    return key_data + task * (np.arange(len(key_data)) == len(key_data) - 1)
 
 
 def _in_chunks(
@@ -53,7 +51,7 @@ def _in_chunks(
     points: int,
     boxes: Box,
     wanted: jax.Array,
-    words: jax.Array,
+    key_data: jax.Array,
 ) -> T:
     count, parts = wanted.shape
     size = -(-count // -(-count // max(CHUNK_POINTS // points, 1)))
@@ -63,7 +61,7 @@ def _in_chunks(
     @jax.jit
     def run(tasks: jax.Array) -> T:
         member, part = jax.lax.div(tasks, np.int32(parts)), jax.lax.rem(tasks, np.int32(parts))
-        keys = _own_words(words, tasks.astype(np.uint32)[:, None])
+        keys = _own_key(key_data, tasks.astype(np.uint32)[:, None])
         return jax.vmap(function)(take(boxes, member), part, keys)
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), run.eval_shape(tasks[0]))
@@ -85,9 +83,9 @@ def _in_chunks(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _integrate_each(
-    integrator: Integrator, points: int, boxes: Box, wanted: jax.Array, words: jax.Array
+    integrator: Integrator, points: int, boxes: Box, wanted: jax.Array, key_data: jax.Array
 ) -> Mean:
-    return _in_chunks(integrator, points, boxes, wanted, words)
+    return _in_chunks(integrator, points, boxes, wanted, key_data)
 
 
 @_integrate_each.defjvp
@@ -98,8 +96,8 @@ def _integrate_each_jvp(
     primals: tuple[Box, jax.Array, jax.Array],
     tangents: tuple[Box, jax.Array, jax.Array],
 ) -> tuple[Mean, Mean]:
-    def value(box: Box, part: jax.Array, words: jax.Array) -> tuple[jax.Array, Mean]:
-        found = integrator(box, part, words)
+    def value(box: Box, part: jax.Array, key_data: jax.Array) -> tuple[jax.Array, Mean]:
+        found = integrator(box, part, key_data)
         return found.log_value, found
 
     gradient, found = _in_chunks(jax.grad(value, has_aux=True), points, *primals)
@@ -111,16 +109,16 @@ def _integrate_each_jvp(
 
 
 def integrate_each(
-    integrator: Integrator, points: int, boxes: Box, wanted: Array, words: Array
+    integrator: Integrator, points: int, boxes: Box, wanted: Array, key_data: Array
 ) -> Mean:
     """The `wanted` parts, `(boxes, parts)`, each with random numbers of its own. The others are
     zero. One integral takes about so many `points`."""
     if namespace(wanted) is jnp:
-        return _integrate_each(integrator, points, boxes, wanted, words)
+        return _integrate_each(integrator, points, boxes, wanted, key_data)
     found = np.zeros((len(Mean._fields), *wanted.shape), boxes.low.dtype)
     for task in np.flatnonzero(wanted):
         member, part = divmod(int(task), wanted.shape[1])
-        own = _own_words(words, shared(np.array(task, np.uint32)))
+        own = _own_key(key_data, shared(np.array(task, np.uint32)))
         found[:, member, part] = integrator(
             take(boxes, member), shared(np.array(part, np.int32)), own
         )
@@ -160,19 +158,19 @@ def _part(box: Box, part: Array) -> Box:
 
 
 @jit
-def _by_quadrature(box: Box, part: Array, words: Array) -> Mean:
+def _by_quadrature(box: Box, part: Array, key_data: Array) -> Mean:
     value = log_small_box(_part(box, part))
     return Mean(value, jnp.full_like(value, TOLERANCE[value.dtype.name] / 10), jnp.ones_like(value))
 
 
-def _by_draws(num_draws: int, box: Box, part: Array, words: Array) -> Mean:
-    return chance_inside(box if box.extra else _part(box, part), words, num_draws)
+def _by_draws(num_draws: int, box: Box, part: Array, key_data: Array) -> Mean:
+    return chance_inside(box if box.extra else _part(box, part), key_data, num_draws)
 
 
-def _as_union(num_draws: int, box: Box, part: Array, words: Array) -> Mean:
+def _as_union(num_draws: int, box: Box, part: Array, key_data: Array) -> Mean:
     normals = box.intervals().rows @ cholesky(box.correlation)
-    normals = namespace(words).stack([-normals, normals], 1).reshape(-1, len(box.low))
-    return chance_beyond(normals, box.depths(), words, num_draws)
+    normals = namespace(key_data).stack([-normals, normals], 1).reshape(-1, len(box.low))
+    return chance_beyond(normals, box.depths(), key_data, num_draws)
 
 
 def _fading(t: Array) -> Array:
@@ -182,7 +180,7 @@ def _fading(t: Array) -> Array:
     return 1 - t**4 * (35 - t * (84 - t * (70 - 20 * t)))
 
 
-def _blended(boxes: Box, words: Array, num_draws: int) -> Mean:
+def _blended(boxes: Box, key_data: Array, num_draws: int) -> Mean:
     xp = namespace(boxes.low)
     n, depths = boxes.low.shape[1], boxes.depths()
     bound, exact = xp.exp(log_tail(depths)).sum(1), n <= MOST_DIMENSIONS and not boxes.extra
@@ -197,10 +195,12 @@ def _blended(boxes: Box, words: Array, num_draws: int) -> Mean:
     if boxes.extra or 2 * n > MOST_PARTS:
         parts = parts.any(1, keepdims=True)
         effort = max(num_draws, min(DRAWS_A_BOUND * depths.shape[1], ENOUGH_DRAWS))
-        inside = integrate_each(integrator, points, boxes, whole, words)
-        outside = integrate_each(functools.partial(_as_union, effort), effort, boxes, parts, ~words)
+        inside = integrate_each(integrator, points, boxes, whole, key_data)
+        outside = integrate_each(
+            functools.partial(_as_union, effort), effort, boxes, parts, ~key_data
+        )
     else:
-        inside = integrate_each(integrator, points, boxes, xp.hstack([whole, parts]), words)
+        inside = integrate_each(integrator, points, boxes, xp.hstack([whole, parts]), key_data)
         outside = jax.tree.map(lambda leaf: leaf[:, 1:], inside)
     chances = xp.where(parts, xp.exp(outside.log_value), 0)
     value = (1 - share) * inside.log_value[:, 0] + share * xp.log1p(-chances.sum(1))
@@ -212,7 +212,7 @@ def _blended(boxes: Box, words: Array, num_draws: int) -> Mean:
     return Mean(xp.where(value > 0, 0, value), error, efficiency)
 
 
-def log_probabilities(boxes: Box, widths: Array, words: Array, num_draws: int) -> Mean:
+def log_probabilities(boxes: Box, widths: Array, key_data: Array, num_draws: int) -> Mean:
     """Along the first axis. `widths` are `high - low`, to more digits than those have."""
     xp = namespace(widths)
     boxes, log_thinness = widened(boxes, widths)
@@ -220,7 +220,7 @@ def log_probabilities(boxes: Box, widths: Array, words: Array, num_draws: int) -
         value = log_between(boxes.low[:, 0], boxes.high[:, 0])
         found = Mean(value, xp.zeros_like(value), xp.ones_like(value))
     else:
-        found = _blended(boxes, words, num_draws)
+        found = _blended(boxes, key_data, num_draws)
     value = found.log_value + log_thinness
     error = found.error + ROUNDINGS * epsilon(value) * abs(value)
     return Mean(value, *without_tangents((error, found.efficiency)))

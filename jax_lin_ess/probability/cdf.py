@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, shared
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.random import key_words
+from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, surely
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.estimate import Estimate, as_effort
@@ -91,7 +91,7 @@ def _log_cdf(
     batch = math.prod(shape[:-1])
     rho = jnp.broadcast_to(rho, (*shape, n)).reshape(batch, n, n)
     members = Box(low.reshape(batch, n), high.reshape(batch, n), rho), width.reshape(batch, n)
-    found = log_probabilities(*members, key_words(key), num_draws)[:2] if batch else (low, low)
+    found = log_probabilities(*members, raw_key(key), num_draws)[:2] if batch else (low, low)
     value, error = (array.reshape(shape[:-1]) for array in found)
     value, error = jnp.where(empty.any(-1), -np.inf, value), jnp.where(empty.any(-1), 0, error)
     spoilt = jnp.where(sound, 1, np.nan).astype(dtype)

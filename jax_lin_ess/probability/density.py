@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import epsilon, jit, shared
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, epsilon, jit, shared
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.tracing import fetched, possibly, surely, without_tangents
@@ -15,12 +15,12 @@ from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_key
 from jax_lin_ess.prepare.membership import contains, point_error
 from jax_lin_ess.prepare.prepared import Dense
-from jax_lin_ess.probability.direct import density_doubt, plain_density
+from jax_lin_ess.probability.direct import density_error_bound, direct_density
 from jax_lin_ess.probability.estimators import (
     NEVER,
     guarded,
     is_regular,
-    or_anchored,
+    or_fallback,
     smooth_mass,
     with_turning,
 )
@@ -29,7 +29,7 @@ from jax_lin_ess.probability.mass import DEFAULT_DRAWS
 from jax_lin_ess.sparse.problem import Sparse, as_dense
 
 
-def _anchored(
+def _by_importance(
     key: jax.Array | None, dist: Dense, x: jax.Array, mass: jax.Array, error: float
 ) -> jax.Array:
     normaliser = Normaliser(mass, relative=False)
@@ -39,9 +39,9 @@ def _anchored(
 
 
 @jit
-def _plain(dist: Dense, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
+def _direct(dist: Dense, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
     inside = contains(*jax.lax.stop_gradient((dist, x)), error)
-    value = plain_density(dist.problem, jnp.where(inside[..., None], x, 0)) - mass
+    value = direct_density(dist.problem, jnp.where(inside[..., None], x, 0)) - mass
     return jnp.where(jnp.isnan(x).any(-1), np.nan, jnp.where(inside, value, -np.inf))
 
 
@@ -51,29 +51,33 @@ def _log_density(
     """Normalised by an estimate if there is a `key`, and otherwise by `mass`."""
     good, found = is_regular(dist), mass
     if possibly(good):
-        doubt = density_doubt(fetched(without_tangents(dist.problem)))
-        good = good & doubt.allows(0 * doubt.energy)
+        error_bound = density_error_bound(fetched(without_tangents(dist.problem)))
+        good = good & error_bound.allows(0 * error_bound.energy)
         if key is not None:
             tried = smooth_mass(key, dist.problem, DEFAULT_DRAWS, good)
             (found, _), good, _ = with_turning(tried, key, dist, DEFAULT_DRAWS)
-        good = good & doubt.allows(fetched(without_tangents(found))) if possibly(good) else NEVER
+        good = (
+            good & error_bound.allows(fetched(without_tangents(found))) if possibly(good) else NEVER
+        )
     blank = shared(np.zeros(x.shape[:-1], x.dtype))
-    value = only_if(good, lambda: _plain(*guarded(good, (dist, x, found)), error), blank)
-    return or_anchored(value, good, functools.partial(_anchored, error=error), key, dist, x, mass)
+    value = only_if(good, lambda: _direct(*guarded(good, (dist, x, found)), error), blank)
+    return or_fallback(
+        value, good, functools.partial(_by_importance, error=error), key, dist, x, mass
+    )
 
 
 @jit
 def _independent_density(
     dist: Sparse, x: jax.Array, mass: jax.Array | None, error: float
 ) -> jax.Array:
-    each = dist.conditionals(dist.anchor)
+    each = dist.conditionals(dist.reference)
     inside = contains(*jax.lax.stop_gradient((dist, x)), error)
     value = each.log_density(jnp.where(inside[..., None], x, each.mode))
     if mass is not None:
         # A mass that is the true one but for its rounding must not swamp the density.
         gap = each.log_mass() - mass
         value += gap - jax.lax.stop_gradient(
-            jnp.where(abs(gap) < 16 * epsilon(x) * abs(mass), gap, 0)
+            jnp.where(abs(gap) < FEW_ROUNDINGS * epsilon(x) * abs(mass), gap, 0)
         )
     return jnp.where(dist.ok & ~jnp.isnan(x).any(-1), jnp.where(inside, value, -np.inf), np.nan)
 
@@ -121,7 +125,7 @@ def log_prob(
         given = None if log_mass is None else _read_mass(log_mass, dtype)
         return _independent_density(found, x.astype(dtype), given, point_error(x, dtype))
     prepared = as_dense(found, "`log_prob` under a sparse precision or sparse rows")
-    if log_mass is None and key is None and prepared.region.num_faces:
+    if log_mass is None and key is None and prepared.region.num_constraints:
         raise ValueError(
             "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
             "estimated, or `log_mass` (0 for an unnormalised density)."
@@ -132,5 +136,5 @@ def log_prob(
         key = (jax.random.key(0) if key is None else key) if rounded else None
     if key is not None:
         check_key(key)
-    key = key if prepared.region.num_faces else None
+    key = key if prepared.region.num_constraints else None
     return _log_density(key, prepared, x.astype(dtype), mass, point_error(x, dtype))

@@ -1,7 +1,7 @@
 """A problem's mass and density by the textbook's formulas, which autodiff takes to any order.
 
 They hold for a regular covariance and independent rows, and cancel in far tails. So each comes with
-a `doubt`: the relative error of a squared distance. The anchored route takes over from there.
+an error bound: the relative error of a squared distance. Importance sampling takes over from there.
 """
 
 import dataclasses
@@ -28,10 +28,10 @@ TOLERANCE = {"float32": 2e-3, "float64": 1e-6}
 
 
 DEFINITE = 1e-4
-"""A covariance with less doubt than this is plainly regular."""
+"""A covariance with a smaller error bound than this is plainly regular."""
 
 
-class Doubt(NamedTuple):
+class ErrorBound(NamedTuple):
     relative: Array
     energy: Array  # of the equalities, which a density subtracts
 
@@ -40,7 +40,7 @@ class Doubt(NamedTuple):
         return error < TOLERANCE[self.relative.dtype.name]
 
 
-def _doubt(problem: Problem, rows: Array, joint: Array) -> Doubt:
+def _error_bound(problem: Problem, rows: Array, joint: Array) -> ErrorBound:
     """Of `rows @ x`, which start with `C` and have the covariance `joint`."""
     xp = namespace(joint)
     variances, root, p = xp.diag(problem.cov.matrix()), inverse_root(joint), len(problem.d)
@@ -49,7 +49,9 @@ def _doubt(problem: Problem, rows: Array, joint: Array) -> Doubt:
     terms = terms * problem.cov.condition_number(variances)
     offsets = (abs(rows) @ abs(problem.mean) * sharpness).max(initial=0)
     miss = root[:p, :p] @ (problem.C @ problem.mean + problem.d)
-    return Doubt((epsilon(joint) * (terms + offsets)).astype(problem.mean.dtype), miss @ miss / 2)
+    return ErrorBound(
+        (epsilon(joint) * (terms + offsets)).astype(problem.mean.dtype), miss @ miss / 2
+    )
 
 
 def _intervals(problem: Problem, layout: Layout) -> tuple[Array, Array]:
@@ -77,10 +79,10 @@ def _as_box(
     if layout:
         rows = all_rows(problem.A, len(layout.ratio) > len(problem.b))
         lows, highs = _intervals(problem, layout)
-        lower = xp.where(layout.live, lows[layout.pivots], -np.inf)
-        upper = xp.where(layout.live, highs[layout.pivots], np.inf)
-        basis = xp.concatenate([problem.C, rows[layout.pivots] * layout.live[:, None]])
-        joint = basis @ joint @ basis.T + xp.diag(xp.pad(~layout.live, (p, 0)))
+        lower = xp.where(layout.nonzero, lows[layout.pivots], -np.inf)
+        upper = xp.where(layout.nonzero, highs[layout.pivots], np.inf)
+        basis = xp.concatenate([problem.C, rows[layout.pivots] * layout.nonzero[:, None]])
+        joint = basis @ joint @ basis.T + xp.diag(xp.pad(~layout.nonzero, (p, 0)))
         cov, mean = joint[p:, p:], basis[p:] @ mean
     if p:
         root = inverse_root(joint[:p, :p])
@@ -93,10 +95,10 @@ def _as_box(
         slopes = xp.where(layout.involves, parts[:, p:], 0)
         level = slopes @ mean - parts[:, :p] @ problem.d
         slopes = xp.where(layout.cuts[:, None], slopes, np.arange(len(sd)) == 0)
-        spread = xp.sqrt((slopes @ cov * slopes).sum(1))
+        deviation = xp.sqrt((slopes @ cov * slopes).sum(1))
         ends = xp.where(layout.cuts, lows, -np.inf), xp.where(layout.cuts, highs, np.inf)
         extra = Extra(
-            slopes * sd / spread[:, None], *(standard_bound(e, level, spread) for e in ends)
+            slopes * sd / deviation[:, None], *(standard_bound(e, level, deviation) for e in ends)
         )
     rho = xp.where(np.eye(len(sd), dtype=bool), 1, cov / xp.outer(sd, sd))
     box = Box(standard_bound(lower, mean, sd), standard_bound(upper, mean, sd), rho, extra)
@@ -105,53 +107,53 @@ def _as_box(
 
 @or_numpy
 @jit
-def mass_doubt(problem: Problem, layout: Layout | None) -> tuple[Doubt, Array]:
-    """Also whether `plain_mass` is worth trying."""
+def mass_error_bound(problem: Problem, layout: Layout | None) -> tuple[ErrorBound, Array]:
+    """Also whether `direct_mass` is worth trying."""
     box, width, joint = _as_box(problem, layout, cut=False)
-    doubt = _doubt(problem, *joint)
-    usable = doubt.allows((nearest(box.low, box.high) ** 2).sum() / 2)
+    error_bound = _error_bound(problem, *joint)
+    usable = error_bound.allows((nearest(box.low, box.high) ** 2).sum() / 2)
     usable = usable & ((width > 1 / FAR) & (box.low < FAR)).all()
     if layout:
         lows, highs = _intervals(problem, layout)
         idle = (problem.b >= 0) | (layout.ratio[: len(problem.b)] != 0)
         usable = usable & layout.fits & (lows < highs).all() & idle.all()
-    return doubt, usable
+    return error_bound, usable
 
 
 @or_numpy
 @functools.partial(jit, static_argnums=(2, 4))
-def plain_mass(
-    problem: Problem, layout: Layout | None, cut: bool, words: Array, num_draws: int
+def direct_mass(
+    problem: Problem, layout: Layout | None, cut: bool, key_data: Array, num_draws: int
 ) -> Mean:
     """With a rigid layout, the derivative in `A` and `C` is left out."""
     if layout:
         A, C = (
-            namespace(words).where(layout.rigid, without_tangents(a), a)
+            namespace(key_data).where(layout.rigid, without_tangents(a), a)
             for a in (problem.A, problem.C)
         )
         problem = dataclasses.replace(problem, A=A, C=C)
     box, width = jax.tree.map(lambda leaf: leaf[None], _as_box(problem, layout, cut)[:2])
-    found = log_probabilities(box, width, words, num_draws)
+    found = log_probabilities(box, width, key_data, num_draws)
     return Mean(*(leaf[0].astype(problem.mean.dtype) for leaf in found))
 
 
 @or_numpy
 @jit
-def density_doubt(problem: Problem) -> Doubt:
+def density_error_bound(problem: Problem) -> ErrorBound:
     cov, C = problem.cov.matrix(), problem.C
-    own = _doubt(
+    own = _error_bound(
         dataclasses.replace(problem, C=C[:0], d=problem.d[:0]),
         namespace(problem.mean).eye(len(cov), dtype=C.dtype),
         cov,
     )
     if not len(C):
         return own
-    plane = _doubt(problem, C, C @ cov @ C.T)
-    return Doubt(own.relative + plane.relative, plane.energy)
+    plane = _error_bound(problem, C, C @ cov @ C.T)
+    return ErrorBound(own.relative + plane.relative, plane.energy)
 
 
 @jit
-def plain_density(problem: Problem, x: Array) -> Array:
+def direct_density(problem: Problem, x: Array) -> Array:
     """Of the normal given the equalities, in the Euclidean volume of their plane."""
     cov, C = problem.cov.matrix(), problem.C
     root = inverse_root(cov)

@@ -1,16 +1,14 @@
-"""Maxima with their corners rounded off.
-
-Where two faces meet, the weight of a draw has a kink. The mean weight's second derivative is partly
-in those kinks, where autodiff would miss it, and an optimiser would stall on them. So each is
-spread over a narrow band of the draws. The curve lies as much above the maximum as below it, so
-the mean moves only by the cube of the band.
-
-The probability of a box as the mean weight of draws inside it.
+"""The probability of a box as the mean weight of draws inside it.
 
 This is the GHK simulator with a look ahead. Expectation propagation gives each interval a Gaussian
 site. Each variable in turn is drawn from its conditional under the sites still to come, truncated
 to its own interval. Nothing is sorted and no loop stops early, so the weights are smooth in the
 box, and a derivative is that of the value.
+
+Where two constraints meet, a weight has a kink. The mean weight's second derivative is partly in
+those kinks, where autodiff would miss it. So each is rounded off over a narrow band of the draws.
+The curve lies as much above the maximum as below it, so the mean moves only by the cube of the
+band.
 """
 
 import functools
@@ -19,7 +17,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, MANY_ROUNDINGS, Array, epsilon, namespace
 from jax_lin_ess._numerics.linalg import cholesky, inverse_root, solve_upper
 from jax_lin_ess._numerics.loops import fold
 from jax_lin_ess._numerics.sequential import in_sequence
@@ -31,6 +29,9 @@ from jax_lin_ess.probability.lattice import Mean, mean_weight
 
 BIAS = 0.003
 """Of the mean weight, in cubed bands."""
+
+OPEN = 256
+"""An interval of fewer roundings than this counts as closed: its mass has no digits."""
 
 
 def band_for(num_draws: int) -> float:
@@ -68,8 +69,8 @@ POLYTOPE_ROUNDS = 40
 """A polytope may be far smaller than the normal, and each round shrinks the fit only so much."""
 
 LEAST_SLANT = 3e-3
-"""A face that is closer to parallel with the variable that it bounds acts as a step in the weight,
-whose slope too few draws would see."""
+"""A constraint that is closer to parallel with the variable that it bounds acts as a step in the
+weight, whose slope too few draws would see."""
 
 
 class SiteApproximation(NamedTuple):
@@ -94,7 +95,10 @@ def fit_sites(box: Box, precision: Array) -> SiteApproximation:
         cov = inverse(_stiffened(box, precision, old.curvature))
         if box.extra:
             mean, variance = cov @ (old.shift @ rows), ((rows @ cov) * rows).sum(1) + 1 / FAR
-            level, left = rows @ mean, xp.maximum(1 - old.curvature * variance, 64 * epsilon(cov))
+            level, left = (
+                rows @ mean,
+                xp.maximum(1 - old.curvature * variance, MANY_ROUNDINGS * epsilon(cov)),
+            )
             slope = old.shift - old.curvature * level
         else:  # the same, without the differences, which cancel under a sharp site
             level = mean = cov @ old.shift
@@ -102,9 +106,9 @@ def fit_sites(box: Box, precision: Array) -> SiteApproximation:
         cavity = xp.maximum(left, 1 / FAR) / variance
         centre, scale = level - slope / cavity, xp.sqrt(cavity)
         interval = between((low - centre) * scale, (high - centre) * scale)
-        offset, spread = interval.moments()
+        offset, shrinkage = interval.moments()
         z = interval.origin + offset
-        curvature = cavity * xp.maximum(1 / spread - 1, 0)
+        curvature = cavity * xp.maximum(1 / shrinkage - 1, 0)
         shift = curvature * (centre + z / scale) + z * scale
         curvature = old.curvature + damping * (curvature - old.curvature)
         return SiteApproximation(curvature, old.shift + damping * (shift - old.shift), mean)
@@ -124,7 +128,7 @@ def _closing(rows: Array) -> Array:
 
 
 def _least_slant(box: Box, upper: Array) -> Array:
-    """The least share of a face's spread that is due to its last variable."""
+    """The least share of a constraint's spread that is due to its last variable."""
     xp = namespace(upper)
     rows, low, high = box.intervals()
     loadings = solve_upper(upper, rows.T).T
@@ -134,8 +138,8 @@ def _least_slant(box: Box, upper: Array) -> Array:
 
 @or_numpy
 @functools.partial(jax.jit, static_argnums=2)
-def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
-    xp = namespace(words)
+def chance_inside(box: Box, key_data: Array, num_draws: int) -> Mean:
+    xp = namespace(key_data)
     band = band_for(num_draws)
     n, extra, whitener = len(box.low), box.extra, inverse_root(box.correlation)
     precision, index = whitener.T @ whitener, np.arange(len(box.low), dtype=np.int32)
@@ -152,7 +156,7 @@ def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
         pull = pull - (sites.shift[n:] - sites.curvature[n:] * level) @ ahead
         closes = (_closing(extra.rows) == index) & (extra.rows != 0)
         ends = extra.low - level, extra.high - level
-    root = xp.sqrt(xp.maximum(xp.diag(law), 16 * epsilon(law) * xp.diag(precision)))
+    root = xp.sqrt(xp.maximum(xp.diag(law), FEW_ROUNDINGS * epsilon(law) * xp.diag(precision)))
     table = xp.stack([pull / root, (box.low - mean) * root, (box.high - mean) * root, 1 / root], 1)
 
     def draw(
@@ -169,7 +173,7 @@ def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
             own = xp.broadcast_to(xp.stack([low, -high])[:, None], (1, *sides.shape[1:]))
             low, high = soft_greatest(xp.concatenate([own, sides]), band)
             high = soft_maximum(-high, low, band)
-            is_open = high - low > 256 * epsilon(low) * (1 + abs(lean + offset))
+            is_open = high - low > OPEN * epsilon(low) * (1 + abs(lean + offset))
             low, high = xp.where(is_open, low, -1), xp.where(is_open, high, 1)
             log_weight = xp.where(is_open, log_weight, -np.inf)
         lean = lean + offset
@@ -189,7 +193,7 @@ def chance_inside(box: Box, words: Array, num_draws: int) -> Mean:
 
     centre = whitener @ mean
     constant = (xp.log(xp.diag(whitener) / root) - centre**2 / 2 - LOG_ROOT_TWO_PI).sum()
-    found = mean_weight(weigh, words, n, num_draws, mean.dtype)
+    found = mean_weight(weigh, key_data, n, num_draws, mean.dtype)
     found = found._replace(log_value=found.log_value + constant)
     if not extra:
         return found

@@ -1,6 +1,6 @@
-"""The mass of a region as the mean weight of guided draws, on a randomly shifted lattice.
+"""The mass of any region by importance sampling, with first derivatives only.
 
-The mass of any region, measured from its anchor. It has first derivatives only.
+It is the mean weight of guided draws, on a randomly shifted lattice.
 """
 
 import functools
@@ -11,10 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, jit, namespace, own_arithmetic, put, select, shared
+from jax_lin_ess._numerics.arrays import (
+    HUGE,
+    Array,
+    jit,
+    namespace,
+    own_arithmetic,
+    put,
+    select,
+    shared,
+)
 from jax_lin_ess._numerics.autodiff import first_order_only
 from jax_lin_ess._numerics.loops import either, while_loop
-from jax_lin_ess._numerics.random import Stream, chain_keys, key_words, threefry
+from jax_lin_ess._numerics.random import Stream, chain_keys, raw_key, threefry
 from jax_lin_ess._numerics.special import upper_tail
 from jax_lin_ess._numerics.tracing import fetched, possibly, surely, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
@@ -23,12 +32,12 @@ from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.estimate import Estimate, Integral, Weighted
 from jax_lin_ess.prepare.perturbation import (
     Tangent,
-    affine_map,
+    differentiable_map,
     effect_at,
     linearise,
     no_tangent,
     read_tangent,
-    score_at_anchor,
+    score_at_reference,
 )
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.routes import fitted
@@ -39,7 +48,7 @@ from jax_lin_ess.probability.union import chance_beyond
 SHIFTS = 32
 """Independent random shifts of the lattice. Their spread is the standard error."""
 
-SLAB = 16 * SHIFTS
+BATCH = 16 * SHIFTS
 """Draws made at a time."""
 
 MOST_ROUNDS = 8
@@ -49,10 +58,10 @@ COLLAPSED = 0.01
 """Below this efficiency the weights' own spread cannot be trusted."""
 
 
-class _Sums(NamedTuple):
+class _WeightSums(NamedTuple):
     """Weights are summed relative to `exp(peak)`, the greatest so far."""
 
-    done: jax.Array  # slabs
+    done: jax.Array  # batches
     goal: jax.Array
     peak: jax.Array
     sums: jax.Array  # (2, SHIFTS), of the weights and of their squares
@@ -72,9 +81,9 @@ def _relative_error(sums: jax.Array) -> jax.Array:
     return jnp.sqrt(((shares - 1 / SHIFTS) ** 2).sum() * SHIFTS / (SHIFTS - 1))
 
 
-def _collapsed(sums: jax.Array, slabs: jax.Array) -> jax.Array:
+def _collapsed(sums: jax.Array, batches: jax.Array) -> jax.Array:
     first, second = sums.sum(1)
-    return ~(first**2 > COLLAPSED * SLAB * slabs.astype(sums.dtype) * second)
+    return ~(first**2 > COLLAPSED * BATCH * batches.astype(sums.dtype) * second)
 
 
 @functools.partial(jit, static_argnums=(2, 3))
@@ -82,55 +91,58 @@ def integrate(
     region: Region, key: jax.Array, num_draws: int, keep: bool
 ) -> tuple[Integral, jax.Array]:
     """The integral, and whether its weights collapsed."""
-    frame = region.whitened
+    affine = region.whitened
     wider, (change, _, log_det) = tempered(region.proposal, FOR_INTEGRALS)
     proposal = build_proposal(wider, log_det)
     r, dtype = region.centre.size, region.centre.dtype
     coordinate = np.arange(r, dtype=np.uint32)[:, None]
-    first, second = chain_keys(key_words(key), SHIFTS, Stream.SHIFTS).T[:, None]
+    first, second = chain_keys(raw_key(key), SHIFTS, Stream.SHIFTS).T[:, None]
     shifts = threefry((first, second), shared(coordinate), shared(0 * coordinate))[0]
-    slabs, each = -(-num_draws // SLAB), SLAB // SHIFTS
+    batches, each = -(-num_draws // BATCH), BATCH // SHIFTS
 
-    def add_slab(old: _Sums) -> _Sums:
+    def add_batch(old: _WeightSums) -> _WeightSums:
         index = old.done.astype(np.uint32) * each + np.arange(each, dtype=np.uint32)
-        bits = ((_lattice(r)[:, None] * index[None])[..., None] + shifts[:, None]).reshape(r, SLAB)
+        bits = ((_lattice(r)[:, None] * index[None])[..., None] + shifts[:, None]).reshape(r, BATCH)
         e, log_weights = propose(proposal, tent(bits, dtype))
-        kept, at = old.kept, jnp.minimum(old.done, slabs)  # later rounds land in a spare slab
+        kept, at = old.kept, jnp.minimum(old.done, batches)  # later rounds land in a spare batch
         if kept:
             kept = put(kept[0], at, e.T), put(kept[1], at, log_weights)
         peak = jnp.maximum(old.peak, log_weights.max())
         powers = np.array([[1], [2]], dtype)
         terms = jnp.exp(powers * (log_weights - peak)[None]).reshape(2, each, SHIFTS)
         sums, done = old.sums * jnp.exp(powers * (old.peak - peak)) + terms.sum(1), old.done + 1
-        needed = slabs * jnp.clip(_relative_error(sums) ** 2 * num_draws, 1, MOST_ROUNDS)
-        extend = (done == slabs) & ~_collapsed(sums, done)
-        return _Sums(done, jnp.where(extend, needed.astype(np.int32), old.goal), peak, sums, kept)
+        needed = batches * jnp.clip(_relative_error(sums) ** 2 * num_draws, 1, MOST_ROUNDS)
+        extend = (done == batches) & ~_collapsed(sums, done)
+        return _WeightSums(
+            done, jnp.where(extend, needed.astype(np.int32), old.goal), peak, sums, kept
+        )
 
-    kept = jnp.zeros((slabs + 1, SLAB, r), dtype), jnp.zeros((slabs + 1, SLAB), dtype)
-    nothing = _Sums(
+    kept = jnp.zeros((batches + 1, BATCH, r), dtype), jnp.zeros((batches + 1, BATCH), dtype)
+    nothing = _WeightSums(
         done=jnp.int32(0),
-        goal=jnp.int32(slabs),
-        peak=jnp.array(-1e30, dtype),
+        goal=jnp.int32(batches),
+        peak=jnp.array(-HUGE, dtype),
         sums=jnp.zeros((2, SHIFTS), dtype),
         kept=kept if keep else None,
     )
-    end, points = while_loop(lambda state: state.done < state.goal, add_slab, nothing), None
+    end, points = while_loop(lambda state: state.done < state.goal, add_batch, nothing), None
     if end.kept:
-        e, log_weights = end.kept[0][:slabs].reshape(-1, r), end.kept[1][:slabs].ravel()
+        e, log_weights = end.kept[0][:batches].reshape(-1, r), end.kept[1][:batches].ravel()
         points = Weighted(
-            (e @ change.T + region.proposal.mean) @ frame.basis.T, jnp.exp(log_weights - end.peak)
+            (e @ change.T + region.proposal.mean) @ affine.basis.T, jnp.exp(log_weights - end.peak)
         )
-    value = jnp.log(end.sums[0].sum() / (SLAB * end.done.astype(dtype))) + end.peak
+    value = jnp.log(end.sums[0].sum() / (BATCH * end.done.astype(dtype))) + end.peak
     integral = Integral(value + region.proposal.log_peak, _relative_error(end.sums), points)
     return integral, _collapsed(end.sums, end.done)
 
 
-FEW_FACES = 6
-"""With no more faces than this the weights hardly ever collapse, so a traced call does not compile
-the remedy. If they do, its standard error is infinite."""
+FEW_CONSTRAINTS = 6
+"""With no more constraints than this the weights hardly ever collapse, so a traced call does not
+compile the remedy. If they do, its standard error is infinite."""
 
 SELDOM = 0.5
-"""If the faces' chances of being crossed add up to less, the chance of leaving is estimated."""
+"""If the constraints' chances of being crossed add up to less, the chance of leaving is
+estimated."""
 
 _Mass: TypeAlias = tuple[jax.Array, jax.Array]
 
@@ -147,14 +159,15 @@ def _estimate(num_draws: int, dist: Dense, key: jax.Array, keep: bool) -> Integr
     integral, collapsed = integrate(dist.region, key, num_draws, keep)
     if not possibly(collapsed):
         return integral
-    if dist.region.num_faces <= FEW_FACES and not surely(collapsed):
+    if dist.region.num_constraints <= FEW_CONSTRAINTS and not surely(collapsed):
         return integral._replace(error=jnp.where(collapsed, np.inf, integral.error))
     return _rescue(dist.region, key, integral, collapsed & dist.ok, num_draws)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _log_integral(num_draws: int, as_mass: bool, dist: Dense, key: jax.Array) -> _Mass:
-    """An `Integral`. Its derivative is the log mass's, or else lacks the score at the anchor."""
+    """An `Integral`. Its derivative is the log mass's, or else lacks the score at the reference
+    point."""
     return _estimate(num_draws, dist, key, keep=False)[:2]
 
 
@@ -166,7 +179,9 @@ def _mean_score(as_mass: bool, dist: Dense, tangent: Tangent, points: Weighted) 
     mean = weights @ effect_at(dist, variation, offsets).score
     if not as_mass:
         return mean
-    return (mean + score_at_anchor(dist, variation)) * jnp.where(dist.support.intrinsic, jnp.nan, 1)
+    return (mean + score_at_reference(dist, variation)) * jnp.where(
+        dist.support.intrinsic, jnp.nan, 1
+    )
 
 
 @own_arithmetic
@@ -187,29 +202,33 @@ _log_integral.defjvp(_log_integral_jvp, symbolic_zeros=True)
 
 
 def log_integral(key: jax.Array, dist: Dense, num_draws: int, as_mass: bool = False) -> _Mass:
-    """Of a `dist` that is `fitted`. Without faces it is not needed, and is left zero."""
+    """Of a `dist` that is `fitted`. Without constraints it is not needed, and is left zero."""
     zero = shared(np.zeros((), dist.dtype))
-    return _log_integral(num_draws, as_mass, dist, key) if dist.region.num_faces else (zero, zero)
+    return (
+        _log_integral(num_draws, as_mass, dist, key)
+        if dist.region.num_constraints
+        else (zero, zero)
+    )
 
 
 def _depths(dist: Dense) -> Array:
-    """Of the mean behind each face, in standard deviations."""
+    """Of the mean behind each constraint, in standard deviations."""
     region, scale = fetched(without_tangents((dist.region, dist.support.scale)))
-    depths = region.slack - region.standard.faces @ region.centre
+    depths = region.slack - region.standard.G @ region.centre
     return namespace(depths).where(scale > 0, depths, FAR)
 
 
 @functools.partial(jit, static_argnums=2)
 def _from_outside(key: jax.Array, dist: Dense, num_draws: int) -> _Mass:
-    (point, W), support, used = affine_map(dist), dist.support, dist.support.scale > 0
+    (point, W), support, used = differentiable_map(dist), dist.support, dist.support.scale > 0
     rows, offsets = (array[support.rows] for array in dist.problem.constraints())
     rows, offsets = support.scale[:, None] * rows, support.scale * jnp.where(used, offsets, 0)
     G, level = rows @ W, rows @ (point - W @ jax.lax.stop_gradient(dist.region.centre)) + offsets
-    # The prepared faces have more digits, and these have the derivative.
-    G = jax.lax.stop_gradient(dist.region.standard.faces - G) + G
+    # The prepared constraints have more digits, and these have the derivative.
+    G = jax.lax.stop_gradient(dist.region.standard.G - G) + G
     level = _depths(dist) + (level - jax.lax.stop_gradient(level))
     length = jnp.sqrt(jnp.where(used, (G * G).sum(1), 1))
-    found = chance_beyond(-G / length[:, None], level / length, key_words(key), num_draws)
+    found = chance_beyond(-G / length[:, None], level / length, raw_key(key), num_draws)
     return found.complement()[:2]
 
 
@@ -223,7 +242,7 @@ def _from_inside(key: jax.Array, dist: Dense, num_draws: int) -> _Mass:
 
 
 @np.errstate(under="ignore")
-def anchored_mass(key: jax.Array, dist: Dense, num_draws: int) -> Estimate[jax.Array]:
+def importance_mass(key: jax.Array, dist: Dense, num_draws: int) -> Estimate[jax.Array]:
     seldom = upper_tail(_depths(dist)).sum() < SELDOM
     ways = (functools.partial(way, key, dist, num_draws) for way in (_from_outside, _from_inside))
     return Estimate(*either(seldom, *ways))

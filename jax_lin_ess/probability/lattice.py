@@ -1,35 +1,25 @@
-"""The mean and the error of weights that are made a slab at a time, and the mean's gradient.
-
-Reverse mode through the loop would keep every slab's draws, or make them twice. Here each slab's
-gradient is taken as it passes.
-
-Randomly shifted lattices.
-"""
+"""The mean of weights over randomly shifted lattices, with its standard error."""
 
 import functools
 import itertools
 import math
-import typing
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, shared
+from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.loops import scan
 from jax_lin_ess._numerics.random import Stream, chain_keys, threefry, unit_interval
-from jax_lin_ess._numerics.tracing import nonzero_tangents, without_tangents
+from jax_lin_ess._numerics.tracing import without_tangents
 
 FLOOR = 1e-30
 """Added to a mean weight, so that a region with no interior spoils no gradient."""
 
-_Given: TypeAlias = tuple[list[jax.Array], jax.Array]
-_Moving: TypeAlias = dict[int, jax.Array]
+NEARLY_SURE = -1e-3
+"""A log chance is capped here before its complement is taken, which keeps that finite."""
 
 
 class Mean(NamedTuple):
@@ -40,7 +30,7 @@ class Mean(NamedTuple):
     def complement(self) -> "Mean":
         """One less this chance."""
         xp = namespace(self.error)
-        chance = xp.exp(xp.where(self.log_value < -1e-3, self.log_value, -1e-3))
+        chance = xp.exp(xp.where(self.log_value < NEARLY_SURE, self.log_value, NEARLY_SURE))
         error = without_tangents(self.error * chance / (1 - chance))
         return Mean(xp.log1p(-chance), error, xp.ones_like(error))
 
@@ -62,51 +52,14 @@ def _mean_of(log_weights: Array) -> Mean:
     return Mean(value, error, means.mean() ** 2 / ((weights**2).mean() + FLOOR))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _in_turn(slab: Jaxpr, shifts: int, constants: list[jax.Array], keys: jax.Array) -> Mean:
-    def step(_: None, keys: jax.Array) -> tuple[None, jax.Array]:
-        return None, jax.core.eval_jaxpr(slab, constants, keys)[0]
-
-    return _mean_of(scan(step, None, keys)[1].reshape(shifts, -1))
-
-
-@own_arithmetic
-def _in_turn_jvp(slab: Jaxpr, shifts: int, primals: _Given, tangents: _Given) -> tuple[Mean, Mean]:
-    constants, keys = primals
-    changes = nonzero_tangents(enumerate(tangents[0]))
-    moving = {i: constants[i] for i in changes}
-
-    def weigh(moving: _Moving, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
-        given = [moving.get(i, constant) for i, constant in enumerate(constants)]
-        (log_weights,) = jax.core.eval_jaxpr(slab, given, keys)
-        return _relative(log_weights)[1], log_weights
-
-    def step(
-        old: tuple[jax.Array, _Moving], keys: jax.Array
-    ) -> tuple[tuple[jax.Array, _Moving], jax.Array]:
-        (value, log_weights), own = jax.value_and_grad(weigh, has_aux=True)(moving, keys)
-        total = jnp.logaddexp(old[0], value)
-        share = jax.nn.sigmoid(value - old[0])
-        return (total, jax.tree.map(lambda a, b: a + share * (b - a), old[1], own)), log_weights
-
-    nothing = jnp.full((), -2 / FLOOR, typing.cast(ShapedArray, slab.outvars[0].aval).dtype)
-    first = nothing, jax.tree.map(jnp.zeros_like, moving)
-    # The checkpoint matters only to a reverse derivative of this gradient.
-    (_, gradient), log_weights = scan(jax.checkpoint(step), first, keys)
-    found, zero = _mean_of(log_weights.reshape(shifts, -1)), jnp.zeros_like(nothing)
-    return found, Mean(sum(((gradient[i] * changes[i]).sum() for i in changes), zero), zero, zero)
-
-
-_in_turn.defjvp(_in_turn_jvp, symbolic_zeros=True)
-
-
-def mean_over_slabs(slab: Callable[[Array], Array], keys: Array, shifts: int) -> Mean:
-    """Of the log weights `slab(each)` for each of `keys`, which lie shift by shift."""
+def mean_over_batches(batch: Callable[[Array], Array], keys: Array, shifts: int) -> Mean:
+    """Of the log weights `batch(each)` for each of `keys`, which lie shift by shift."""
     xp = namespace(keys)
     if len(keys) == 1 or xp is np:
-        return _mean_of(xp.stack([slab(each) for each in keys]).reshape(shifts, -1))
-    traced = jax.make_jaxpr(slab)(keys[0])
-    return _in_turn(traced.jaxpr, shifts, traced.consts, keys)
+        return _mean_of(xp.stack([batch(each) for each in keys]).reshape(shifts, -1))
+    # With the checkpoint, a reverse derivative makes each batch again, and keeps no draws.
+    step = jax.checkpoint(lambda _, each: (None, batch(each)), prevent_cse=False)
+    return _mean_of(scan(step, None, keys)[1].reshape(shifts, -1))
 
 
 SHIFTS = (16, 32)
@@ -115,7 +68,7 @@ SHIFTS = (16, 32)
 SCARCE, MOST_POINTS = 2048, 1024
 """Draws in all, and points of one lattice: the search for it takes their square."""
 
-SLAB = 6000
+BATCH = 6000
 """Points worked on at a time, so that a derivative need not keep them all."""
 
 
@@ -149,7 +102,7 @@ def tent(bits: Array, dtype: DTypeLike) -> Array:
 
 def mean_weight(
     function: Callable[[Array], Array],
-    words: Array,
+    key_data: Array,
     dimensions: int,
     num_draws: int,
     dtype: DTypeLike,
@@ -159,13 +112,13 @@ def mean_weight(
     stratum `i % strata`."""
     shifts = max(SHIFTS[num_draws >= SCARCE], -(-num_draws // (MOST_POINTS * strata)))
     size = _prime_from(-(-num_draws // (shifts * strata)))
-    together = math.gcd(shifts, 2 ** (SLAB // (size * strata)).bit_length() // 2 or 1)
-    keys = chain_keys(words, shifts * strata, Stream.SHIFTS).reshape(-1, together, 1, strata, 2)
+    together = math.gcd(shifts, 2 ** (BATCH // (size * strata)).bit_length() // 2 or 1)
+    keys = chain_keys(key_data, shifts * strata, Stream.SHIFTS).reshape(-1, together, 1, strata, 2)
     coordinate = shared(np.arange(dimensions, dtype=np.uint32).reshape(-1, 1, 1, 1))
 
-    def slab(keys: Array) -> Array:
+    def batch(keys: Array) -> Array:
         shift = threefry((keys[..., 0], keys[..., 1]), coordinate, 0 * coordinate)[0]
         bits = shift + _lattice(dimensions, size)[:, None, :, None]
         return function(tent(bits.reshape(dimensions, -1), dtype))
 
-    return mean_over_slabs(slab, keys, shifts)
+    return mean_over_batches(batch, keys, shifts)

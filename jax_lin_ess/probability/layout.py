@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal
+from jax_lin_ess._numerics.arrays import MANY_ROUNDINGS, Array, epsilon, jit, namespace, reciprocal
 from jax_lin_ess._numerics.linalg import norm, pivot_order, solve_upper
 from jax_lin_ess._numerics.tracing import or_numpy
 from jax_lin_ess.prepare.problem import Problem
@@ -17,12 +17,15 @@ from jax_lin_ess.prepare.problem import Problem
 FEW_DIMENSIONS, MOST_ROWS = 6, 256
 """Up to here, corners may be cut. In more dimensions a cut makes the weights too uneven."""
 
+PARALLEL = 8
+"""Unit rows within so many roundings of each other are multiples of one row."""
+
 
 class Layout(NamedTuple):
     leader: Array  # (rows,), the first row that each is parallel to
     ratio: Array  # (rows,), of each to its leader; zero if it constrains nothing
     pivots: Array  # (k,)
-    live: Array  # (k,); the others keep shapes static
+    nonzero: Array  # (k,); the others keep shapes static
     cuts: Array  # (rows,), leaders that are not pivots
     involves: Array  # (rows, k), which pivots a cut depends on
     fits: Array  # whether this describes the region
@@ -56,9 +59,9 @@ def coefficients(rows: Array, basis: Array) -> Array:
 def _merged(units: Array) -> tuple[Array, Array]:
     xp = namespace(units)
     index, cosines, eps = np.arange(len(units), dtype=np.int32), units @ units.T, epsilon(units)
-    leader = (abs(cosines) > 1 - 64 * eps).argmax(1).astype(np.int32)
+    leader = (abs(cosines) > 1 - MANY_ROUNDINGS * eps).argmax(1).astype(np.int32)
     sign = xp.sign(cosines[index, leader])
-    parallel = abs(units - sign[:, None] * units[leader]).max(1) < 8 * eps
+    parallel = abs(units - sign[:, None] * units[leader]).max(1) < PARALLEL * eps
     parallel = parallel & (leader[leader] == leader)
     return xp.where(parallel, leader, index), xp.where(parallel, sign, 1)
 
@@ -71,22 +74,26 @@ def _cut(layout: Layout, units: Array, C: Array) -> Layout:
     preference = np.linspace(1, 0.99, len(units), dtype=units.dtype)[:, None]  # settles ties
     pivots = pivot_order(along * preference)[:k]
     left = abs(xp.diag(xp.linalg.qr(along[pivots].T, mode="r")))  # by the earlier pivots
-    live = left > epsilon(units) ** (1 / 3)
-    basis = along[pivots] * live[:, None]
+    nonzero = left > epsilon(units) ** (1 / 3)
+    basis = along[pivots] * nonzero[:, None]
     parts = coefficients(along, basis)
-    cuts = layout.cuts & ~((pivots == np.arange(len(units))[:, None]) & live).any(1)
-    zero = 64 * epsilon(units) * (1 + abs(parts).max()) / xp.where(live, left, 1).min()
+    cuts = layout.cuts & ~((pivots == np.arange(len(units))[:, None]) & nonzero).any(1)
+    zero = (
+        MANY_ROUNDINGS * epsilon(units) * (1 + abs(parts).max()) / xp.where(nonzero, left, 1).min()
+    )
     involves = (abs(parts) > zero) & cuts[:, None]
     fits = (abs(along - parts @ basis).max() < zero) & (involves.any(1) == cuts).all()
     # The last variable is the one that every cut depends on most.
     shares = abs(parts) * reciprocal(norm(parts))[:, None] * involves
-    least = xp.where(live, xp.where(cuts[:, None], shares, 1).min(0), -1)
+    least = xp.where(nonzero, xp.where(cuts[:, None], shares, 1).min(0), -1)
     order = xp.argsort(least.round(4), stable=True)
     involves = involves[:, order]
-    rigid = (cuts & ~(involves[:, -1] & live.all())).any() | (cuts.any() & (k < len(C.T) - len(C)))
+    rigid = (cuts & ~(involves[:, -1] & nonzero.all())).any() | (
+        cuts.any() & (k < len(C.T) - len(C))
+    )
     return layout._replace(
         pivots=pivots[order],
-        live=live[order],
+        nonzero=nonzero[order],
         cuts=cuts,
         involves=involves,
         fits=fits,
@@ -109,7 +116,7 @@ def lay_out(A: Array, C: Array, bounded: Array) -> Layout:
         leader=leader,
         ratio=sign * length * reciprocal(length[leader]),
         pivots=pivots,
-        live=leads[pivots],
+        nonzero=leads[pivots],
         cuts=leads,
         involves=xp.zeros((len(rows), k), bool),
         fits=leads.sum() <= k,

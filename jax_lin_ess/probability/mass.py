@@ -19,11 +19,14 @@ from jax_lin_ess._numerics.tracing import (
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.estimate import Estimate, as_effort
 from jax_lin_ess.prepare.arguments import as_array, check_key
-from jax_lin_ess.probability.estimators import is_regular, or_anchored, smooth_mass, with_turning
-from jax_lin_ess.probability.importance import anchored_mass
+from jax_lin_ess.probability.estimators import is_regular, or_fallback, smooth_mass, with_turning
+from jax_lin_ess.probability.importance import importance_mass
 from jax_lin_ess.sparse.problem import Sparse
 
 DEFAULT_DRAWS = 20_000
+
+CLOSED_FORM = 8
+"""The standard error of a mass in closed form, in roundings."""
 
 
 @public
@@ -58,11 +61,11 @@ def log_mass(
             "the region could be. `log_prob` with a `key` still gives the normalised density."
         )
     mass = Estimate(*[shared(np.zeros((), prepared.dtype))] * 2)
-    if prepared.region.num_faces:
+    if prepared.region.num_constraints:
         tried = smooth_mass(key, prepared.problem, num_draws, is_regular(prepared))
         tried = with_turning(tried, key, prepared, num_draws)
-        anchored = functools.partial(anchored_mass, num_draws=num_draws)
-        mass = or_anchored(tried.mass, tried.good, anchored, key, prepared)
+        fallback = functools.partial(importance_mass, num_draws=num_draws)
+        mass = or_fallback(tried.mass, tried.good, fallback, key, prepared)
     hidden = fetched(support.is_equality)[prepared.problem.d.size :].any()
     facts = (
         prepared.ok & ~fetched(support.intrinsic),
@@ -75,9 +78,9 @@ def log_mass(
 @jit
 def _independent_mass(dist: Sparse, given_hidden: Array) -> Estimate[jax.Array]:
     problem = dist.problem
-    value = dist.conditionals(dist.anchor).log_mass()
+    value = dist.conditionals(dist.reference).log_mass()
     hidden = ((problem.lower == problem.upper) & (problem.cov.array > 0)).any()
-    error = jax.lax.stop_gradient(8 * epsilon(value) * abs(value))
+    error = jax.lax.stop_gradient(CLOSED_FORM * epsilon(value) * abs(value))
     found = jnp.where(hidden & ~given_hidden, -np.inf, value), error
     return Estimate(*(jnp.where(dist.ok, a, np.nan) for a in found))
 

@@ -1,12 +1,10 @@
-"""Adaptive quadrature of a log-concave function, in logarithms.
+"""Boxes of one to three dimensions, by adaptive quadrature in logarithms.
 
-The panel with the largest error is halved until the errors are small. Lobatto's nodes include a
-panel's ends, and a log-concave function has one peak, so nothing can hide between them.
+The value integrates the first variable against the probability of the others given it. The panel
+with the largest error is halved until the errors are small. Lobatto's nodes include a panel's ends,
+and a log-concave function has one peak, so nothing can hide between them.
 
-Boxes of one to three dimensions, without random numbers.
-
-The value integrates the first variable against the probability of the others given it. The
-derivative is Plackett's (1954): in a bound it is the density on that face, and in a correlation
+The derivative is Plackett's (1954). In a bound it is the density on that side, and in a correlation
 the density on the edges that the two variables share. Each is a box of fewer dimensions.
 """
 
@@ -20,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jax_lin_ess._numerics.arrays import epsilon, own_arithmetic
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, MARGIN, epsilon, own_arithmetic
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between
@@ -51,7 +49,7 @@ def _rule() -> tuple[np.ndarray, np.ndarray]:
     return nodes, coefficients[[0, -2, -1]].T * [2, 1, 1]
 
 
-def log_integral(
+def log_quadrature(
     log_f: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array
 ) -> jax.Array:
     """Of `exp(log_f)` from `low` to `high`. It has no derivative."""
@@ -70,7 +68,7 @@ def log_integral(
         table = jnp.where(slots == old.used, new[:, 1:], old.table)
         table = jnp.where(slots == worst, new[:, :1], table)
         largest, error = table[2:].max(1)
-        tolerance = TOLERANCE[dtype.name] + 4 * epsilon(low) * abs(largest)
+        tolerance = TOLERANCE[dtype.name] + MARGIN * epsilon(low) * abs(largest)
         unfinished = (error - largest > jnp.log(tolerance)) & (old.used < MOST_PANELS - 1)
         return _Panels(old.used + 1, table, unfinished)
 
@@ -92,7 +90,7 @@ over this, the derivative of the density at the mode is the more accurate."""
 
 def _residual_sd(rho: jax.Array) -> jax.Array:
     variance = (1 - rho) * (1 + rho)
-    return jnp.sqrt(jnp.where(variance > 0, variance, epsilon(rho) / 16))
+    return jnp.sqrt(jnp.where(variance > 0, variance, epsilon(rho) / FEW_ROUNDINGS))
 
 
 def _reordered(box: Box, order: np.ndarray) -> Box:
@@ -134,7 +132,7 @@ def _integrated(box: Box) -> jax.Array:
         return _integrated(_given_first(box, peak + t)) - t * (peak + t / 2)
 
     low, high = jnp.maximum(box.low[0] - peak, -reach), jnp.minimum(box.high[0] - peak, reach)
-    return log_integral(log_f, low, high) - peak**2 / 2 - LOG_ROOT_TWO_PI
+    return log_quadrature(log_f, low, high) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
 @jax.custom_jvp
@@ -146,7 +144,7 @@ def log_small_box(box: Box) -> jax.Array:
     return _log_probability(box) if len(box.low) > 1 else log_between(box.low[0], box.high[0])
 
 
-def _density_on_faces(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
+def _density_on_boundary(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
     """Of the first `depth` variables at each choice of their bounds, signed, over the total."""
 
     def at(x: jax.Array, side: jax.Array) -> jax.Array:
@@ -155,7 +153,7 @@ def _density_on_faces(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
         rest, share = _given_first(box, x), log_total + x**2 / 2 + LOG_ROOT_TWO_PI
         if depth > 1:
             share += jnp.log(_residual_sd(box.correlation[0, 1]))
-            density = _density_on_faces(rest, depth - 1, jnp.where(present, share, 0)).sum()
+            density = _density_on_boundary(rest, depth - 1, jnp.where(present, share, 0)).sum()
         else:
             exponent = (log_small_box(rest) if rest.low.size else 0) - share
             density = jnp.exp(jnp.where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
@@ -175,12 +173,12 @@ def _log_probability_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[jax
         firsts = itertools.combinations(range(n), depth)
         orders = np.array([[*first, *sorted({*range(n)} - {*first})] for first in firsts])
         each = functools.partial(
-            _density_on_faces, depth=depth, log_total=jnp.where(lost, 0, value)
+            _density_on_boundary, depth=depth, log_total=jnp.where(lost, 0, value)
         )
         return orders, jax.vmap(each)(_reordered(box, orders))
 
-    (_, faces), (pairs, edges) = densities(1), densities(2)
-    exact = faces[:, 0] @ change.low + faces[:, 1] @ change.high
+    (_, G), (pairs, edges) = densities(1), densities(2)
+    exact = G[:, 0] @ change.low + G[:, 1] @ change.high
     exact += edges.sum(1) @ change.correlation[pairs[:, 0], pairs[:, 1]]
     at_mode = jax.jvp(lambda box: -sum(z**2 for z in _mode(box)) / 2, primals, tangents)[1]
     return value, jnp.where(lost, at_mode, exact)

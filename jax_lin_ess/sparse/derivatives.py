@@ -1,4 +1,4 @@
-"""How a structured distribution moves when its mean, its variances, its bounds or `b` do.
+"""How a sparse distribution moves when its mean, its variances, its bounds or `b` do.
 
 Each variable keeps its quantile in its conditional, which gives a velocity. What is left of the
 change is that of the conditionals' normalisers, which is the score. For independent variables that
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import reciprocal
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, key_words, uniform
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
 from jax_lin_ess.expectations.jumps import REACH, jump_terms, jumps_along
 from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.prepare.perturbation import Effect, Tangent, effect_of, read_tangent, with_zeros
@@ -32,7 +32,7 @@ NUMBERS = 2**18
 
 @read_tangent.register
 def _read_tangent(dist: Sparse, tangent: Prepared) -> Tangent:
-    return Tangent(with_zeros(tangent.problem), moves_support=True, moves_faces=True)
+    return Tangent(with_zeros(tangent.problem), moves_support=True, moves_constraints=True)
 
 
 @effect_of.register
@@ -40,10 +40,10 @@ def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Ef
     """A sparse precision is held fixed."""
 
     def one(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, (lower, upper) = dist.anchor + offset, dist.problem.bounds()
+        x, (lower, upper) = dist.reference + offset, dist.problem.bounds()
         slack = dist.slack(x) if dist.rows else None
         fixed = dist.conditionals(x, slack)
-        u = fixed.cdf(dist.anchor - fixed.mode + offset)
+        u = fixed.cdf(dist.reference - fixed.mode + offset)
 
         def moved(problem: Problem) -> tuple[jax.Array, jax.Array]:
             if not dist.graph:
@@ -60,7 +60,7 @@ def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Ef
                 shift = jnp.where(jnp.isfinite(level), level - jax.lax.stop_gradient(level), 0)
                 shifted = slack + dist.shares() * shift
             each = here.conditionals(y, shifted)
-            centre = (each.mode - dist.anchor) / each.sd - each.interval.origin
+            centre = (each.mode - dist.reference) / each.sd - each.interval.origin
             centre = jnp.where(fixed.pinned | (not dist.graph.coupling), 0, centre)
             return each.log_mass() + centre @ centre / 2, each.mode + each.offset_at(u)
 
@@ -78,12 +78,12 @@ def conditional_jumps(
     """Each draw probes a random direction, as far as keeps it inside the bounds."""
     assert effect.carried is not None
     count, (lower, upper) = len(offsets), dist.problem.bounds()
-    keys = Keys(chain_keys(key_words(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
+    keys = Keys(chain_keys(raw_key(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
     signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
-    room = jnp.minimum(offsets - (lower - dist.anchor), upper - dist.anchor - offsets)
-    each = dist.conditionals(dist.anchor, dist.rows.slack if dist.rows else None)
+    room = jnp.minimum(offsets - (lower - dist.reference), upper - dist.reference - offsets)
+    each = dist.conditionals(dist.reference, dist.rows.slack if dist.rows else None)
     if dist.rows:
-        spare = jax.vmap(dist.slack)(dist.anchor + offsets) * dist.shares() / 2
+        spare = jax.vmap(dist.slack)(dist.reference + offsets) * dist.shares() / 2
         room = jnp.minimum(room, jnp.minimum(*jax.vmap(dist.room)(spare)))
     origin, low, high = each.interval
     reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(origin)), high - low)
@@ -95,7 +95,7 @@ def conditional_jumps(
 @draw_tangents.register
 def _draw_tangents(dist: Sparse, tangent: Tangent, key: jax.Array, draws: jax.Array) -> jax.Array:
     if not dist.graph:
-        offsets = draws.reshape(-1, dist.num_variables) - dist.anchor
+        offsets = draws.reshape(-1, dist.num_variables) - dist.reference
         velocity = conditional_effect(dist, tangent, offsets).carried
         assert velocity is not None
         return velocity.reshape(draws.shape)

@@ -1,9 +1,8 @@
 """A sparse precision and sparse rows, laid out for sweeps.
 
 Variables of one colour share no entry and no row, so they are independent given the rest and can
-be drawn at once. Each colour is cut into slabs of one size, so a sweep compiles one slab's program.
-
-How slowly sweeps mix, from the least eigenvalue of a sparse precision.
+be drawn at once. Each colour is cut into groups of one size, so a sweep compiles one group's
+program. The precision's least eigenvalue says how slowly the sweeps mix.
 """
 
 import itertools
@@ -14,11 +13,20 @@ import scipy
 
 from jax_lin_ess._numerics.arrays import Array, namespace, reciprocal, scattered, shared
 from jax_lin_ess.errors import ImproperError
-from jax_lin_ess.prepare.factor import tolerances
+from jax_lin_ess.prepare.factor import LEAST_TOLERANCE, tolerances
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
 
-SLAB = 1024
+GROUP_SIZE = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
+
+MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3
+"""Lanczos's method sees an eigenvalue once it has taken a few times its inverse root in steps."""
+
+LEAST_GAP = 1e-12
+"""Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
+
+LEVEL = 8
+"""A row of a precision whose sum is within so many roundings of its diagonal adds up to zero."""
 
 
 class Entries(NamedTuple):
@@ -55,21 +63,21 @@ class Rows(NamedTuple):
         return scattered("add", blank, rows, (values * x[columns].T).T)
 
 
-class Walls(NamedTuple):
-    """The rows that each variable of some slabs is in. A spare one has no entries."""
+class Incidence(NamedTuple):
+    """The rows that each variable of some groups is in. A spare one has no entries."""
 
-    rows: Array  # (slabs, most rows, size)
+    rows: Array  # (groups, most rows, size)
     reach: Array  # one over the variable's own entry
-    members: Array  # (slabs, widest row, most rows, size), their places
+    members: Array  # (groups, widest row, most rows, size), their places
     weights: Array  # their entries
 
 
-class Slabs(NamedTuple):
+class Groups(NamedTuple):
     """Variables with about as many neighbours. Spare places point at a last one, which is zero."""
 
-    neighbours: Array  # (slabs, most neighbours, size), their places
+    neighbours: Array  # (groups, most neighbours, size), their places
     weights: Array  # the precision's entries
-    walls: Walls | None
+    incidence: Incidence | None
 
 
 class Graph(NamedTuple):
@@ -77,7 +85,7 @@ class Graph(NamedTuple):
     diagonal: Array | None  # of the precision
     order: Array  # (places,), the variable at each; `n` at a spare one
     place: Array  # (n,); observed variables share the last
-    tiers: list[Slabs]
+    tiers: list[Groups]
     gap: Array  # the least eigenvalue of the free variables' precision, with a unit diagonal
     rows: Rows | None
 
@@ -114,7 +122,7 @@ def _check_level(
 ) -> None:
     """A connected part whose rows add up to zero has no level, unless bounds hold it both ways."""
     part = scipy.sparse.csgraph.connected_components(matrix, directed=False)[1]
-    held = abs(matrix.sum(1) + diagonal) > 8 * rounding * diagonal
+    held = abs(matrix.sum(1) + diagonal) > LEVEL * rounding * diagonal
     below, above = (np.bincount(part, held | side) > 0 for side in bounded)
     if not (below & above).all():
         raise ImproperError(
@@ -139,13 +147,13 @@ def _tier(
     A: "scipy.sparse.csr_array | None",
     members: np.ndarray,
     place: np.ndarray,
-) -> Slabs:
-    (neighbours, weights), walls = _padded(matrix, members), None
+) -> Groups:
+    (neighbours, weights), incidence = _padded(matrix, members), None
     if A is not None:
         rows, own = _padded(A.T.tocsr(), members)
         others, entries = _padded(A, np.asarray(rows))
-        walls = Walls(rows.clip(0), reciprocal(own), shared(place[others]), entries)
-    return Slabs(shared(place[neighbours]), weights, walls)
+        incidence = Incidence(rows.clip(0), reciprocal(own), shared(place[others]), entries)
+    return Groups(shared(place[neighbours]), weights, incidence)
 
 
 def build_graph(
@@ -178,7 +186,7 @@ def build_graph(
         members = members[np.argsort(colours[members], stable=True)]
         classes = np.split(members, np.flatnonzero(np.diff(colours[members])) + 1)
         typical = -(-len(members) // len(classes))
-        size = -(-typical // -(-typical // SLAB))
+        size = -(-typical // -(-typical // GROUP_SIZE))
         filled = [np.pad(c, (0, -len(c) % size), constant_values=-1) for c in classes]
         groups.append(np.concatenate(filled).reshape(-1, size))
     slots = np.concatenate([group.ravel() for group in groups] + [[-1]])
@@ -192,13 +200,9 @@ def build_graph(
         order=shared(np.append(free, n)[slots].astype(np.int32)),
         place=shared(place),
         tiers=[_tier(matrix, A, group, own) for group in groups],
-        gap=shared(np.array(np.clip(least, 1e-12, 1))),
+        gap=shared(np.array(np.clip(least, LEAST_GAP, 1))),
         rows=None,
     )
-
-
-MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3
-"""Lanczos's method sees an eigenvalue once it has taken a few times its inverse root in steps."""
 
 
 def least_eigenvalue(coupling: "scipy.sparse.csr_array") -> float:
@@ -212,7 +216,7 @@ def least_eigenvalue(coupling: "scipy.sparse.csr_array") -> float:
         image -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(image)))
         least = 1 + scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], "i", (0, 0))[0]
-        if least * step**2 > RESOLUTION**2 or least < -1e-6 or beside[-1] < 1e-12:
+        if least * step**2 > RESOLUTION**2 or least < -LEAST_TOLERANCE or beside[-1] < LEAST_GAP:
             break
         previous, vector = vector, image / beside[-1]
     return least

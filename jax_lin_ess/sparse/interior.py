@@ -17,7 +17,7 @@ from jax_lin_ess._numerics.tracing import cast, is_concrete, without_tangents
 from jax_lin_ess.errors import InfeasibleError, SolverError
 from jax_lin_ess.prepare.problem import Problem, describe
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
-from jax_lin_ess.sparse.graph import Entries, Graph, Rows, least_eigenvalue
+from jax_lin_ess.sparse.graph import LEAST_GAP, Entries, Graph, Rows, least_eigenvalue
 
 NARROW_BAND = 32
 """Orderings and blocks have such a band, which LAPACK solves with no search for an order."""
@@ -26,7 +26,7 @@ ACCURACY = 0.5
 """In each variable's conditional standard deviation. The point is only where the chains start."""
 
 THINNEST = 1e-12
-"""A slack below this many standard deviations means that the faces close on each other."""
+"""A slack below this many standard deviations means that the constraints close on each other."""
 
 FAINT = 1e-3
 """A dual below this share of the greatest has no part in a conflict, nor has such a residual."""
@@ -69,12 +69,12 @@ def _centre(G: "scipy.sparse.csr_array", k: np.ndarray) -> Iterate[Array]:
         return latest
 
 
-def _refusal(faces: np.ndarray, shape: tuple[int, int], conflict: bool) -> ValueError:
-    """`faces` count through the rows, the lower bounds and the upper ones."""
+def _refusal(indices: np.ndarray, shape: tuple[int, int], conflict: bool) -> ValueError:
+    """`constraints` count through the rows, the lower bounds and the upper ones."""
     m, n = shape
     labels = [
         ("A", i) if i < m else ("lower", i - m) if i < m + n else ("upper", i - m - n)
-        for i in sorted(faces.tolist())
+        for i in sorted(indices.tolist())
     ]
     names = ", ".join(map(describe, labels[:MOST_NAMED])) + ", ..." * (len(labels) > MOST_NAMED)
     if conflict:
@@ -94,7 +94,8 @@ def _refusal(faces: np.ndarray, shape: tuple[int, int], conflict: bool) -> Value
 def find_interior(
     problem: Problem, coupling: Entries | None, A: "scipy.sparse.csr_array", dtype: np.dtype
 ) -> Interior:
-    """`problem` is in float64. Raises a `ValueError` that names the faces, if it finds no point."""
+    """`problem` is in float64. Raises a `ValueError` that names the constraints, if it finds no
+    point."""
     mean, sd, lower, upper = map(
         np.asarray, (problem.mean, problem.cov.array**0.5, *problem.bounds())
     )
@@ -113,7 +114,9 @@ def find_interior(
     used = np.flatnonzero(scale)
     G, k = (G[used] * scale[used, None]).tocsr(), k[used] * scale[used]
     z, _, _, dual, error = _centre(G, k)
-    if not error <= ACCURACY:  # the duals have grown into weights under which the faces cancel
+    if (
+        not error <= ACCURACY
+    ):  # the duals have grown into weights under which the constraints cancel
         dual = dual / dual.max()
         conflict = dual @ k < -abs(dual @ G) @ (1 + abs(z)) / FAINT - THINNEST
         raise _refusal(used[dual > FAINT], A.shape, conflict)
@@ -129,7 +132,7 @@ def find_interior(
         curvature = curvature + prior * sd[free] * sd[free, None]
     unit, own = (1 + curvature.diagonal()) ** -0.5, scipy.sparse.diags_array(curvature.diagonal())
     gap = least_eigenvalue(((curvature - own) * unit * unit[:, None]).tocsr())
-    return Interior(point, slack[: A.shape[0]], np.array(np.clip(gap, 1e-12, 1)))
+    return Interior(point, slack[: A.shape[0]], np.array(np.clip(gap, LEAST_GAP, 1)))
 
 
 def _by_callback(

@@ -36,19 +36,19 @@ def _empty(problem: Problem) -> Array:
 @or_numpy
 @jit
 def _settle(problem: Problem) -> tuple[Array, Array, Array]:
-    """The status, the anchor, and a start that is off the faces."""
+    """The status, the reference point, and a start that is off the boundary."""
     xp, lower, upper = namespace(problem.mean), problem.lower, problem.upper
     bad = [(problem.cov.array < 0), *bad_entries(problem.arguments()).values()]
     free = (lower < upper) & (problem.cov.array > 0)
     status = xp.where(free.any(), int(Status.OK), int(Status.POINT))
     status = xp.where(_empty(problem).any(), int(Status.INFEASIBLE), status)
     status = xp.where(xp.stack([each.any() for each in bad]).any(), int(Status.INVALID), status)
-    anchor = xp.clip(problem.mean, lower, upper)
+    reference = xp.clip(problem.mean, lower, upper)
     sd = xp.sqrt(problem.cov.array)
     margin = xp.where(
-        free, xp.minimum(sd / (2 + abs(anchor - problem.mean) / sd), (upper - lower) / 2), 0
+        free, xp.minimum(sd / (2 + abs(reference - problem.mean) / sd), (upper - lower) / 2), 0
     )
-    return status.astype(np.int32), anchor, xp.clip(anchor, lower + margin, upper - margin)
+    return status.astype(np.int32), reference, xp.clip(reference, lower + margin, upper - margin)
 
 
 def _refuse(problem: Problem) -> None:
@@ -70,15 +70,15 @@ def _refuse(problem: Problem) -> None:
 def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Sparse:
     """Known values that leave nothing to sample raise."""
     problem, graph = cast((problem, graph), dtype)
-    status, anchor, start = _settle(fetched(without_tangents(problem)))
+    status, reference, start = _settle(fetched(without_tangents(problem)))
     if is_concrete(problem) and status > Status.POINT:
         _refuse(fetched(problem))
-    status, anchor, start = cast((status, anchor, start), dtype)
-    dist = Sparse(status=status, start=start, problem=problem, anchor=anchor, graph=graph)
+    status, reference, start = cast((status, reference, start), dtype)
+    dist = Sparse(status=status, start=start, problem=problem, reference=reference, graph=graph)
     if graph and graph.rows:
         point = graph.rows.point
         found = (fetched(graph.gap) > 0) | ~dist.ok
-        dist = dataclasses.replace(dist, start=point, anchor=point).unless(found, Status.FAILED)
+        dist = dataclasses.replace(dist, start=point, reference=point).unless(found, Status.FAILED)
     return dist
 
 

@@ -1,7 +1,7 @@
 """A prepared problem that holds no dense matrix.
 
-It is its own `Target` and its own `Coordinates`: a position is the offsets from the anchor, in the
-graph's order.
+It is its own `Target` and its own `Coordinates`: a position is the offsets from the reference
+point, in the graph's order.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ class Sparse(Prepared):
     `b` of the rows.
     """
 
-    anchor: jax.Array  # the mean, put inside the bounds; or the point inside the rows
+    reference: jax.Array  # the mean, put inside the bounds; or the point inside the rows
     graph: Graph | None
 
     @property
@@ -50,12 +50,12 @@ class Sparse(Prepared):
         return self.graph.rows if self.graph else None
 
     @property
-    def num_faces(self) -> int:
-        return self.anchor.size
+    def num_constraints(self) -> int:
+        return self.reference.size
 
     @property
     def width(self) -> int:
-        return self.graph.order.size if self.graph else self.anchor.size
+        return self.graph.order.size if self.graph else self.reference.size
 
     @property
     def size(self) -> int:
@@ -81,7 +81,7 @@ class Sparse(Prepared):
     def scatter(self, uniforms: Array) -> Array:
         """Offsets a little way inside the bounds."""
         xp, sd, (lower, upper) = namespace(uniforms), self.variances() ** 0.5, self.problem.bounds()
-        low, high = xp.maximum(lower - self.anchor, -sd), xp.minimum(upper - self.anchor, sd)
+        low, high = xp.maximum(lower - self.reference, -sd), xp.minimum(upper - self.reference, sd)
         if self.rows:
             down, up = self.room(self.rows.slack * self.shares())
             low, high = xp.maximum(low, -down), xp.minimum(high, up)
@@ -105,7 +105,7 @@ class Sparse(Prepared):
         """How far down and up each variable can go alone, before it uses up some row's `slack`."""
         assert self.rows
         xp, (rows, columns, values) = namespace(slack), self.rows.entries
-        reach, far = slack.clip(0, FAR)[rows] / abs(values), xp.full_like(self.anchor, np.inf)
+        reach, far = slack.clip(0, FAR)[rows] / abs(values), xp.full_like(self.reference, np.inf)
         down, up = (
             scattered("min", far, columns, xp.where(side * values > 0, reach, np.inf))
             for side in (1, -1)
@@ -155,7 +155,7 @@ class Sparse(Prepared):
 @rows_inside.register
 def _rows_inside(dist: Sparse, x: Array, error: float | Array) -> Array:
     problem, mean = dist.problem, dist.problem.mean[None]
-    inside = satisfies(problem, dist.rows or problem.A, x, error, error * abs(dist.anchor[None]))
+    inside = satisfies(problem, dist.rows or problem.A, x, error, error * abs(dist.reference[None]))
     return inside & ((dist.variances()[None] > 0) | (abs(x - mean) <= error * abs(x))).all(-1)
 
 

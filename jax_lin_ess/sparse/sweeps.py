@@ -1,4 +1,4 @@
-"""Kernels of a structured problem: exact draws, or overrelaxed sweeps over a graph's colours.
+"""Kernels of a sparse problem: exact draws, or overrelaxed sweeps over a graph's colours.
 
 Overrelaxation takes a variable to its mirror image in a slice of its conditional, plus a little
 noise. That is exact under any bounds, and carries a smooth field along where Gibbs would diffuse.
@@ -17,7 +17,7 @@ from jax_lin_ess._numerics.random import (
     Keys,
     Stream,
     chain_keys,
-    key_words,
+    raw_key,
     threefry,
     uniform,
     unit_interval,
@@ -28,7 +28,7 @@ from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.mcmc.choice import candidates
 from jax_lin_ess.mcmc.kernel import Coordinates, Kernel, Noise, State, Transition, position
 from jax_lin_ess.mcmc.slices import Room
-from jax_lin_ess.sparse.graph import Slabs
+from jax_lin_ess.sparse.graph import Groups
 from jax_lin_ess.sparse.problem import Sparse
 
 NOISE = 1.0
@@ -40,12 +40,12 @@ SETTLING = 5.0
 
 
 def _exact(dist: Sparse) -> Transition:
-    each, anchor = dist.conditionals(dist.anchor), dist.anchor
+    each, reference = dist.conditionals(dist.reference), dist.reference
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         return State(each.offset_at(noise[0])), jnp.ones(len(state.a), bool)
 
-    return Transition(lambda keys: (stage(uniform(keys, anchor.size, anchor.dtype)),), move)
+    return Transition(lambda keys: (stage(uniform(keys, reference.size, reference.dtype)),), move)
 
 
 def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
@@ -54,19 +54,26 @@ def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def _sweeps(dist: Sparse) -> Transition:
-    graph, anchor, problem, dtype = dist.graph, dist.anchor, dist.problem, dist.anchor.dtype
+    graph, reference, problem, dtype = (
+        dist.graph,
+        dist.reference,
+        dist.problem,
+        dist.reference.dtype,
+    )
     assert graph
-    low, high = (jnp.clip(bound - anchor, -FAR, FAR) for bound in problem.bounds())
-    mode, curvature = problem.mean - anchor + dist.pull(anchor), 1 / dist.variances()
+    low, high = (jnp.clip(bound - reference, -FAR, FAR) for bound in problem.bounds())
+    mode, curvature = problem.mean - reference + dist.pull(reference), 1 / dist.variances()
     table = dist.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
-    spread = jnp.minimum(NOISE * graph.gap**0.25, 1)
+    half_width = jnp.minimum(NOISE * graph.gap**0.25, 1)
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         step, key = noise[0], (noise[1][:, :1], noise[1][:, 1:])
-        nudge = stage(spread * unit_interval(*threefry(key, step, ~jnp.zeros_like(step)), dtype))
+        nudge = stage(
+            half_width * unit_interval(*threefry(key, step, ~jnp.zeros_like(step)), dtype)
+        )
 
-        def update(a: jax.Array, given: tuple[jax.Array, Slabs]) -> tuple[jax.Array, None]:
-            first, (neighbours, weights, walls), size = *given, given[1].weights.shape[-1]
+        def update(a: jax.Array, given: tuple[jax.Array, Groups]) -> tuple[jax.Array, None]:
+            first, (neighbours, weights, incidence), size = *given, given[1].weights.shape[-1]
             own = functools.partial(
                 jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=1,
                 allow_negative_indices=False,
@@ -74,11 +81,13 @@ def _sweeps(dist: Sparse) -> Transition:
             (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
             slope = stage(curvature * (old - mode) + _product(a, neighbours, weights))
             down, up = old - low, high - old
-            if walls and dist.rows:
-                slack = dist.rows.slack[walls.rows] + _product(a, walls.members, walls.weights)
-                reach = (slack.clip(0, FAR) * walls.reach).swapaxes(0, 1)
-                down = jnp.minimum(down, least(jnp.where(walls.reach[:, None] > 0, reach, FAR)))
-                up = jnp.minimum(up, least(jnp.where(walls.reach[:, None] < 0, -reach, FAR)))
+            if incidence and dist.rows:
+                slack = dist.rows.slack[incidence.rows] + _product(
+                    a, incidence.members, incidence.weights
+                )
+                reach = (slack.clip(0, FAR) * incidence.reach).swapaxes(0, 1)
+                down = jnp.minimum(down, least(jnp.where(incidence.reach[:, None] > 0, reach, FAR)))
+                up = jnp.minimum(up, least(jnp.where(incidence.reach[:, None] < 0, -reach, FAR)))
             place = (first + np.arange(size, dtype=np.int32)).astype(np.uint32)
             high_bits, low_bits = threefry(key, step, place)
             # XLA would run the generator once for each result, so the nudge's sign rides along.
@@ -92,14 +101,14 @@ def _sweeps(dist: Sparse) -> Transition:
             ), None
 
         a, first = state.a, 0
-        for slabs in graph.tiers:
-            count, _, size = slabs.weights.shape
-            a = scan(update, a, (first + size * jnp.arange(count, dtype=np.int32), slabs))[0]
+        for groups in graph.tiers:
+            count, _, size = groups.weights.shape
+            a = scan(update, a, (first + size * jnp.arange(count, dtype=np.int32), groups))[0]
             first += count * size
         return State(a), jnp.ones(len(a), bool)
 
     def noise(keys: Keys) -> Noise:
-        """Only the keys: a slab's numbers are made where they are used, in the cache."""
+        """Only the keys: a group's numbers are made where they are used, in the cache."""
         return keys.step, jnp.broadcast_to(keys.chain, (len(keys.step), *keys.chain.shape))
 
     return Transition(noise, move)
@@ -120,7 +129,7 @@ def _candidates(dist: Sparse) -> tuple[Kernel, ...]:
 
 
 @position.register
-def _position(dist: Sparse, frame: Coordinates, offsets: Array) -> Array:
+def _position(dist: Sparse, affine: Coordinates, offsets: Array) -> Array:
     return dist.coordinates(offsets)
 
 
@@ -128,8 +137,8 @@ def _position(dist: Sparse, frame: Coordinates, offsets: Array) -> Array:
 def exact_draws(shape: tuple[int, int], dist: Sparse, key: jax.Array, good: Array) -> jax.Array:
     """Those that chains of `INVERSION` would give, in one pass."""
     each, chains = (
-        dist.conditionals(dist.anchor),
-        chain_keys(key_words(key), shape[0], Stream.STEPS),
+        dist.conditionals(dist.reference),
+        chain_keys(raw_key(key), shape[0], Stream.STEPS),
     )
     keys = Keys(chains, jnp.arange(shape[1], dtype=jnp.uint32))
     x = each.mode + each.offset_at(stage(uniform(keys, dist.width, dist.dtype).swapaxes(0, 1)))

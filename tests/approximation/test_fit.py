@@ -18,7 +18,7 @@ def untempered(monkeypatch):
 @pytest.mark.usefixtures("untempered")
 def test_the_approximation_is_close_to_the_target(name):
     region, reference = unwrap(le.constrained_normal(**named(name))).region, REFERENCE[name]
-    mean = region.anchor + region.whitened.basis @ region.proposal.mean
+    mean = region.reference + region.whitened.basis @ region.proposal.mean
     assert (abs(mean - np.array(reference["mean"])) < 0.1 * np.array(reference["sd"])).all()
     np.testing.assert_allclose(np.linalg.norm(region.whitened.basis, axis=1), reference["sd"], 0.15)
 
@@ -31,7 +31,7 @@ def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
         stats.truncnorm(bound, np.inf),
     )
     sd = abs(region.whitened.basis.item())
-    mean = (region.anchor + region.whitened.basis @ region.proposal.mean).item()
+    mean = (region.reference + region.whitened.basis @ region.proposal.mean).item()
     assert abs(mean - truth.mean()) / sd + abs(truth.var() / sd**2 - 1) <= ACCURACY
 
 
@@ -44,7 +44,7 @@ def test_the_small_errors_of_many_faces_do_not_add_up(n, rho):
     truth = np.average(means, weights=weights)
     spread = np.average((means - truth) ** 2, weights=weights) ** 0.5
     region = unwrap(le.constrained_normal(**problems.orthant(n, rho))).region
-    fitted = (region.anchor + region.whitened.basis @ region.proposal.mean).mean()
+    fitted = (region.reference + region.whitened.basis @ region.proposal.mean).mean()
     assert abs(fitted - truth) < 0.15 * spread
 
 
@@ -54,7 +54,7 @@ def test_every_frame_describes_the_same_points_and_faces():
     for frame in (region.whitened, region.axes):
         z = frame.directions @ a
         np.testing.assert_allclose(frame.basis @ a, region.standard.basis @ z, atol=1e-9)
-        np.testing.assert_allclose(frame.faces @ a, region.standard.faces @ z, atol=1e-9)
+        np.testing.assert_allclose(frame.G @ a, region.standard.G @ z, atol=1e-9)
         np.testing.assert_allclose(frame.inverse @ frame.basis @ a, a, atol=1e-9)
         assert frame.log_det == pytest.approx(np.linalg.slogdet(frame.directions)[1])
 

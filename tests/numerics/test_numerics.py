@@ -18,7 +18,7 @@ def test_threefry_is_jax_threefry():
 
 def test_normals_are_standard_and_independent(key, dtype):
     keys = random.Keys(
-        random.chain_keys(random.key_words(key), 60, random.Stream.STEPS),
+        random.chain_keys(random.raw_key(key), 60, random.Stream.STEPS),
         jnp.arange(60, dtype=jnp.uint32),
     )
     z = np.asarray(random.normal(keys, 60, jnp.dtype(dtype)), float)

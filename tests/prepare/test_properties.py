@@ -49,7 +49,7 @@ def test_a_disguise_only_rescales_the_conditioned_normal(rng):
     def normal(problem, units):
         region = unwrap(le.constrained_normal(**problem)).region
         W = np.asarray(region.standard.basis) / np.reshape(units, (-1, 1))
-        return np.c_[np.asarray(region.anchor) / units - W @ np.asarray(region.centre), W @ W.T]
+        return np.c_[np.asarray(region.reference) / units - W @ np.asarray(region.centre), W @ W.T]
 
     plain, disguised = normal(known.problem, 1), normal(*disguise(known.problem, rng))
     np.testing.assert_allclose(disguised, plain, atol=1e-7)

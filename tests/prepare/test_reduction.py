@@ -25,10 +25,10 @@ def test_reduction_is_the_papers(dtype):
 def test_standardised_problem_is_the_same_distribution():
     _, F, g, H, k = le.affine_reduction(**PAPER)
     region = unwrap(le.constrained_normal(**PAPER)).region
-    W, G, slack = region.standard.basis, region.standard.faces[: len(k)], region.slack[: len(k)]
+    W, G, slack = region.standard.basis, region.standard.G[: len(k)], region.slack[: len(k)]
     sd = np.sqrt(np.diag(H @ PAPER["cov"] @ H.T))
     np.testing.assert_allclose(W @ W.T, F @ PAPER["cov"] @ F.T, atol=1e-9)
-    np.testing.assert_allclose(region.anchor - W @ region.centre, g, atol=1e-9)
+    np.testing.assert_allclose(region.reference - W @ region.centre, g, atol=1e-9)
     np.testing.assert_allclose(G @ W.T, H @ PAPER["cov"] @ F.T / sd[:, None], atol=1e-9)
     np.testing.assert_allclose(slack - G @ region.centre, k / sd, atol=1e-9)
 

@@ -8,6 +8,9 @@ import importlib.metadata
 import inspect
 import json
 import operator
+import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -49,3 +52,18 @@ def test_no_argument_has_gone_or_changed(interface):
 
 def test_the_version_is_that_of_the_installed_package():
     assert le.__version__ == importlib.metadata.version("jax_lin_ess")
+
+
+def test_pickled_results_open_in_a_process_that_has_not_imported_the_package(release):
+    program = f"import pickle; pickle.load(open({str(release / 'results.pickle')!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_pickled_results_are_whole(release):
+    stored = pickle.loads((release / "results.pickle").read_bytes())
+    kinds = {"moments": le.Moments, "mass": le.Estimate, "reduction": le.Reduction}
+    assert all(type(stored[name]) is kind for name, kind in kinds.items())
+    assert isinstance(stored["status"], le.Status)
+    assert isinstance(stored["error"], le.InfeasibleError) and stored["error"].conflict
+    assert "method='hmc'" in repr(stored["info"]) and stored["info"].r_hat > 0
+    assert stored["step"][0].position.ndim == 1
