@@ -6,7 +6,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo check test test-all lint notebooks benchmarks
+.PHONY: demo check test test-all test-compiler lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -21,6 +21,10 @@ test: $(VENV)/.has-test
 
 test-all: $(VENV)/.has-test
 	$(PYTEST)
+
+# The other targets have XLA compile quickly. This one gets the code that users do.
+test-compiler: $(VENV)/.has-test
+	env -u XLA_FLAGS $(PYTEST) -m truth --default-compiler
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

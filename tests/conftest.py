@@ -1,23 +1,39 @@
 import gc
 import os
 import re
+import shutil
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
-# Test workers share the cores, and spend most of their time compiling.
+# Test workers share the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-FLAGS = "--xla_backend_optimization_level=1"
-if version("jaxlib").startswith("0.10."):  # its older code generator compiles twice as fast
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--default-compiler", action="store_true", help="set no XLA_FLAGS")
+
+
+def pytest_configure(config):
+    """Most of the time goes to compiling, so XLA is hurried, and the workers share its programs."""
+    if not config.getoption("--default-compiler"):
+        flags = "--xla_backend_optimization_level=1"
+        if version("jaxlib").startswith("0.10."):  # its older code generator is twice as quick
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ.setdefault("XLA_FLAGS", flags)
+    if "TEST_PROGRAMS" not in os.environ:
+        os.environ["TEST_PROGRAMS"] = folder = tempfile.mkdtemp(prefix="jax_lin_ess_programs")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["TEST_PROGRAMS"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(params=[pytest.param("float64", marks=pytest.mark.slow), "float32"])

@@ -1,32 +1,51 @@
-"""The rules of docs/architecture.md that a program can check."""
+"""The rules of the package's layout that a program can check."""
 
 import ast
 import re
 from pathlib import Path
 
-import pytest
-
-ROOT = Path(__file__).parents[1]
-PACKAGE = ROOT / "jax_lin_ess"
+PACKAGE = Path(__file__).parents[1] / "jax_lin_ess"
 MODULES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
-ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text()
-FOLDERS = re.findall(r"^\| `(\w+)/` \|", ARCHITECTURE, re.MULTILINE)
+ORDER = [
+    "errors", "estimate", "_numerics", "approximation", "prepare", "mcmc", "expectations", "sparse",
+    "distribution", "probability", "numpyro", "interop",
+]  # fmt: skip
+PUBLIC_FUNCTIONS = {
+    "approximation/mode.py", "mcmc/sample.py", "mcmc/options.py", "expectations/expectation.py",
+    "expectations/moments.py",
+}  # fmt: skip
+"""These take a `ConstrainedNormal`, so they import from further on."""
+
+
+def modules_with(pattern):
+    return {name for name, text in MODULES.items() if re.search(pattern, text)}
 
 
 def test_imports_follow_the_order_of_the_folders():
-    for name, text in MODULES.items():
-        if "/" in name:
-            for imported in re.findall(r"from jax_lin_ess\.(\w+)", text):
-                assert FOLDERS.index(imported) <= FOLDERS.index(name.split("/")[0]), name
+    for name in MODULES.keys() - PUBLIC_FUNCTIONS - {"__init__.py"}:
+        for imported in re.findall(r"from jax_lin_ess\.(\w+)", MODULES[name]):
+            assert ORDER.index(imported) <= ORDER.index(re.match(r"\w+", name)[0]), name
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_tests_mirror_the_package(folder):
-    assert list((ROOT / "tests" / folder).glob("test_*.py"))
+def test_only_the_arguments_choose_the_form_of_the_covariance():
+    assert modules_with(r"\bCovariance(Matrix|Root)\(") == {
+        "prepare/arguments.py",
+        "prepare/covariance.py",
+    }
+    assert not modules_with(r"isinstance\([\w.]*cov\b")
+
+
+def test_only_public_functions_ask_whether_a_problem_is_sparse():
+    assert modules_with(r"if isinstance\([\w.]+, (Sparse|Dense)\)") == {
+        "distribution.py", "sparse/problem.py", "approximation/mode.py", "mcmc/options.py",
+        "expectations/moments.py", "probability/mass.py", "probability/density.py",
+        "interop/blackjax.py",
+    }  # fmt: skip
 
 
 OF_NUMPYRO = {
-    ("adapters/numpyro.py", name) for name in ("_PYRO_STACK", "_validate_args", "_validate_sample")
+    ("numpyro/distribution.py", name)
+    for name in ("_PYRO_STACK", "_validate_args", "_validate_sample")
 }
 
 
@@ -40,12 +59,6 @@ def test_no_module_reads_a_private_name_of_another():
                 assert re.search(defined, text, re.MULTILINE), f"{name} reads {node.attr}"
             if isinstance(node, ast.ImportFrom):
                 assert not [alias for alias in node.names if alias.name.startswith("_")], name
-
-
-def test_only_the_listed_modules_ask_whether_a_value_is_traced():
-    section = ARCHITECTURE.split("## Concrete or traced")[1].split("\n## ")[0]
-    asking = {name for name, text in MODULES.items() if "is_concrete(" in text}
-    assert asking == set(re.findall(r"`(\w+/\w+\.py)`", section))
 
 
 def test_no_annotation_is_any():

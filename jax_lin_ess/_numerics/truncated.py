@@ -145,7 +145,10 @@ class Interval(NamedTuple):
         return xp.clip(down + xp.sign(offset) * own, eps, 1 - eps)
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean offset and the variance, by quadrature, since the closed forms cancel."""
+        """The mean offset and the variance, by quadrature, since the closed forms cancel.
+
+        An interval thinner than a rounding of one counts as that wide.
+        """
         xp, (origin, low, high) = namespace(self.low), self
         nodes, powers = (a.astype(low.dtype) for a in _legendre_rule())
         reach = 2 * DROP / (xp.sqrt(origin**2 + 2 * DROP) + abs(origin))

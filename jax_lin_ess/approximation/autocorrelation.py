@@ -6,6 +6,9 @@ from jax_lin_ess._numerics.random import pilot_uniforms
 from jax_lin_ess.approximation.proposal import Proposal, propose
 from jax_lin_ess.approximation.region import AffineMap
 
+SMALL = 16
+"""Up to this dimension HMC never wins, and a traced problem skips the pilot and gets Gibbs."""
+
 PILOT_DRAWS = 512
 
 SAFE_EFFICIENCY, DISTRUST = 0.2, 3

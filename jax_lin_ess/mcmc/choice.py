@@ -11,6 +11,7 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace, shared
 from jax_lin_ess._numerics.loops import by_platform, sum_over_batch, switch
 from jax_lin_ess._numerics.tracing import fetched, is_concrete
+from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
@@ -26,9 +27,6 @@ T = TypeVar("T")
 METHODS = {kernel.method: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJECTION)}
 
 LONGEST_WARMUP = 10_000
-
-SMALL = 16
-"""Up to this dimension HMC never wins, and a traced problem skips the pilot and gets Gibbs."""
 
 
 FEW_CHAINS = 8

@@ -131,6 +131,8 @@ def _running(name: str) -> bool:
     try:
         code = inspect.unwrap(pkgutil.resolve_name(f"numpyro.{name}")).__code__
     except (ImportError, AttributeError):
+        code = None
+    if code is None or not name.endswith(code.co_qualname):  # or it is inherited
         warnings.warn(
             f"This version of NumPyro has no `{name}`, so `ConstrainedNormal` cannot refuse the "
             "methods that would freeze a latent support, and their results would be wrong. With "

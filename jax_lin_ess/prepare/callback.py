@@ -8,8 +8,8 @@ from jax.typing import DTypeLike
 
 from jax_lin_ess._numerics.arrays import is_floating, put, shared, take
 from jax_lin_ess._numerics.callback import call_host, packed
+from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.errors import ImproperError, SolverError, Status
-from jax_lin_ess.mcmc.choice import SMALL
 from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.feasibility import Conflict
 from jax_lin_ess.prepare.host import fit_located, locate

@@ -9,11 +9,11 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, select
 from jax_lin_ess._numerics.linalg import matvec, norm
+from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.approximation.centre import find_centre
 from jax_lin_ess.approximation.fit import fit_region, open_region, with_pilot
 from jax_lin_ess.approximation.region import Region, standard_map
 from jax_lin_ess.errors import Status
-from jax_lin_ess.mcmc.choice import SMALL
 from jax_lin_ess.prepare.error_bounds import inconsistent_rows, offset_errors, resolved
 from jax_lin_ess.prepare.factor import Factor
 from jax_lin_ess.prepare.feasibility import CLEARANCE

@@ -24,11 +24,11 @@ from jax_lin_ess._numerics.tracing import (
     surely,
     without_tangents,
 )
+from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.approximation.fit import refit
 from jax_lin_ess.approximation.minimax import fit_tilt
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.errors import Status
-from jax_lin_ess.mcmc.choice import SMALL
 from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.callback import prepare_by_callback
 from jax_lin_ess.prepare.host import prepare_on_host

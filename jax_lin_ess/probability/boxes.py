@@ -204,10 +204,13 @@ def _blended(boxes: Box, key_data: Array, num_draws: int) -> Mean:
         outside = jax.tree.map(lambda leaf: leaf[:, 1:], inside)
     chances = xp.where(parts, xp.exp(outside.log_value), 0)
     value = (1 - share) * inside.log_value[:, 0] + share * xp.log1p(-chances.sum(1))
-    spread = without_tangents(chances * outside.error)
-    most = spread.max(1, keepdims=True) + xp.finfo(spread.dtype).tiny
-    spread = xp.linalg.norm(spread / most, axis=1) * most[:, 0] / (1 - chances.sum(1))
-    error = xp.hypot((1 - share) * inside.error[:, 0], share * spread)
+    outside_error = without_tangents(chances * outside.error)
+    most = outside_error.max(1, keepdims=True) + xp.finfo(outside_error.dtype).tiny
+    outside_error = xp.linalg.norm(outside_error / most, axis=1) * most[:, 0] / (1 - chances.sum(1))
+    # A chance comes from its logarithm, which is half a square, and has the rounding of that.
+    logs = xp.where(chances > 0, abs(outside.log_value), 0)
+    outside_error = outside_error + 2 * epsilon(logs) * without_tangents((chances * logs).sum(1))
+    error = xp.hypot((1 - share) * inside.error[:, 0], share * outside_error)
     efficiency = xp.where(whole, inside.efficiency[:, :1], 1)[:, 0]
     return Mean(xp.where(value > 0, 0, value), error, efficiency)
 

@@ -177,8 +177,8 @@ def _log_probability_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[jax
         )
         return orders, jax.vmap(each)(_reordered(box, orders))
 
-    (_, G), (pairs, edges) = densities(1), densities(2)
-    exact = G[:, 0] @ change.low + G[:, 1] @ change.high
+    (_, sides), (pairs, edges) = densities(1), densities(2)
+    exact = sides[:, 0] @ change.low + sides[:, 1] @ change.high
     exact += edges.sum(1) @ change.correlation[pairs[:, 0], pairs[:, 1]]
     at_mode = jax.jvp(lambda box: -sum(z**2 for z in _mode(box)) / 2, primals, tangents)[1]
     return value, jnp.where(lost, at_mode, exact)

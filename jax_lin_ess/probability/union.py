@@ -28,15 +28,15 @@ LEAST_EXCESS = 1e-3
 def chance_beyond(normals: Array, depths: Array, key_data: Array, num_draws: int) -> Mean:
     """Of `(normals @ z > depths).any()`, for unit `normals` and a standard normal `z`."""
     xp = namespace(depths)
-    (G, r), dtype = normals.shape, depths.dtype
+    (count, r), dtype = normals.shape, depths.dtype
     depths = xp.where(depths < NO_DENSITY, xp.maximum(depths, -1), NO_DENSITY)
-    chances, even = log_tail(depths), G <= MOST_STRATA
-    picks = xp.ones(G, dtype) if even else xp.exp(chances - chances.max())
+    chances, even = log_tail(depths), count <= MOST_STRATA
+    picks = xp.ones(count, dtype) if even else xp.exp(chances - chances.max())
     picks = picks / picks.sum()
     picks = without_tangents(picks)
 
     def weigh(uniforms: Array) -> Array:
-        constraint = np.arange(uniforms.shape[1]) % G
+        constraint = np.arange(uniforms.shape[1]) % count
         if not even:
             ends = xp.cumsum(picks)
             constraint = xp.searchsorted(ends, uniforms[-1] * ends[-1])
@@ -49,11 +49,11 @@ def chance_beyond(normals: Array, depths: Array, key_data: Array, num_draws: int
         z = z + own * (beyond - (own * z).sum(0))
         rates = SHARPNESS * (2 + depths[:, None])
         excess = xp.maximum((normals @ z - depths[:, None]) * rates, 0) ** 3
-        is_own = np.arange(G)[:, None] == constraint
+        is_own = np.arange(count)[:, None] == constraint
         mine = xp.maximum((beyond - depth) * rates[constraint, 0], LEAST_EXCESS) ** 3
         others = xp.where(is_own, 0, excess / (1 + excess)).sum(0)
         return chances[constraint] - xp.log(picks[constraint]) - xp.log1p(others * (1 + 1 / mine))
 
-    found = mean_weight(weigh, key_data, r + 2, num_draws, dtype, G if even else 1)
+    found = mean_weight(weigh, key_data, r + 2, num_draws, dtype, count if even else 1)
     # Two constraints may be crossed together so seldom that no draw shows it.
     return found._replace(error=xp.hypot(found.error, 1 / num_draws))

@@ -25,7 +25,7 @@ def test_the_approximation_is_close_to_the_target(name):
 
 @pytest.mark.parametrize("bound", [-1, 0, 3, 40])
 @pytest.mark.usefixtures("untempered")
-def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
+def test_one_constraint_is_matched_to_the_accuracy_asked_for(bound):
     region, truth = (
         unwrap(le.constrained_normal(0, 1, lower=bound)).region,
         stats.truncnorm(bound, np.inf),
@@ -36,7 +36,7 @@ def test_one_face_is_matched_to_the_accuracy_asked_for(bound):
 
 
 @pytest.mark.parametrize(("n", "rho"), [(100, 0.5), (300, 0.8)])
-def test_the_small_errors_of_many_faces_do_not_add_up(n, rho):
+def test_the_small_errors_of_many_constraints_do_not_add_up(n, rho):
     """Given the common factor the variables are independent, which gives their mean."""
     factor, own = rho**0.5 * np.linspace(-2, 8, 2001), (1 - rho) ** 0.5
     weights = stats.norm.pdf(factor, scale=rho**0.5) * stats.norm.cdf(factor / own) ** n
@@ -48,7 +48,7 @@ def test_the_small_errors_of_many_faces_do_not_add_up(n, rho):
     assert abs(fitted - truth) < 0.15 * spread
 
 
-def test_every_frame_describes_the_same_points_and_faces():
+def test_every_map_describes_the_same_points_and_constraints():
     region = unwrap(le.constrained_normal(**named("simplex"))).region
     a = np.random.default_rng(0).standard_normal(len(region.centre))
     for frame in (region.whitened, region.axes):

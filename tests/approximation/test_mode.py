@@ -19,6 +19,7 @@ def assert_optimal(x, problem, digits):
     assert nnls(normals.T, z, maxiter=10_000)[1] < digits * (1 + np.linalg.norm(z))
 
 
+@pytest.mark.truth
 def test_it_is_the_nonnegative_least_squares_fit(dtype):
     problem = named("nonnegative_regression")
     whitener = np.linalg.cholesky(np.linalg.inv(problem["cov"])).T
@@ -84,6 +85,7 @@ def test_derivatives_in_every_argument_match_differences(form):
 
 
 @pytest.mark.slow
+@pytest.mark.truth
 def test_a_traced_batch_with_a_bad_member(dtype):
     def mode(upper):
         return le.mode(le.constrained_normal([3.0, 1], [[1, 0.5], [0.5, 1]], lower=-2, upper=upper))

@@ -40,10 +40,11 @@ def assert_gradients(estimates, truth, bias=0.0, precision=0.03):
 @pytest.mark.parametrize(
     ("name", "x64"),
     [
-        ("bounded_with_an_equality", False),
-        *(pytest.param(name, True, marks=pytest.mark.slow) for name in PROBLEMS),
+        pytest.param("bounded_with_an_equality", False, marks=pytest.mark.truth),
+        *((name, True) for name in PROBLEMS),
     ],
 )
+@pytest.mark.slow
 def test_gradients_match_differences_of_quadrature(name, x64, key):
     problem = {k: np.asarray(v, float) for k, v in PROBLEMS[name].items()}
     row = np.array([1.0, 0, 0.5][: len(problem["mean"])])

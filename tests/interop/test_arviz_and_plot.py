@@ -34,7 +34,7 @@ def test_plot_draws_the_papers_pentagon(key):
             assert row @ x + offset == pytest.approx(0, abs=1e-6)
 
 
-def test_plot_dashes_a_face_that_leaves_the_plane(key):
+def test_plot_dashes_a_constraint_that_leaves_the_plane(key):
     dist = le.constrained_normal(np.zeros(3), 1, A=[[1, 0, 0], [0, 1, 0.5]])
     ax = le.plot(dist, le.sample(key, dist, 10), ax=Figure().subplots())
     assert [line.get_linestyle() for line in ax.lines] == ["-", "--"]

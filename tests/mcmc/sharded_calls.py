@@ -172,7 +172,7 @@ def test_exact_and_thinned_draws_do_not_depend_on_the_devices(mesh, options):
 
 
 @pytest.mark.parametrize("structure", ["independent", "field", "rows"])
-def test_structured_draws_do_not_depend_on_the_devices(mesh, structure):
+def test_sparse_draws_do_not_depend_on_the_devices(mesh, structure):
     # Too large for the dense route, which therefore cannot stand in.
     side = 130
     plain = dict(mean=np.zeros(side**2), cov=1)

@@ -49,6 +49,7 @@ def test_a_prepared_problem_lowers_for_accelerators(function, key, dtype):
     assert_lowers(function, key, le.constrained_normal(**PROBLEM))
 
 
+@pytest.mark.slow
 def test_raw_arrays_to_draws_and_gradients_lower_with_a_start(key):
     def loss(problem, start):
         dist = le.constrained_normal(**problem, start=start)

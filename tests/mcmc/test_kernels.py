@@ -26,6 +26,7 @@ def exact_halves():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.truth
 def test_kernel_leaves_exact_draws_exact(method, key, dtype):
     start, truth = exact_halves()
     dist = le.constrained_normal(**SKEWED)
@@ -38,6 +39,7 @@ def test_kernel_leaves_exact_draws_exact(method, key, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.truth
 def test_kernel_is_exact_in_a_far_tail(method, key, dtype):
     truth = stats.truncnorm(8.5, np.inf)
     start = truth.rvs((100_000, 1), random_state=0) - 8.5

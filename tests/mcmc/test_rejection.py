@@ -51,6 +51,7 @@ def test_an_ordering_has_the_order_statistics(route, key):
 
 
 @pytest.mark.slow
+@pytest.mark.truth
 def test_thin_intervals_and_far_tails_have_their_laws(key, dtype):
     """The others are pinned so closely that the first has its conditional law."""
     cov, bounds = 0.5 + np.eye(3) / 2, dict(lower=[-1, 0, 0], upper=[2, 1e-6, np.inf])

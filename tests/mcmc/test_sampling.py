@@ -44,6 +44,7 @@ def test_init_goes_on_from_the_last_draws(key):
     assert 0 < abs(following - last).mean() < 0.1 * abs(last - last.mean(0)).mean()
 
 
+@pytest.mark.truth
 def test_without_inequalities_draws_are_independent(key):
     dist = le.constrained_normal(**named("paper_equalities"))
     draws, info = le.sample(key, dist, 500, num_chains=64, method="lin_ess", return_info=True)

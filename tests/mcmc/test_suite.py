@@ -42,7 +42,7 @@ def test_first_draw_of_many_chains_is_unbiased(name, method, key):
 @pytest.mark.parametrize(
     ("name", "proposals", "rate"),
     [
-        ("paper_inequalities", 3 * 10**7, 5.7e-5),
+        pytest.param("paper_inequalities", 3 * 10**7, 5.7e-5, marks=pytest.mark.slow),
         ("paper_equalities", 10**6, 1),
         ("paper_both", 4 * 10**6, 0.119),
     ],

@@ -167,7 +167,7 @@ def test_draws_and_images_of_the_papers_problem_have_a_density(key, dtype):
     assert jnp.isfinite(dist.log_prob(jnp.vstack([images, dist.sample(key, (200,))]))).all()
 
 
-def test_many_independent_variables_stay_structured(key, dtype):
+def test_many_independent_variables_stay_sparse(key, dtype):
     n = 20_000
     dist = ConstrainedNormal(jnp.zeros(n, dtype), 1, lower=np.repeat([[0.0], [1.0]], n, 1))
     x, truth = dist.sample(key), stats.truncnorm([[0], [1]], np.inf)

@@ -45,7 +45,7 @@ def test_prior_under_nuts(problem, key):
 
 
 @pytest.mark.slow
-def test_prior_with_latent_mean_and_faces_keeps_their_priors(key):
+def test_prior_with_latent_mean_and_constraints_keeps_their_priors(key):
     def model():
         edge, tilt = numpyro.sample("theta", nd.Normal(0, 0.5).expand([2]).to_event(1))
         arguments = dict(

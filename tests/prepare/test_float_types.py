@@ -7,13 +7,17 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks.degenerate import posterior
+from tests.support import quick_and_slow
 
 
 @pytest.mark.parametrize("by", ["solve", "cholesky"])
 @pytest.mark.parametrize(
-    ("seen", "size", "noise"), [(20, 30, 1e-2), (60, 8, 1e-2), (50, 100, 1e-3), (200, 40, 1e-1)]
+    "case",
+    quick_and_slow([(20, 30, 1e-2), (60, 8, 1e-2)], [(50, 100, 1e-3), (200, 40, 1e-1)]),
+    ids=str,
 )
-def test_a_posterior_from_float32_gives_the_float64_answer(by, seen, size, noise, key):
+def test_a_posterior_from_float32_gives_the_float64_answer(by, case, key):
+    seen, size, noise = case
     points, grid = np.linspace(0, 5, seen), np.linspace(0, 5, size)
     exact = posterior(points, grid, noise, by)
     rough = posterior(points.astype("float32"), grid.astype("float32"), noise, by)
@@ -22,11 +26,11 @@ def test_a_posterior_from_float32_gives_the_float64_answer(by, seen, size, noise
     def mass(cov, scale=1.0):
         return le.log_mass(key, le.constrained_normal(mean * scale, cov, lower=0), 200_000).value
 
-    for found in (mass(rough), mass(rough.astype(float)), mass(rough * np.float32(7.29), 2.7)):
-        assert found == pytest.approx(float(mass(exact)), abs=0.02)
+    found = mass(rough), mass(rough.astype(float)), mass(rough * np.float32(7.29), 2.7)
+    np.testing.assert_allclose(found, mass(exact), rtol=0, atol=0.02)
 
 
-def test_a_monotone_posterior_keeps_its_faces(key):
+def test_a_monotone_posterior_keeps_its_constraints(key):
     points, grid = np.linspace(0, 5, 40), np.linspace(0, 5, 60)
     rising = dict(mean=0.05 * grid, A=np.diff(np.eye(60), axis=0))
     exact = le.constrained_normal(cov=posterior(points, grid, 3e-3, "solve"), **rising)

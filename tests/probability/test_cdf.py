@@ -12,6 +12,7 @@ INF = np.inf
 
 
 @pytest.mark.parametrize("n", quick_and_slow([2], [1, 3]))
+@pytest.mark.truth
 def test_quadrature_in_far_tails_thin_boxes_and_at_correlations_near_one(n, dtype):
     rng = np.random.default_rng(n)
     boxes = [truths.random_box(rng, n) for _ in range(40)]
@@ -60,6 +61,7 @@ def test_third_derivative_in_a_correlation():
 
 
 @pytest.mark.parametrize("n", quick_and_slow([6], [30]))
+@pytest.mark.truth
 def test_errors_are_honest_and_p_values_keep_their_digits(n, dtype):
     cases = [(0.7, 0), (0.99, -3), (0.95, 1), (0.7, 2.3), (0.3, 7.4), (0.7, 4), (0.995, 7.2)]
     covs = np.array([truths.correlation(np.full(n, loading)) for loading, _ in cases])
@@ -70,6 +72,16 @@ def test_errors_are_honest_and_p_values_keep_their_digits(n, dtype):
     assert ((abs(value - truth) < 2 * error).mean()) > 0.92
     misses = np.expm1(value[:, 4:]) / np.expm1(truth[4:]) - 1
     assert (np.quantile(abs(misses), 0.95, 0) < 0.02).all()
+
+
+def test_the_error_of_a_tiny_p_value_includes_the_rounding_of_its_logarithm(dtype):
+    loading, tops = np.full(6, 0.3), np.linspace(6.5, 8.5, 7)
+    truth = [truths.log_probability(loading, -INF, np.full(6, top)) for top in tops]
+    upper = np.broadcast_to(tops[:, None], (100, 7, 6))
+    found = le.log_cdf(upper, 0, np.tile(truths.correlation(loading), (7, 1, 1)))
+    value, error = (np.asarray(a[0], float) for a in found)
+    assert (abs(value - truth) < 2 * error + 1e-7 * abs(value)).all()  # the truth has 7 digits
+    assert (error < 1e-4 * abs(value)).all()
 
 
 def test_shapes_broadcast_and_traced_mistakes_give_nan():

@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.experimental.sparse import BCOO
 from scipy import sparse, stats
 
 import jax_lin_ess as le
 from benchmarks.problems import signed_field
+from jax_lin_ess.sparse.graph import least_eigenvalue
 from tests.support import assert_feasible, assert_mean, assert_within
 
 INF = np.inf
@@ -33,6 +35,7 @@ def with_zeros(problem):
     return problem | {"precision": problem["precision"].toarray()}
 
 
+@pytest.mark.truth
 def test_sweeps_match_the_dense_route(key, dtype, always_sparse):
     problem = censored()
     x = le.sample(key, le.constrained_normal(**problem), 200, num_chains=64)
@@ -67,6 +70,7 @@ def test_gradients_in_the_mean_and_the_bounds_match_the_dense_route(key, always_
 
 
 @pytest.mark.slow
+@pytest.mark.truth
 def test_a_long_chain_between_observations_has_its_known_mean(key):
     """Every other value is observed, so the rest are independent truncated normals."""
     n, rng = 40_001, np.random.default_rng(0)
@@ -100,3 +104,10 @@ def test_bad_precisions_are_refused():
     ):
         with pytest.raises(ValueError, match=message):
             le.constrained_normal(np.zeros(600), precision=precision, lower=0)
+
+
+@pytest.mark.parametrize(("n", "weight"), [(50, 0.3), (500, 0.499), (500, 0.6)])
+def test_the_least_eigenvalue_of_a_chain_is_found_from_above(n, weight):
+    coupling = scipy.sparse.diags_array([-weight, -weight], offsets=[-1, 1], shape=(n, n)).tocsr()
+    truth, found = 1 - 2 * weight * np.cos(np.pi / (n + 1)), least_eigenvalue(coupling)
+    assert truth <= found < max(1.5 * truth, 0)

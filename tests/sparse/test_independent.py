@@ -21,6 +21,7 @@ LOWER, UPPER = np.tile(SIDES, (5, 1)).T
 N = len(LOWER)
 
 
+@pytest.mark.truth
 def test_draws_mass_and_density_match_scipy(key, dtype):
     dist = le.constrained_normal(np.zeros(N), 4, lower=LOWER, upper=UPPER)
     truth = stats.truncnorm(LOWER / 2, UPPER / 2, scale=2)

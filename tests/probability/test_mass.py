@@ -12,31 +12,6 @@ from tests.cases import LOG_MASS, SOLVABLE
 from tests.support import REFERENCE, assert_within, named, prepare, quick_and_slow
 
 
-def test_moments_and_expectation_are_those_of_the_draws(key, dtype):
-    dist, reference = le.constrained_normal(**named("paper_both")), REFERENCE["paper_both"]
-    (mean, cov), info = le.moments(key, dist, 3001, num_chains=37, return_info=True)
-    assert info.r_hat < 1.01
-    assert_within(mean.value, reference["mean"], mean.standard_error)
-    assert_within(cov.value, reference["cov"], cov.standard_error)
-    estimate = le.expectation(key, dist, lambda x: {"x": x, "high": x[0] > 0}, 3001, num_chains=37)
-    draws = np.asarray(le.sample(key, dist, 3001, num_chains=37), float)
-    np.testing.assert_allclose(estimate.value["x"], draws.mean((0, 1)), atol=1e-4)
-    np.testing.assert_allclose(estimate.value["high"], (draws[..., 0] > 0).mean(), atol=1e-4)
-
-
-@pytest.mark.parametrize("chains", [1, 40])
-def test_standard_errors_allow_for_autocorrelation(chains, key):
-    dist = le.constrained_normal([0, 0], 1, lower=[3, 0])
-    options = dict(num_chains=chains, method="lin_ess", warmup=100)
-    run = jax.vmap(lambda key: le.moments(key, dist, 8000 // chains, **options))
-    mean, cov = run(jax.random.split(key, 200))
-    assert mean.standard_error[:, 1].mean() > 1.5 * 0.6 / 8000**0.5
-    for estimate in (mean, cov):
-        np.testing.assert_allclose(
-            estimate.value.std(0), estimate.standard_error.mean(0), rtol=0.25
-        )
-
-
 @pytest.mark.parametrize(
     "name",
     quick_and_slow(
@@ -51,6 +26,7 @@ def test_log_mass_matches_the_reference(name, key, dtype):
 
 
 @pytest.mark.parametrize("name", ["sorted_50", "more_faces_than_dimensions", "orthant"])
+@pytest.mark.truth
 def test_log_mass_interval_covers_the_truth(name, key):
     problem, truth = LOG_MASS.get(name) or (problems.orthant(20), -np.log(21))
     dist = le.constrained_normal(**problem)
@@ -59,6 +35,7 @@ def test_log_mass_interval_covers_the_truth(name, key):
     assert error.mean() < 1.5 * value.std()
 
 
+@pytest.mark.truth
 def test_annealing_takes_over_where_guided_weights_collapse(key, monkeypatch):
     monkeypatch.setattr("jax_lin_ess.probability.importance.COLLAPSED", 2.0)
     monkeypatch.setattr("jax_lin_ess.probability.estimators.may_fit", lambda problem: False)
@@ -84,6 +61,7 @@ def test_hidden_equalities_have_no_mass_unless_given(route, key):
 
 
 @pytest.mark.parametrize("route", ["concrete", "traced"])
+@pytest.mark.truth
 def test_log_prob_matches_scipy(route, key, dtype):
     dist = prepare(dict(mean=[1], cov=4, lower=0, upper=3), route)
     x = np.array([-1, 0, 0.5, 3, 3.01])
@@ -138,7 +116,7 @@ def test_maximum_likelihood_recovers_the_untruncated_normal(key):
 
 
 @pytest.mark.slow
-def test_log_mass_of_a_polytope_with_many_active_faces(key):
+def test_log_mass_of_a_polytope_with_many_active_constraints(key):
     dist = le.constrained_normal(**problems.random_polytope(100, 400))
     value, error = np.transpose([le.log_mass(k, dist) for k in jax.random.split(key, 4)])
     assert error.max() < 0.2
