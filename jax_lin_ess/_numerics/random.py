@@ -1,7 +1,8 @@
 """Counter-based random numbers: one value for each chain, step and position.
 
-The generator is JAX's own, Threefry-2x32 (Salmon et al., 2011). `jax.random` runs its rounds as a
-loop on CPUs; unrolled here, they fuse with what follows and run several times faster.
+The generator is JAX's own, Threefry-2x32 (Salmon et al., 2011). JAX runs its rounds as a loop on
+CPUs, which costs the kernels a seventh to a quarter of their speed. Unrolled here, they fuse with
+what follows. They also run in NumPy, so that starting a few chains compiles nothing.
 """
 
 import enum

@@ -1,8 +1,11 @@
 """Special functions as short branch-free formulas, which XLA vectorises and compiles quickly.
 
-Each is one Chebyshev interpolant, accurate to the float type. JAX's versions evaluate several
-rational branches, and call scalar routines on CPUs. The values interpolated come from Python's own
-library, since importing SciPy's would add a tenth to the wait for the first draws.
+JAX's versions evaluate several rational branches, and call scalar routines on CPUs. With them,
+guided draws and LIN-ESS lose about a tenth of their speed in float32, and up to a fifth in float64.
+They also have no NumPy form, which preparation needs, and invert no tail past the least float.
+
+Each is one Chebyshev interpolant, accurate to the float type. The values interpolated come from
+Python's own library, since importing SciPy's would add a tenth to the wait for the first draws.
 """
 
 import functools
@@ -16,7 +19,7 @@ import numpy as np
 from jax.interpreters import ad
 
 from jax_lin_ess._numerics.arrays import Array, namespace
-from jax_lin_ess._numerics.fusion import elementwise
+from jax_lin_ess._numerics.fusion import elementwise, stage
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -130,7 +133,7 @@ def _depth_shortfall(log_s: float) -> float:
 
 def depth_shortfall(s: Array) -> Array:
     """`s (s - x)`, where `P(Z > x) = exp(-s^2 / 2) <= 1/2`. Unlike `tail_depth` it has no limit."""
-    log_s = log(s)
+    log_s = stage(log(s))
     within = namespace(s).minimum(log_s, SHORTFALL_DOMAIN[1])
     return log_s + _interpolate(_depth_shortfall, *SHORTFALL_DOMAIN, (15, 27), within)
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic
 from jax_lin_ess._numerics.fusion import stage
+from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.special import (
     LOG_ROOT_TWO_PI,
     depth_shortfall,
@@ -48,7 +49,7 @@ class Draw(NamedTuple):
     log_mass: Array  # of the interval, relative
 
 
-class _Tails(NamedTuple):
+class Tails(NamedTuple):
     """Of an interval, mirrored if that puts its middle above zero."""
 
     mirrored: Array
@@ -84,17 +85,18 @@ class Interval(NamedTuple):
     def log_density(self, offset: Array, log_mass: Array) -> Array:
         return -self.drop(offset) - log_mass - LOG_ROOT_TWO_PI
 
-    def _tails(self) -> _Tails:
+    def tails(self, two_sided: Array | None = None) -> Tails:
+        """Where `two_sided` is false, every interval has an end `FAR` away, which saves a tail."""
         xp, (origin, low, high) = namespace(self.low), self
         mirrored = 2 * origin + low + high < 0
-        ends = xp.where(mirrored, high, low), xp.where(mirrored, low, high)
-        near, far = (xp.where(mirrored, -origin - end, origin + end) for end in ends)
-        return _Tails(
-            mirrored,
-            near < 0,
-            stage(xp.exp(-self.drop(ends[0])) * scaled_tail(abs(near))),
-            stage(xp.exp(-self.drop(ends[1])) * scaled_tail(abs(far))),
-        )
+        start = stage(xp.where(mirrored, -origin, origin))
+        first, last = stage(xp.where(mirrored, -high, low)), xp.where(mirrored, -low, high)
+
+        def tail(end: Array) -> Array:
+            return stage(xp.exp(-end * (start + end / 2)) * scaled_tail(abs(start + end)))
+
+        far = tail(last) if two_sided is None else only_if(two_sided, lambda: tail(last), 0 * last)
+        return Tails(mirrored, start + first < 0, tail(first), far)
 
     def _series(self) -> _Series:
         xp, width = namespace(self.low), self.high - self.low
@@ -103,7 +105,7 @@ class Interval(NamedTuple):
         middle = low + width / 2
         return _Series(holds, width, (self.origin + middle) * width, self.drop(middle))
 
-    def _log_mass(self, tails: _Tails, thin: _Series) -> Array:
+    def _log_mass(self, tails: Tails, thin: _Series) -> Array:
         xp, lost = namespace(self.low), tails.near + tails.far
         across = thin.width * (1 + (thin.slope**2 - thin.width**2) / 24) / math.sqrt(2 * math.pi)
         least = xp.finfo(across.dtype).tiny
@@ -115,11 +117,11 @@ class Interval(NamedTuple):
 
     def log_mass(self) -> Array:
         """The log probability of the interval, plus `origin^2 / 2`."""
-        return self._log_mass(self._tails(), self._series())
+        return self._log_mass(self.tails(), self._series())
 
-    def draw(self, u: Array) -> Draw:
-        """The quantile `u`."""
-        xp, tails, thin = namespace(u), self._tails(), self._series()
+    def invert(self, tails: Tails, u: Array) -> Array:
+        """The offset of the quantile `u`, unless the interval is thin."""
+        xp = namespace(u)
         start, mass = xp.where(tails.mirrored, -self.origin, self.origin), tails.mass()
         above = tails.far + xp.where(tails.mirrored, u, 1 - u) * mass
         below = tails.near + xp.where(tails.mirrored, 1 - u, u) * mass
@@ -130,10 +132,14 @@ class Interval(NamedTuple):
         z, in_tail = xp.where(negative, gap - s, s - gap), start > 1
         squares = gap * (gap - 2 * s) - 2 * log_tail  # z^2 - start^2, without the cancellation
         offset = xp.where(in_tail, squares / xp.where(in_tail, z + start, 1), z - start)
+        return xp.where(tails.mirrored, -offset, offset)
 
+    def draw(self, u: Array) -> Draw:
+        """The quantile `u`."""
+        tails, thin = self.tails(), self._series()
         bend = thin.slope / 2 + (u - 0.5) * (thin.slope**2 / 3 + thin.width**2 / 6)
         across = self.low + thin.width * (u - u * (1 - u) * bend)
-        offset = xp.where(thin.holds, across, xp.where(tails.mirrored, -offset, offset))
+        offset = namespace(u).where(thin.holds, across, self.invert(tails, u))
         return Draw(offset, self._log_mass(tails, thin))
 
     def cdf(self, offset: Array) -> Array:

@@ -16,17 +16,22 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
+from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, namespace, put, reciprocal, row
 from jax_lin_ess._numerics.fusion import stage, total
 from jax_lin_ess._numerics.linalg import identity, inverse_root, matvec, norm
 from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.sequential import block_shape
-from jax_lin_ess._numerics.truncated import FAR, Draw, Interval
+from jax_lin_ess._numerics.special import log
+from jax_lin_ess._numerics.truncated import FAR, Interval
 from jax_lin_ess.approximation.propagation import LEAST_CAVITY, Approximation
 
 NEGLIGIBLE = 1e-5
 """An entry of a unit normal is a rotation's rounding if it is below this and the root of
 `epsilon`."""
+
+
+NARROW = 0.1
+"""No interval is drawn from as less than this share of a standard deviation."""
 
 
 class Proposal(NamedTuple):
@@ -131,6 +136,7 @@ def propose(
     like, r, rules = value_of(0), proposal.mean.size, _Rule(*proposal.table.swapaxes(0, 1))
     xp, count, dtype = namespace(like), len(like), like.dtype
 
+    two_sided = rules.to_low.any(-1) & rules.to_high.any(-1)
     (blocks, size), slots = block_shape(r), proposal.closing.shape[-1]
 
     def draw_block(b: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -149,13 +155,17 @@ def propose(
             highs = (rule.highs[s] + rule.to_high[s] * reached[s] for s in range(slots))
             low, high = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
             (mode, low, high), root = map(stage, (mode, low, high)), rule.roots[0]
+
+            # A thin interval gets more curvature and keeps its slope, so inversion has digits.
             place = xp.minimum(xp.maximum(mode, low), high)
-            interval = Interval((place - mode) * root, (low - place) * root, (high - place) * root)
-            draw = (
-                Draw((value - place) * root, interval.log_mass()) if given else interval.draw(value)
+            sd = stage(xp.minimum(1 / root, xp.maximum(high - low, 1 / HUGE) / NARROW))
+            interval = Interval(
+                (place - mode) * root * root * sd, (low - place) / sd, (high - place) / sd
             )
-            t = stage(xp.minimum(xp.maximum(place + draw.offset / root, low), high))
-            log_density = interval.log_density((t - place) * root, draw.log_mass)
+            tails = interval.tails(row(two_sided, j))
+            t = value if given else place + sd * interval.invert(tails, value)
+            t = t if given else stage(xp.minimum(xp.maximum(t, low), high))
+            log_density = interval.log_density((t - place) / sd, log(tails.mass() * sd * root))
             log_weight = log_weight - t**2 / 2 - log_density
             return put(block, i, t), xp.where(low < high, log_weight, -np.inf)
 

@@ -1,25 +1,38 @@
-"""The mean of weights over randomly shifted lattices, with its standard error."""
+"""The mean of weights over randomly shifted lattices, with its standard error.
+
+The weights are made a batch at a time, and `_in_turn` takes each batch's gradient as it passes.
+Reverse mode through a checkpointed scan would make every batch twice: a gradient then takes a sixth
+longer to run, and a third longer to compile.
+"""
 
 import functools
 import itertools
 import math
+import typing
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, shared
 from jax_lin_ess._numerics.loops import scan
 from jax_lin_ess._numerics.random import Stream, chain_keys, threefry, unit_interval
-from jax_lin_ess._numerics.tracing import without_tangents
+from jax_lin_ess._numerics.tracing import nonzero_tangents, without_tangents
 
 FLOOR = 1e-30
 """Added to a mean weight, so that a region with no interior spoils no gradient."""
 
 NEARLY_SURE = -1e-3
 """A log chance is capped here before its complement is taken, which keeps that finite."""
+
+
+_Given: TypeAlias = tuple[list[jax.Array], jax.Array]
+_Moving: TypeAlias = dict[int, jax.Array]
 
 
 class Mean(NamedTuple):
@@ -52,14 +65,51 @@ def _mean_of(log_weights: Array) -> Mean:
     return Mean(value, error, means.mean() ** 2 / ((weights**2).mean() + FLOOR))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _in_turn(batch: Jaxpr, shifts: int, constants: list[jax.Array], keys: jax.Array) -> Mean:
+    def step(_: None, keys: jax.Array) -> tuple[None, jax.Array]:
+        return None, jax.core.eval_jaxpr(batch, constants, keys)[0]
+
+    return _mean_of(scan(step, None, keys)[1].reshape(shifts, -1))
+
+
+@own_arithmetic
+def _in_turn_jvp(batch: Jaxpr, shifts: int, primals: _Given, tangents: _Given) -> tuple[Mean, Mean]:
+    constants, keys = primals
+    changes = nonzero_tangents(enumerate(tangents[0]))
+    moving = {i: constants[i] for i in changes}
+
+    def weigh(moving: _Moving, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+        given = [moving.get(i, constant) for i, constant in enumerate(constants)]
+        (log_weights,) = jax.core.eval_jaxpr(batch, given, keys)
+        return _relative(log_weights)[1], log_weights
+
+    def step(
+        old: tuple[jax.Array, _Moving], keys: jax.Array
+    ) -> tuple[tuple[jax.Array, _Moving], jax.Array]:
+        (value, log_weights), own = jax.value_and_grad(weigh, has_aux=True)(moving, keys)
+        total = jnp.logaddexp(old[0], value)
+        share = jax.nn.sigmoid(value - old[0])
+        return (total, jax.tree.map(lambda a, b: a + share * (b - a), old[1], own)), log_weights
+
+    nothing = jnp.full((), -2 / FLOOR, typing.cast(ShapedArray, batch.outvars[0].aval).dtype)
+    first = nothing, jax.tree.map(jnp.zeros_like, moving)
+    # The checkpoint matters only to a reverse derivative of this gradient.
+    (_, gradient), log_weights = scan(jax.checkpoint(step), first, keys)
+    found, zero = _mean_of(log_weights.reshape(shifts, -1)), jnp.zeros_like(nothing)
+    return found, Mean(sum(((gradient[i] * changes[i]).sum() for i in changes), zero), zero, zero)
+
+
+_in_turn.defjvp(_in_turn_jvp, symbolic_zeros=True)
+
+
 def mean_over_batches(batch: Callable[[Array], Array], keys: Array, shifts: int) -> Mean:
     """Of the log weights `batch(each)` for each of `keys`, which lie shift by shift."""
     xp = namespace(keys)
     if len(keys) == 1 or xp is np:
         return _mean_of(xp.stack([batch(each) for each in keys]).reshape(shifts, -1))
-    # With the checkpoint, a reverse derivative makes each batch again, and keeps no draws.
-    step = jax.checkpoint(lambda _, each: (None, batch(each)), prevent_cse=False)
-    return _mean_of(scan(step, None, keys)[1].reshape(shifts, -1))
+    traced = jax.make_jaxpr(batch)(keys[0])
+    return _in_turn(traced.jaxpr, shifts, traced.consts, keys)
 
 
 SHIFTS = (16, 32)

@@ -17,10 +17,12 @@ INTERVALS = [
 
 def integral(origin, low, high, power=0):
     reach = 40 / max(abs(origin), 4)
-    return integrate.quad(
-        lambda t: t**power * np.exp(-t * (origin + t / 2)) / np.sqrt(2 * np.pi),
-        max(low, -reach), min(high, reach), epsabs=1e-12 * min(high - low, reach) ** (power + 1), epsrel=1e-10,
-    )[0]  # fmt: skip
+    low, high = max(low, -reach), min(high, reach)
+
+    def density(t):
+        return t**power * np.exp(-t * (origin + t / 2)) / np.sqrt(2 * np.pi)
+
+    return integrate.quad(density, low, high, epsabs=1e-12 * (high - low) ** (power + 1))[0]
 
 
 @pytest.mark.truth
