@@ -80,6 +80,6 @@ def standardised(dist):
         region.reference,
         region.slack,
     )
-    W, G, z, anchor, slack = (np.asarray(array, float) for array in arrays)
+    W, G, z, reference, slack = (np.asarray(array, float) for array in arrays)
     used = G.any(1)
-    return Standardised(G[used], (slack - G @ z)[used], z), anchor - W @ z, W
+    return Standardised(G[used], (slack - G @ z)[used], z), reference - W @ z, W

@@ -14,7 +14,7 @@ from jax_lin_ess.distribution import unwrap
 from jax_lin_ess.mcmc.choice import METHODS, best_kernel
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
-"""Variables and faces."""
+"""Variables and constraints."""
 
 CHAINS = (4, 256)
 PREDICTED = (4, 1024, 65_536)

@@ -16,7 +16,8 @@ class Known(NamedTuple):
 
 
 def degenerate_problem(rng):
-    """Faces around a point, with dependent equalities, hidden ones, and perhaps a contradiction."""
+    """Constraints around a point, with dependent equalities, hidden ones, and perhaps a
+    contradiction."""
     n = int(rng.integers(1, 8))
     rank = int(rng.integers(1, n + 1)) if rng.random() < 0.3 else n
     root = np.linalg.qr(rng.standard_normal((n, n)))[0][:, :rank] * rng.uniform(0.3, 3, rank)

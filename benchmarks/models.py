@@ -75,7 +75,7 @@ def run(name, *arguments):
 
 MODELS = {
     "Prior: monotone process, Poisson counts": ("prior", "monotone"),
-    "Prior: 1,000 deviations from the faces": ("prior", "far"),
+    "Prior: 1,000 deviations from the boundary": ("prior", "far"),
     "Prior: simplex of 20": ("prior", "simplex"),
     "Likelihood: latent mean": ("truncated_likelihood", False, False),
     "Likelihood: latent mean and scale": ("truncated_likelihood", False, True),

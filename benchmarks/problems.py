@@ -46,7 +46,7 @@ def orthant(n=100, rho=0.5):
 
 
 def random_polytope(n=256, m=256, seed=0):
-    """Dense random faces that pass close to a random point."""
+    """Dense random constraints that pass close to a random point."""
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((m, n))
     inside = rng.standard_normal(n)

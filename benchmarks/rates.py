@@ -34,11 +34,11 @@ def rates(name, method, runs):
             yield size / common.seconds(functools.partial(run, keys[0]))[0]
 
 
-def compare(trees, name, methods, runs):
+def compare(trees, name, method, runs):
     """For each run, the median rate of each tree, and their ratio."""
     both = (
         release.turns(tree, "benchmarks.rates", "rates", name, method, runs, JAX_ENABLE_X64="1")
-        for tree, method in zip(trees, methods, strict=True)
+        for tree in trees
     )
     medians = np.median(np.reshape(list(zip(*both, strict=True)), (len(runs), TURNS, 2)), 1)
     return [cell for new, old in medians for cell in (new, old, new / old)]
@@ -51,14 +51,14 @@ def main(names):
     ratios = []
     with release.trees() as trees:
         for name in names:
-            common.print_row(name, *(cells := compare(trees, name, ("auto", "auto"), RUNS)))
+            common.print_row(name, *(cells := compare(trees, name, "auto", RUNS)))
             ratios += cells[2::3]
         for i, (chains, _) in enumerate(RUNS):
             print(f"\n{chains} chains:", common.summary(ratios[i :: len(RUNS)]).strip())
         print()
-        common.print_header("Problem", "Independent draws/s", "Release's guided", "Ratio")
+        common.print_header("Problem", "Independent draws/s", "Release", "Ratio")
         for name in ("orthant", "far_tail"):
-            common.print_row(name, *compare(trees, name, ("independent", "guided"), RUNS[:1]))
+            common.print_row(name, *compare(trees, name, "independent", RUNS[:1]))
 
 
 if __name__ == "__main__":

@@ -23,8 +23,7 @@ from jax_lin_ess.prepare.membership import with_start
 from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
 from jax_lin_ess.prepare.routes import around, fitted, prepare
-from jax_lin_ess.sparse.prepare import prepare_sparse
-from jax_lin_ess.sparse.problem import as_dense
+from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
 from jax_lin_ess.sparse.recognise import recognise
 
 TINY = 1e-30

@@ -35,9 +35,18 @@ def test_only_the_arguments_choose_the_form_of_the_covariance():
     assert not modules_with(r"isinstance\([\w.]*cov\b")
 
 
+def test_no_algorithm_asks_whether_a_value_is_traced():
+    asking = modules_with(r"is_concrete\(") - PUBLIC_FUNCTIONS
+    assert {name for name in asking if not name.startswith(("_numerics/", "numpyro/"))} == {
+        "distribution.py", "prepare/arguments.py", "prepare/routes.py", "prepare/membership.py",
+        "sparse/recognise.py", "sparse/prepare.py", "mcmc/choice.py", "probability/cdf.py",
+        "probability/estimators.py",
+    }  # fmt: skip
+
+
 def test_only_public_functions_ask_whether_a_problem_is_sparse():
     assert modules_with(r"if isinstance\([\w.]+, (Sparse|Dense)\)") == {
-        "distribution.py", "sparse/problem.py", "approximation/mode.py", "mcmc/options.py",
+        "distribution.py", "sparse/prepare.py", "approximation/mode.py", "mcmc/options.py",
         "expectations/moments.py", "probability/mass.py", "probability/density.py",
         "interop/blackjax.py",
     }  # fmt: skip

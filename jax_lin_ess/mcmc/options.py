@@ -29,7 +29,7 @@ from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point,
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.routes import fitted, tilted
-from jax_lin_ess.sparse.problem import as_dense
+from jax_lin_ess.sparse.prepare import as_dense
 
 T = TypeVar("T")
 

@@ -19,7 +19,8 @@ from jax_lin_ess.mcmc.run import Inputs, run
 from jax_lin_ess.prepare.arguments import Numbers
 from jax_lin_ess.prepare.perturbation import no_tangent, read_tangent
 from jax_lin_ess.prepare.routes import fitted
-from jax_lin_ess.sparse.problem import Sparse, as_dense
+from jax_lin_ess.sparse.prepare import as_dense
+from jax_lin_ess.sparse.problem import Sparse
 from jax_lin_ess.sparse.sweeps import INVERSION, exact_draws
 
 

@@ -26,7 +26,8 @@ from jax_lin_ess.probability.estimators import (
 )
 from jax_lin_ess.probability.importance_density import COARSE, Normaliser, density_at, normalised
 from jax_lin_ess.probability.mass import DEFAULT_DRAWS
-from jax_lin_ess.sparse.problem import Sparse, as_dense
+from jax_lin_ess.sparse.prepare import as_dense
+from jax_lin_ess.sparse.problem import Sparse
 
 
 def _by_importance(

@@ -19,7 +19,8 @@ from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.prepare.perturbation import Effect, Tangent, effect_of, read_tangent, with_zeros
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.problem import Problem
-from jax_lin_ess.sparse.problem import Sparse, as_dense
+from jax_lin_ess.sparse.prepare import as_dense
+from jax_lin_ess.sparse.problem import Sparse
 
 T = TypeVar("T")
 

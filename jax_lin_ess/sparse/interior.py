@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, namespace, on_host, reciprocal, shared, take
+from jax_lin_ess._numerics.arrays import Array, reciprocal, shared, take
 from jax_lin_ess._numerics.barrier import Iterate, NewtonStep, first_iterate, minimise_barrier
 from jax_lin_ess._numerics.callback import call_host, packed
-from jax_lin_ess._numerics.tracing import cast, is_concrete, without_tangents
+from jax_lin_ess._numerics.tracing import cast
 from jax_lin_ess.errors import InfeasibleError, SolverError
 from jax_lin_ess.prepare.problem import Problem, describe
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
-from jax_lin_ess.sparse.graph import LEAST_GAP, Entries, Graph, Rows, least_eigenvalue
+from jax_lin_ess.sparse.graph import LEAST_GAP, Entries, least_eigenvalue
 
 NARROW_BAND = 32
 """Orderings and blocks have such a band, which LAPACK solves with no search for an order."""
@@ -135,7 +135,7 @@ def find_interior(
     return Interior(point, slack[: A.shape[0]], np.array(np.clip(gap, LEAST_GAP, 1)))
 
 
-def _by_callback(
+def interior_by_callback(
     problem: Problem, coupling: Entries | None, A: "scipy.sparse.csr_array", dtype: np.dtype
 ) -> Interior:
     """A gap of zero says that no point was found."""
@@ -152,15 +152,3 @@ def _by_callback(
         return Interior(*map(np.stack, zip(*found, strict=True)))
 
     return call_host(find_each, packed(cast(problem, dtype), dtype), failed, dtype)
-
-
-def with_rows(
-    graph: Graph, problem: Problem, A: "scipy.sparse.csr_array", dtype: np.dtype
-) -> Graph:
-    values = without_tangents(problem)
-    if is_concrete(values):
-        point, slack, gap = find_interior(on_host(values), graph.coupling, A, dtype)
-    else:
-        point, slack, gap = _by_callback(values, graph.coupling, A, dtype)
-    rows = Rows(Entries.of(A), shared(point), shared(slack))
-    return graph._replace(rows=rows, gap=namespace(gap).minimum(gap, graph.gap))

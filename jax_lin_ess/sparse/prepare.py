@@ -2,16 +2,19 @@
 
 import dataclasses
 
+import jax
 import numpy as np
+import scipy
 
-from jax_lin_ess._numerics.arrays import Array, jit, namespace, own_arithmetic
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, on_host, own_arithmetic, shared
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, or_numpy, without_tangents
 from jax_lin_ess.errors import InfeasibleError, SolverError, Status
 from jax_lin_ess.prepare.arguments import MAX_ENTRIES, check_entries
-from jax_lin_ess.prepare.problem import Problem, bad_entries, describe
-from jax_lin_ess.prepare.routes import around
-from jax_lin_ess.sparse.graph import Graph, build_graph
-from jax_lin_ess.sparse.interior import with_rows
+from jax_lin_ess.prepare.prepared import Dense, Prepared
+from jax_lin_ess.prepare.problem import Problem, bad_entries, describe, rounding_of
+from jax_lin_ess.prepare.routes import around, prepare
+from jax_lin_ess.sparse.graph import Entries, Graph, Rows, build_graph
+from jax_lin_ess.sparse.interior import find_interior, interior_by_callback
 from jax_lin_ess.sparse.problem import Sparse
 from jax_lin_ess.sparse.recognise import Recognised
 
@@ -96,6 +99,18 @@ def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
     return not (_empty(problem) | (variances < 0) | (variances > limits.max) | coarse).any()
 
 
+def _with_rows(
+    graph: Graph, problem: Problem, A: "scipy.sparse.csr_array", dtype: np.dtype
+) -> Graph:
+    values = without_tangents(problem)
+    if is_concrete(values):
+        point, slack, gap = find_interior(on_host(values), graph.coupling, A, dtype)
+    else:
+        point, slack, gap = interior_by_callback(values, graph.coupling, A, dtype)
+    rows = Rows(Entries.of(A), shared(point), shared(slack))
+    return graph._replace(rows=rows, gap=namespace(gap).minimum(gap, graph.gap))
+
+
 def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
     problem, precision, A = found
     check_entries(problem.arguments())
@@ -113,7 +128,7 @@ def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
     graph = build_graph(len(problem.mean), precision, A, known)
     if A is not None:
         settled(problem, None, dtype)  # which raises for bad bounds
-        graph = with_rows(graph, problem, A, dtype)
+        graph = _with_rows(graph, problem, A, dtype)
     return settled(problem, graph, dtype)
 
 
@@ -143,3 +158,19 @@ def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Spars
 def _around(dist: Sparse, mean: Array) -> Sparse:
     moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
     return moved.unless(dist.ok, Status.INVALID)
+
+
+def as_dense(dist: Prepared, use: str = "This") -> Dense:
+    """For a `use` that needs the dense geometry, which a sparse problem then gets."""
+    if isinstance(dist, Dense):
+        return dist
+    assert isinstance(dist, Sparse)
+    dist.check_dense(use)
+    problem = jax.tree.map(fetched, dist).dense_problem()
+    # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
+    known = (
+        is_concrete(problem.cov, problem.bounds()) and not dist.graph and problem.cov.array.all()
+    )
+    point = shared(np.clip(0, *problem.bounds())) if known else None
+    dense = prepare(problem, rounding_of(problem), dist.dtype, point)
+    return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)

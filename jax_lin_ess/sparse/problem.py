@@ -10,16 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, scattered, shared
-from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
+from jax_lin_ess._numerics.arrays import Array, namespace, scattered
+from jax_lin_ess._numerics.tracing import fetched, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
-from jax_lin_ess.errors import Status
 from jax_lin_ess.prepare.arguments import MAX_ENTRIES
 from jax_lin_ess.prepare.covariance import Precision
 from jax_lin_ess.prepare.membership import rows_inside, satisfies
-from jax_lin_ess.prepare.prepared import Dense, Prepared
-from jax_lin_ess.prepare.problem import Problem, rounding_of
-from jax_lin_ess.prepare.routes import prepare
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.sparse.graph import Graph, Rows
 from jax_lin_ess.sparse.independent import Separable, separable
 
@@ -157,19 +155,3 @@ def _rows_inside(dist: Sparse, x: Array, error: float | Array) -> Array:
     problem, mean = dist.problem, dist.problem.mean[None]
     inside = satisfies(problem, dist.rows or problem.A, x, error, error * abs(dist.reference[None]))
     return inside & ((dist.variances()[None] > 0) | (abs(x - mean) <= error * abs(x))).all(-1)
-
-
-def as_dense(dist: Prepared, use: str = "This") -> Dense:
-    """For a `use` that needs the dense geometry, which a sparse problem then gets."""
-    if isinstance(dist, Dense):
-        return dist
-    assert isinstance(dist, Sparse)
-    dist.check_dense(use)
-    problem = jax.tree.map(fetched, dist).dense_problem()
-    # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
-    known = (
-        is_concrete(problem.cov, problem.bounds()) and not dist.graph and problem.cov.array.all()
-    )
-    point = shared(np.clip(0, *problem.bounds())) if known else None
-    dense = prepare(problem, rounding_of(problem), dist.dtype, point)
-    return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)
