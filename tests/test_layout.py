@@ -8,7 +8,7 @@ PACKAGE = Path(__file__).parents[1] / "jax_lin_ess"
 MODULES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
 ORDER = [
     "errors", "estimate", "_numerics", "approximation", "prepare", "mcmc", "expectations", "sparse",
-    "distribution", "probability", "numpyro", "interop",
+    "distribution", "probability", "interop", "numpyro",
 ]  # fmt: skip
 PUBLIC_FUNCTIONS = {
     "approximation/mode.py", "mcmc/sample.py", "mcmc/options.py", "expectations/expectation.py",

@@ -5,7 +5,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 
@@ -19,6 +19,13 @@ from jax_lin_ess.prepare.factor import (
     from_variances,
 )
 from jax_lin_ess.prepare.rounding import Rounding
+
+
+class Directions(NamedTuple):
+    """Some columns, in both forms: a covariance acts on the one, and a precision on the other."""
+
+    offsets: Array
+    forces: Array  # the precision times `offsets`
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -57,9 +64,9 @@ class Covariance(abc.ABC):
         """The change of the matrix that `array` stands for, times `columns`."""
         return _symmetric(tangent.array) @ columns
 
-    def quadratic_tangent(self, tangent: Self, offsets: Array, forces: Array) -> Array:
-        """The change of `-offsets' precision offsets`, where `forces = precision @ offsets`."""
-        return forces.T @ self.tangent_times(tangent, forces)
+    def bilinear_tangent(self, tangent: Self, left: Directions, right: Directions) -> Array:
+        """The change of `-left.offsets' precision right.offsets`."""
+        return left.forces.T @ self.tangent_times(tangent, right.forces)
 
 
 @jax.tree_util.register_dataclass
@@ -124,5 +131,5 @@ class Precision(Covariance):
     def condition_number(self, variances: Array) -> Array:
         return (variances * namespace(variances).diag(self.array)).max()
 
-    def quadratic_tangent(self, tangent: Self, offsets: Array, forces: Array) -> Array:
-        return -offsets.T @ self.tangent_times(tangent, offsets)
+    def bilinear_tangent(self, tangent: Self, left: Directions, right: Directions) -> Array:
+        return -left.offsets.T @ self.tangent_times(tangent, right.offsets)

@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess._numerics.arrays import own_arithmetic, shared
 from jax_lin_ess._numerics.autodiff import first_order_only
+from jax_lin_ess.prepare.covariance import Directions
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
 
@@ -92,12 +93,12 @@ def linearise(dist: Dense, tangent: Tangent) -> Variation:
     force = problem.cov.solve(support.whitener, correction)
     multipliers = E.T @ force
 
-    # The log density is a quadratic form in `(y, 1)`, since `x - mean = offsets @ (y, 1)`.
-    offsets = jnp.column_stack([W, region.reference - problem.mean])
-    forces = jnp.column_stack([V.T, V.T @ region.centre - force])
-    quadratic = problem.cov.quadratic_tangent(d.cov, offsets, forces)
-    stretch = quadratic[:-1, :-1] / 2
-    slope = V @ d.mean + quadratic[:-1, -1] - W.T @ (multipliers @ d_rows)
+    # `x - mean` is `W y` plus the reference point's offset from the mean.
+    axes, pull = Directions(W, V.T), V.T @ region.centre - force
+    point = Directions((region.reference - problem.mean)[:, None], pull[:, None])
+    stretch = problem.cov.bilinear_tangent(d.cov, axes, axes) / 2
+    slope = V @ d.mean + problem.cov.bilinear_tangent(d.cov, axes, point)[:, 0]
+    slope = slope - W.T @ (multipliers @ d_rows)
 
     drift = shear = push = turn = None
     d_level = d_rows @ region.reference + d_offsets
@@ -106,9 +107,9 @@ def linearise(dist: Dense, tangent: Tangent) -> Variation:
         if not dist.full_rank:
             off_support = jnp.eye(len(W), dtype=W.dtype) - E @ rows - W @ V
             off_support = jnp.where(support.singular, off_support, 0)
-            moved = off_support @ problem.cov.tangent_times(d.cov, forces)
-            drift = drift + off_support @ d.mean + moved[:, -1]
-            shear = shear + moved[:, :-1] @ V
+            moved = d.mean + problem.cov.tangent_times(d.cov, point.forces)[:, 0]
+            drift = drift + off_support @ moved
+            shear = shear + off_support @ problem.cov.tangent_times(d.cov, axes.forces) @ V
     if tangent.moves_constraints:
         push, turn = d_level[support.rows], d_rows[support.rows]
         if drift is not None and shear is not None:

@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
-from jax_lin_ess.prepare.covariance import CovarianceMatrix, CovarianceRoot, Precision, Variances
+from jax_lin_ess.prepare.covariance import (
+    CovarianceMatrix,
+    CovarianceRoot,
+    Directions,
+    Precision,
+    Variances,
+)
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING, Rounding
 
 RNG = np.random.default_rng(0)
@@ -29,5 +35,5 @@ def test_matrix_root_solve_and_tangent(form):
     above, below = (
         -OFFSETS.T @ np.linalg.solve(as_matrix(array + h * change), OFFSETS) for h in (1e-7, -1e-7)
     )
-    found = cov.quadratic_tangent(form(change), OFFSETS, forces)
+    found = cov.bilinear_tangent(form(change), *[Directions(OFFSETS, forces)] * 2)
     np.testing.assert_allclose(found, (above - below) / 2e-7, rtol=1e-5, atol=1e-6)
