@@ -2,7 +2,9 @@
 
 All is measured from the `origin`, the point of the interval that is nearest to zero, and masses are
 relative to `exp(-origin^2 / 2)`. So a far tail neither underflows nor cancels. Draws invert the
-distribution function. That cancels across a thin interval, where a Taylor series takes over.
+distribution function. That cancels across a thin interval, where `draw` and `log_mass` have a
+Taylor series take over. Callers that widen thin intervals themselves skip it, with `tails` and
+`invert`, or `log_between` and `draw_between`.
 
 The formulas have the right derivatives of every order. The rules at the end only save work, and JAX
 drops them past the first order in a `scan`.
@@ -44,11 +46,6 @@ NODES, DROP = 16, 14
 _Arrays: TypeAlias = tuple[Array, ...]
 
 
-class Draw(NamedTuple):
-    offset: Array  # from the origin
-    log_mass: Array  # of the interval, relative
-
-
 class Tails(NamedTuple):
     """Of an interval, mirrored if that puts its middle above zero."""
 
@@ -60,6 +57,13 @@ class Tails(NamedTuple):
     def mass(self) -> Array:
         xp = namespace(self.near)
         return xp.maximum(xp.where(self.spans_zero, 1 - self.near, self.near) - self.far, FAR**-2)
+
+    def log_mass(self, log_of_mass: Array | None = None) -> Array:
+        lost = self.near + self.far
+        # Three terms of `log(1 - lost)` are then exact, and keep digits that the logarithm loses.
+        nearly_all = self.spans_zero & (lost < epsilon(lost) ** 0.25)
+        usual = log(self.mass()) if log_of_mass is None else log_of_mass
+        return namespace(lost).where(nearly_all, -lost * (1 + lost * (1 / 2 + lost / 3)), usual)
 
 
 class _Series(NamedTuple):
@@ -105,42 +109,36 @@ class Interval(NamedTuple):
         middle = low + width / 2
         return _Series(holds, width, (self.origin + middle) * width, self.drop(middle))
 
-    def _log_mass(self, tails: Tails, thin: _Series) -> Array:
-        xp, lost = namespace(self.low), tails.near + tails.far
-        across = thin.width * (1 + (thin.slope**2 - thin.width**2) / 24) / math.sqrt(2 * math.pi)
-        least = xp.finfo(across.dtype).tiny
-        value = log(xp.where(thin.holds, xp.maximum(across, least), tails.mass())) - thin.level
-        # Three terms of `log(1 - lost)` are then exact, and keep digits that the logarithm would
-        # not.
-        nearly_all = tails.spans_zero & (lost < epsilon(lost) ** 0.25)
-        return xp.where(nearly_all, -lost * (1 + lost * (1 / 2 + lost / 3)), value)
-
     def log_mass(self) -> Array:
         """The log probability of the interval, plus `origin^2 / 2`."""
-        return self._log_mass(self.tails(), self._series())
+        xp, tails, thin = namespace(self.low), self.tails(), self._series()
+        across = thin.width * (1 + (thin.slope**2 - thin.width**2) / 24) / math.sqrt(2 * math.pi)
+        mass = xp.where(thin.holds, xp.maximum(across, xp.finfo(across.dtype).tiny), tails.mass())
+        return tails.log_mass(log(mass) - thin.level)
 
-    def invert(self, tails: Tails, u: Array) -> Array:
-        """The offset of the quantile `u`, unless the interval is thin."""
-        xp = namespace(u)
-        start, mass = xp.where(tails.mirrored, -self.origin, self.origin), tails.mass()
+    def quantile(self, tails: Tails, u: Array) -> tuple[Array, Array]:
+        """The quantile `u`, and the `drop` there, unless the interval is thin."""
+        xp, mass = namespace(u), tails.mass()
         above = tails.far + xp.where(tails.mirrored, u, 1 - u) * mass
         below = tails.near + xp.where(tails.mirrored, 1 - u, u) * mass
         negative = tails.spans_zero & (above > 0.5)
         log_tail = stage(log(xp.where(negative, below, above)))
-        s = xp.sqrt(start**2 - 2 * log_tail)
+        s = xp.sqrt(self.origin**2 - 2 * log_tail)
         gap = depth_shortfall(s) / s
-        z, in_tail = xp.where(negative, gap - s, s - gap), start > 1
-        squares = gap * (gap - 2 * s) - 2 * log_tail  # z^2 - start^2, without the cancellation
-        offset = xp.where(in_tail, squares / xp.where(in_tail, z + start, 1), z - start)
-        return xp.where(tails.mirrored, -offset, offset)
+        z = xp.where(negative == tails.mirrored, s - gap, gap - s)
+        return z, gap * (gap / 2 - s) - log_tail
 
-    def draw(self, u: Array) -> Draw:
-        """The quantile `u`."""
+    def invert(self, tails: Tails, u: Array) -> Array:
+        """The offset of that quantile. In a tail it comes from the drop, which does not cancel."""
+        xp, (z, drop), in_tail = namespace(u), self.quantile(tails, u), abs(self.origin) > 1
+        return xp.where(in_tail, 2 * drop / xp.where(in_tail, z + self.origin, 1), z - self.origin)
+
+    def draw(self, u: Array) -> Array:
+        """The offset of the quantile `u`."""
         tails, thin = self.tails(), self._series()
         bend = thin.slope / 2 + (u - 0.5) * (thin.slope**2 / 3 + thin.width**2 / 6)
         across = self.low + thin.width * (u - u * (1 - u) * bend)
-        offset = namespace(u).where(thin.holds, across, self.invert(tails, u))
-        return Draw(offset, self._log_mass(tails, thin))
+        return namespace(u).where(thin.holds, across, self.invert(tails, u))
 
     def cdf(self, offset: Array) -> Array:
         """The share of the mass below `offset`, kept clear of zero and one."""
@@ -203,56 +201,57 @@ def between(low: Array, high: Array) -> Interval:
     return Interval(origin, low - origin, high - origin)
 
 
-def _drops_to_ends(interval: Interval) -> _Arrays:
-    reach = abs(interval.origin) + NO_DENSITY
-    ends = jnp.maximum(interval.low, -reach), jnp.minimum(interval.high, reach)
-    return tuple(map(interval.drop, ends))
+def _drops_to_ends(low: Array, high: Array) -> _Arrays:
+    origin = nearest(low, high)
+    reach = 2 * abs(origin) + NO_DENSITY
+    ends = (jnp.where(abs(end) < reach, end, reach) for end in (low, high))
+    return tuple((end - origin) * (end + origin) / 2 for end in ends)
 
 
-def _mass_tangent(drops: _Arrays, log_mass: Array, change: Interval) -> Array:
+def _mass_tangent(drops: _Arrays, log_mass: Array, tangents: _Arrays) -> Array:
     at_low, at_high = (jnp.exp(-drop - log_mass - LOG_ROOT_TWO_PI) for drop in drops)
-    return at_high * change.high - at_low * change.low
+    return at_high * tangents[1] - at_low * tangents[0]
 
 
 @jax.custom_jvp
 @jax.jit
-def _log_mass(interval: Interval) -> Array:
-    return interval.log_mass()
+def _log_mass(low: Array, high: Array) -> Array:
+    return between(low, high).tails().log_mass()
 
 
 @_log_mass.defjvp
 @own_arithmetic
-def _log_mass_jvp(primals: tuple[Interval], tangents: tuple[Interval]) -> tuple[Array, Array]:
-    value = _log_mass(*primals)
-    return value, _mass_tangent(_drops_to_ends(*primals), value, *tangents)
+def _log_mass_jvp(ends: _Arrays, tangents: _Arrays) -> tuple[Array, Array]:
+    value = _log_mass(*ends)
+    return value, _mass_tangent(_drops_to_ends(*ends), value, tangents)
 
 
 def log_between(low: Array, high: Array) -> Array:
-    """`log P(low <= Z <= high)`."""
-    interval = between(low, high)
-    return or_numpy(_log_mass)(interval) - interval.origin**2 / 2
+    """`log P(low <= Z <= high)`, unless the interval is thin."""
+    return or_numpy(_log_mass)(low, high) - nearest(low, high) ** 2 / 2
 
 
 @jax.custom_jvp
 @jax.jit
-def _draw(interval: Interval, u: Array) -> Draw:
-    return interval.draw(u)
+def _draw(low: Array, high: Array, u: Array) -> _Arrays:
+    """The quantile, the drop there, and the log mass."""
+    interval = between(low, high)
+    tails = interval.tails()
+    return *interval.quantile(tails, u), tails.log_mass()
 
 
 @_draw.defjvp
 @own_arithmetic
-def _draw_jvp(
-    primals: tuple[Interval, Array], tangents: tuple[Interval, Array]
-) -> tuple[Draw, Draw]:
-    (interval, u), change, draw = primals, tangents[0], _draw(*primals)
-    drops = _drops_to_ends(interval)
-    by_low, by_high = (jnp.exp(interval.drop(draw.offset) - drop) for drop in drops)
-    d_offset = (1 - u) * by_low * change.low + u * by_high * change.high
-    return draw, Draw(d_offset, _mass_tangent(drops, draw.log_mass, change))
+def _draw_jvp(primals: _Arrays, tangents: _Arrays) -> tuple[_Arrays, _Arrays]:
+    (low, high, u), (z, drop, log_mass) = primals, _draw(*primals)
+    drops = _drops_to_ends(low, high)
+    by_low, by_high = (jnp.exp(drop - end) for end in drops)
+    d_z = (1 - u) * by_low * tangents[0] + u * by_high * tangents[1]
+    return (z, drop, log_mass), (d_z, z * d_z, _mass_tangent(drops, log_mass, tangents))
 
 
 def draw_between(low: Array, high: Array, u: Array) -> tuple[Array, Array]:
-    """The quantile `u`, which has no derivative, and the log density there."""
-    interval = between(low, high)
-    draw = or_numpy(_draw)(interval, u)
-    return interval.origin + draw.offset, interval.log_density(*draw)
+    """The quantile `u`, which has no derivative, and the log density there, unless the interval is
+    thin."""
+    z, drop, log_mass = or_numpy(_draw)(low, high, u)
+    return z, -drop - log_mass - LOG_ROOT_TWO_PI

@@ -71,7 +71,9 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         moved = inside + shift
         ends = own.near + moved, own.low - inside, own.high - inside
         origin = xp.where((ends[1] < 0) & (ends[2] > 0), 0, ends[0])
-        depth, log_mass = Interval(*map(stage, (origin, *ends[1:]))).draw(u)
+        interval = Interval(*map(stage, (origin, *ends[1:])))
+        tails = interval.tails()
+        depth, log_mass = interval.invert(tails, u), tails.log_mass()
         gap = log_mass - own.log_mass + own.excess * shift - inside * own.near
         gap = gap - (moved**2 + (1 - own.shrink**2) * true_shift**2) / 2
         return log_weight + gap, stage(own.shrink * (depth + inside + own.place))

@@ -26,7 +26,7 @@ class Separable(NamedTuple):
 
     def offset_at(self, u: Array) -> Array:
         """Of the quantile `u` from the mode."""
-        return namespace(u).where(self.pinned, 0, self.interval.draw(u).offset * self.sd)
+        return namespace(u).where(self.pinned, 0, self.interval.draw(u) * self.sd)
 
     def log_mass(self) -> Array:
         return (self.interval.log_mass() - self.interval.origin**2 / 2).sum(-1)

@@ -31,7 +31,11 @@ def test_masses_and_quantiles_in_any_tail_and_for_any_width(backend, dtype):
     u = np.array([0.001, 0.2, 0.5, 0.9, 0.999], dtype)
     ends = np.array(INTERVALS, dtype)
     interval = Interval(*backend.asarray(np.repeat(ends.T[..., None], len(u), -1)))
-    draw = Interval.draw if backend is np else jax.jit(Interval.draw)
+
+    def both(interval, u):
+        return interval.draw(u), interval.log_mass()
+
+    draw = both if backend is np else jax.jit(both)
     with np.errstate(all="ignore"):
         offsets, log_masses = draw(interval, backend.asarray(np.tile(u, (len(ends), 1))))
     tolerance = {"float32": 2e-4, "float64": 1e-7}[dtype]
