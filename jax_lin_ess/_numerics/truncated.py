@@ -93,8 +93,8 @@ class Interval(NamedTuple):
         """Where `two_sided` is false, every interval has an end `FAR` away, which saves a tail."""
         xp, (origin, low, high) = namespace(self.low), self
         mirrored = 2 * origin + low + high < 0
-        start = stage(xp.where(mirrored, -origin, origin))
-        first, last = stage(xp.where(mirrored, -high, low)), xp.where(mirrored, -low, high)
+        start = xp.where(mirrored, -origin, origin)
+        first, last = xp.where(mirrored, -high, low), xp.where(mirrored, -low, high)
 
         def tail(end: Array) -> Array:
             return stage(xp.exp(-end * (start + end / 2)) * scaled_tail(abs(start + end)))
