@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jax_lin_ess"
 MODULES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
 ORDER = [
-    "errors", "estimate", "_numerics", "approximation", "prepare", "mcmc", "expectations", "sparse",
+    "errors", "_numerics", "approximation", "prepare", "estimate", "mcmc", "expectations", "sparse",
     "distribution", "probability", "interop", "numpyro",
 ]  # fmt: skip
 PUBLIC_FUNCTIONS = {

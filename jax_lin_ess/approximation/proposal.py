@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, namespace, put, reciprocal, row
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
 from jax_lin_ess._numerics.fusion import stage, total
 from jax_lin_ess._numerics.linalg import identity, inverse_root, matvec, norm
 from jax_lin_ess._numerics.loops import loop
@@ -29,9 +29,9 @@ NEGLIGIBLE = 1e-5
 """An entry of a unit normal is a rotation's rounding if it is below this and the root of
 `epsilon`."""
 
-
-NARROW = 0.1
-"""No interval is drawn from as less than this share of a standard deviation."""
+LEAST_TWO_SIDED = 1e-3
+"""The least precision between two constraints. Their interval, which is some three units wide, then
+spans a tenth of a standard deviation, and inversion keeps its digits."""
 
 
 class Proposal(NamedTuple):
@@ -94,7 +94,9 @@ def build_proposal(fit: Fit, log_peak: Array) -> Proposal:
 
     steepness, room = of_closing(steep), of_closing(fit.room[..., None, :])
     curvature = of_closing(fit.curvature[..., None, :]) * steepness
+    two_sided = (steepness > 0).any(-1, keepdims=True) & (steepness < 0).any(-1, keepdims=True)
     precision = xp.maximum(1 - (curvature * steepness).sum(-1, keepdims=True), LEAST_CAVITY)
+    precision = xp.where(two_sided, xp.maximum(precision, LEAST_TWO_SIDED), precision)
     pull = (of_closing(fit.slope[..., None, :]) * steepness).sum(-1, keepdims=True)
     reach = -reciprocal(steepness)
     rule = _Rule(
@@ -156,16 +158,12 @@ def propose(
             low, high = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
             (mode, low, high), root = map(stage, (mode, low, high)), rule.roots[0]
 
-            # A thin interval gets more curvature and keeps its slope, so inversion has digits.
             place = xp.minimum(xp.maximum(mode, low), high)
-            sd = stage(xp.minimum(1 / root, xp.maximum(high - low, 1 / HUGE) / NARROW))
-            interval = Interval(
-                (place - mode) * root * root * sd, (low - place) / sd, (high - place) / sd
-            )
+            interval = Interval((place - mode) * root, (low - place) * root, (high - place) * root)
             tails = interval.tails(row(two_sided, j))
-            t = value if given else place + sd * interval.invert(tails, value)
+            t = value if given else place + interval.invert(tails, value) / root
             t = t if given else stage(xp.minimum(xp.maximum(t, low), high))
-            log_density = interval.log_density((t - place) / sd, log(tails.mass() * sd * root))
+            log_density = interval.log_density((t - place) * root, log(tails.mass()))
             log_weight = log_weight - t**2 / 2 - log_density
             return put(block, i, t), xp.where(low < high, log_weight, -np.inf)
 
