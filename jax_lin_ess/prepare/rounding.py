@@ -1,9 +1,8 @@
 """What the float types of the arguments may have done to them.
 
 `explained` tells a covariance that float32 arithmetic has left a little indefinite from one that is
-wrong. Without it, more than half of the Gaussian process posteriors that we computed in float32
-were refused. A looser tolerance would accept a mistaken kernel, whose negative eigenvalues are no
-larger.
+wrong. Without it, more than half of typical Gaussian process posteriors in float32 are refused. A
+looser tolerance would accept a mistaken kernel, whose negative eigenvalues are no larger.
 
 A posterior is a prior less a matrix of nearly the same size, so its rounding has the scale of the
 prior, which we are not given. But it leaves traces. A subtraction leaves entries that are multiples
