@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from jax_lin_ess.prepare.arguments import (
 from jax_lin_ess.prepare.membership import with_start
 from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
-from jax_lin_ess.prepare.routes import around, fitted, prepare
+from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare
 from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
 from jax_lin_ess.sparse.recognise import recognise
 
@@ -76,6 +76,17 @@ class ConstrainedNormal:
 
     _prepared: Prepared
     _fingerprint: Fingerprint
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            """Prepare a box that `_deferred` has left."""
+            if name not in ("_prepared", "_fingerprint") or "box" not in vars(self):
+                raise AttributeError(f"`ConstrainedNormal` has no attribute `{name}`.")
+            problem, dtype = vars(self)["box"]
+            with jax.enable_x64(dtype == np.float64):
+                vars(self).update(vars(from_problem(problem, dtype, None)))
+            return vars(self)[name]
 
     @property
     def _intact(self) -> Array:
@@ -138,6 +149,21 @@ def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
     return wrapped
 
 
+def _deferred(problem: Problem, dtype: np.dtype) -> ConstrainedNormal:
+    """It is prepared when something first reads it. Its mass needs no preparation."""
+    wrapped = object.__new__(ConstrainedNormal)
+    vars(wrapped).update(box=(jax.tree.map(np.array, problem), dtype), sealed=True)
+    return wrapped
+
+
+def plain_box(dist: ConstrainedNormal) -> Problem | None:
+    """The arguments, in the distribution's float type, if `is_plain_box` held."""
+    if not isinstance(dist, ConstrainedNormal) or "box" not in vars(dist):
+        return None
+    problem, dtype = vars(dist)["box"]
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), problem)
+
+
 @public
 def constrained_normal(
     mean: Numbers,
@@ -177,7 +203,10 @@ def constrained_normal(
     if found and (dist := prepare_sparse(found, dtype, start is not None)):
         dist = with_start(dist, start)
         return _sealed(dist, fingerprint(dist.problem))
-    return from_problem(read_problem(mean, covariance, constraints), dtype, start)
+    problem = read_problem(mean, covariance, constraints)
+    if start is None and is_plain_box(problem, dtype):
+        return _deferred(problem, dtype)
+    return from_problem(problem, dtype, start)
 
 
 def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:

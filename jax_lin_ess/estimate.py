@@ -2,8 +2,6 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
-import jax
-
 from jax_lin_ess.prepare.arguments import as_count
 
 Value = TypeVar("Value")
@@ -17,22 +15,6 @@ class Estimate(NamedTuple, Generic[Value]):
 
     value: Value
     standard_error: Value
-
-
-class Weighted(NamedTuple):
-    offsets: jax.Array  # (points, n), from the reference point
-    weights: jax.Array  # (points,), up to a factor
-
-
-class Integral(NamedTuple):
-    """A log mass plus `|centre|^2 / 2`, and the points behind it if a derivative needs them.
-
-    In a far tail the two terms nearly cancel, and the density needs what is left.
-    """
-
-    value: jax.Array
-    error: jax.Array
-    points: Weighted | None
 
 
 def as_effort(num_draws: object) -> int:

@@ -40,7 +40,7 @@ def test_no_algorithm_asks_whether_a_value_is_traced():
     assert {name for name in asking if not name.startswith(("_numerics/", "numpyro/"))} == {
         "distribution.py", "prepare/arguments.py", "prepare/routes.py", "prepare/membership.py",
         "sparse/recognise.py", "sparse/prepare.py", "mcmc/choice.py", "probability/cdf.py",
-        "probability/estimators.py",
+        "probability/box.py", "probability/frame.py", "probability/normaliser.py",
     }  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from typing import ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 Array: TypeAlias = jax.Array
 """An array of a formula that runs on both backends. On the host it is a NumPy array, but it is
@@ -82,11 +83,32 @@ def is_floating(array: EitherArray) -> bool:
     return array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)
 
 
+def where(
+    condition: EitherArray, if_true: EitherArray | float, if_false: EitherArray | float
+) -> Array:
+    """JAX's is a call of its own, which each transformation enters, and which takes several times
+    as long to trace."""
+    given = condition, if_true, if_false
+    if not any(isinstance(a, jax.Array) for a in given):
+        return shared(np.where(*given))
+    shape, dtype = np.broadcast_shapes(*map(np.shape, given)), jnp.result_type(if_true, if_false)
+
+    def full(array: EitherArray | float, dtype: DTypeLike) -> Array:
+        typed = array.astype(dtype) if isinstance(array, jax.Array) else np.asarray(array, dtype)
+        return jax.lax.broadcast_in_dim(typed, shape, range(len(shape) - typed.ndim, len(shape)))
+
+    return jax.lax.select(full(condition, bool), full(if_true, dtype), full(if_false, dtype))
+
+
 def reciprocal(x: Array, keep: Array | bool = True) -> Array:
     """`1 / x`, and zero where `x` is zero or `keep` is false."""
     xp = namespace(x)
     keep = keep & (x != 0)
     return xp.where(keep, 1 / xp.where(keep, x, 1), 0)
+
+
+def rsqrt(x: Array) -> Array:
+    return x**-0.5 if namespace(x) is np else jax.lax.rsqrt(x)
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

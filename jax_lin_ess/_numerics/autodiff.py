@@ -1,4 +1,4 @@
-"""Refuse derivatives that would be wrong."""
+"""Give a value the derivatives of a formula, and refuse derivatives that would be wrong."""
 
 import functools
 from collections.abc import Callable
@@ -6,12 +6,31 @@ from typing import NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import ad
 
-from jax_lin_ess._numerics.tracing import is_concrete, nonzero_tangents
+from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.fusion import elementwise
+from jax_lin_ess._numerics.loops import only_if
+from jax_lin_ess._numerics.tracing import is_concrete, nonzero_tangents, surely
 
 T = TypeVar("T")
 R = TypeVar("R")
 _Given: TypeAlias = tuple[dict[int, jax.Array], jax.Array]
+
+
+_TANGENT = elementwise("tangent", jnp.zeros_like, jnp.zeros_like)
+ad.defjvp(_TANGENT, lambda tangent, _: tangent)
+
+
+def tangent_of(formula: Array) -> Array:
+    """Zero, with all the derivatives of `formula`. XLA does not compute the formula's value."""
+    return shared(np.zeros_like(formula)) if namespace(formula) is np else _TANGENT.bind(formula)
+
+
+def with_value(formula: T, value: T) -> T:
+    """`value`, which is known to more digits, with the derivatives of `formula`."""
+    return jax.tree.map(lambda a, b: b + tangent_of(a), formula, value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -33,8 +52,8 @@ def first_order_only(tree: T) -> T:
     """For the primals of a derivative rule whose own derivative would be wrong."""
     return not_differentiable(
         tree,
-        "This has first derivatives only: it is an average over draws, or the mass or density of "
-        "a general or degenerate region. For curvature, take finite differences of the gradient "
+        "This has first derivatives only: it is an average over draws, or a chart of a "
+        "degenerate region. For curvature, take finite differences of the gradient "
         "with a fixed key, or use an optimiser that needs only gradients.",
     )
 
@@ -72,3 +91,19 @@ def nan_past_first_order(
     wrapped = jax.custom_jvp(lambda traced, _: call(traced))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped(traced, where)
+
+
+def guarded(usable: Array, tree: T) -> T:
+    """`tree`, with no derivative unless `usable`: a discarded NaN would spoil a gradient."""
+    if is_concrete(usable):
+        return tree
+    return jax.tree.map(
+        lambda a: a if is_concrete(a) else jnp.where(usable, a, jax.lax.stop_gradient(a)), tree
+    )
+
+
+def or_fallback(found: T, good: Array, fallback: Callable[..., T], *given: object) -> T:
+    """`found` if it is `good`, and otherwise `fallback(*given)`, which closes over no tracer."""
+    if is_concrete(good):
+        return found if surely(good) else fallback(*given)
+    return only_if(~good, lambda: nan_past_first_order(fallback, given, ~good), found)

@@ -5,15 +5,17 @@ The choice is made by the platform that the code is lowered for, so no other is 
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jax_lin_ess._numerics.arrays import Array, namespace
 
+T = TypeVar("T")
 Elementwise: TypeAlias = Callable[[jax.Array], jax.Array]
 
 
@@ -46,6 +48,18 @@ def stage(x: Array) -> Array:
     """`x`, computed once. XLA repeats a cheap formula in every kernel that uses it, but never a
     division; JAX 0.10 drops an optimization barrier too early to have that effect on CPUs."""
     return _STAGE.bind(x) if namespace(x) is jnp else x
+
+
+def staged(tree: T) -> T:
+    """`stage` for the floats and flags of a pytree. It keeps a long test out of all that
+    follows."""
+
+    def one(leaf: Array) -> Array:
+        if namespace(leaf) is not jnp or leaf.dtype.kind not in "bf":
+            return leaf
+        return stage(leaf.astype(np.float32)) > 0 if leaf.dtype == bool else stage(leaf)
+
+    return jax.tree.map(one, tree)
 
 
 def _least_by_slices(rows: jax.Array) -> jax.Array:

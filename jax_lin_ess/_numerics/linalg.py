@@ -7,8 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, put, reciprocal, shared
+from jax_lin_ess._numerics.arrays import (
+    MARGIN,
+    Array,
+    epsilon,
+    namespace,
+    own_arithmetic,
+    put,
+    reciprocal,
+    shared,
+    where,
+)
 from jax_lin_ess._numerics.loops import loop
+from jax_lin_ess._numerics.tracing import or_numpy
 
 SMALLEST_BLOCK = 32
 """Below this size, splitting a triangular matrix costs more in Python than it saves."""
@@ -53,8 +64,19 @@ def norm(rows: Array) -> Array:
 def identity(like: Array) -> Array:
     """Identity matrices as wide as the matrices `like`, with the same batch axes."""
     xp, size = namespace(like), like.shape[-1]
-    eye = xp.eye(size, dtype=like.dtype)
+    # XLA compiles a kernel to fill a matrix, and none for a constant.
+    eye = (
+        xp.asarray(np.eye(size, dtype=like.dtype))
+        if size <= SMALLEST_BLOCK
+        else xp.eye(size, dtype=like.dtype)
+    )
     return eye if like.ndim == 2 else xp.broadcast_to(eye, (*like.shape[:-2], size, size))
+
+
+def diagonal(matrix: Array) -> Array:
+    """As a sum, which fuses with what is around it. JAX's is a gather, and its derivative a
+    scatter."""
+    return where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-1)
 
 
 def _invert_lower(lower: np.ndarray) -> np.ndarray:
@@ -83,17 +105,22 @@ def inverse(matrix: Array) -> Array:
         return matrix * np.nan
 
 
+def jitter_for(matrix: Array) -> float:
+    """The share of its diagonal to add, so that a semi-definite matrix survives rounding."""
+    return MARGIN * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
+
+
 def inverse_cholesky(matrix: Array) -> Array:
     """`inverse_root`, with enough jitter to survive rounding."""
-    jitter = MARGIN * (matrix.shape[-1] + 4) ** 0.5 * epsilon(matrix)
-    return inverse_root(matrix * (1 + jitter * identity(matrix)))
+    return inverse_root(matrix * (1 + jitter_for(matrix) * identity(matrix)))
 
 
-def inverse_root(matrix: Array) -> Array:
-    """The inverse of the lower Cholesky factor. NaN unless `matrix` is positive definite."""
+@jax.custom_jvp
+def _inverse_root(matrix: Array) -> Array:
     xp, eye = namespace(matrix), identity(matrix)
     if xp is jnp:
-        return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), eye, lower=True)
+        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
     if matrix.ndim == 2:
         try:
             return shared(_invert_lower(np.linalg.cholesky(matrix)))
@@ -106,6 +133,38 @@ def inverse_root(matrix: Array) -> Array:
         work[j] /= np.sqrt(work[j, j])
         work[j + 1 :] -= work[j, j + 1 : size, None] * work[j]
     return shared(np.moveaxis(work[:, size:], -1, 0).copy())
+
+
+@_inverse_root.defjvp
+@own_arithmetic
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By products alone, which XLA need not compile."""
+    root = _inverse_root(*primals)
+    size, change = root.shape[-1], root @ tangents[0] @ root.mT
+    below = jnp.tri(size, dtype=root.dtype) - jnp.eye(size, dtype=root.dtype) / 2
+    return root, (-below * change) @ root
+
+
+inverse_root = or_numpy(_inverse_root)
+"""The inverse of the lower Cholesky factor of a symmetric matrix. NaN unless that is definite."""
+
+
+@jax.custom_jvp
+def _inverse_lower(matrix: Array) -> Array:
+    if namespace(matrix) is np:
+        return shared(_invert_lower(np.tril(matrix)))
+    return jax.lax.linalg.triangular_solve(matrix, identity(matrix), left_side=True, lower=True)
+
+
+@_inverse_lower.defjvp
+@own_arithmetic
+def _inverse_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = _inverse_lower(*primals)
+    return found, found @ (tangents[0] * -np.tri(len(found), dtype=found.dtype)) @ found
+
+
+inverse_lower = or_numpy(_inverse_lower)
+"""Of the lower triangle of a matrix."""
 
 
 def solve_upper(triangle: Array, right: Array) -> Array:

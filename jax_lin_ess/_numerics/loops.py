@@ -14,7 +14,6 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, put, select, take
 from jax_lin_ess._numerics.tracing import is_concrete, without_tangents
@@ -50,19 +49,16 @@ def fori_loop(first: int | jax.Array, end: int | jax.Array, body: Callable[..., 
     )
 
 
-def fold(body: Callable[[T, Array], T], state: T, inputs: np.ndarray) -> T:
-    """A `scan` with no outputs, on the backend of `state`."""
-    if namespace(jax.tree.leaves(state)[0]) is np:
-        return functools.reduce(body, inputs, state)
-    return scan(lambda state, given: (body(state, given), None), state, jnp.asarray(inputs))[0]
-
-
-def scan(body: Callable[[T, X], tuple[T, Y]], state: T, inputs: X) -> tuple[T, Y]:
+def scan(
+    body: Callable[[T, X], tuple[T, Y]], state: T, inputs: X, reverse: bool = False
+) -> tuple[T, Y]:
     def step(state: T, given: X) -> tuple[T, Y]:
         new, output = body(state, given)
         return varying_like(new, lambda: state), output
 
-    return jax.lax.scan(step, varying_like(state, lambda: body(state, take(inputs, 0))), inputs)
+    return jax.lax.scan(
+        step, varying_like(state, lambda: body(state, take(inputs, 0))), inputs, reverse=reverse
+    )
 
 
 def _typed_alike(branches: Sequence[Callable[[], T]], *others: object) -> list[Callable[[], T]]:

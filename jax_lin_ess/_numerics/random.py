@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jax_lin_ess._numerics.arrays import Array, namespace
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.special import normal_quantile
+from jax_lin_ess._numerics.tracing import or_numpy
 
 PILOT_EDGE = 1e-6
 """A pilot's uniforms keep this far from 0 and 1, so that they stay inside in float32."""
@@ -52,6 +53,10 @@ def threefry(key: tuple[Array, Array], left: Array, right: Array) -> tuple[Array
             right = ((right << bits) | (right >> (32 - bits))) ^ left
         left, right = left + words[group % 3], right + words[(group + 1) % 3] + group
     return left, right
+
+
+jit_threefry = or_numpy(jax.jit(threefry))
+"""As one equation, which a derivative rule need not look into."""
 
 
 def raw_key(key: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """Draw variables one after another, each from a law that is linear in the earlier ones."""
 
+import itertools
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -7,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, row, shared, take
+from jax_lin_ess._numerics.arrays import Array, namespace, put, row, select, shared, take
 from jax_lin_ess._numerics.loops import scan
 
 S = TypeVar("S")
 X = TypeVar("X")
+Y = TypeVar("Y")
 
 LEAST_BLOCK = 16
 """Variables are drawn in blocks of this many or more. One matrix product follows each."""
@@ -22,56 +25,81 @@ def block_shape(n: int) -> tuple[int, int]:
     return count, -(-n // count)
 
 
-def in_sequence(
-    draw: Callable[[S, Array, X], tuple[S, Array]],
-    matrix: Array,
-    state: S,
-    inputs: X,
-    points: int,
-) -> tuple[S, Array]:
-    """`state, x[j] = draw(state, matrix[j, :j] @ x[:j], inputs[j])`, for `x` of `(n, points)`.
+def whole_blocks(n: int) -> int:
+    """The least number of steps, from `n` on, that `in_sequence` need not pad."""
+    return next(k for k in itertools.count(n) if math.prod(block_shape(k)) == k)
 
-    The sums are carried forward, and not `x`: a reverse derivative would keep a copy of that for
-    every step.
+
+def in_sequence(
+    draw: Callable[[S, Array, X], tuple[S, Array, Y]],
+    reads: Array,
+    writes: Array | None,
+    first: tuple[S, Array],
+    inputs: X,
+    reverse: bool = False,
+) -> tuple[S, Array, Array, Y]:
+    """`state, x[j], kept[j] = draw(state, reads[j] @ sums, inputs[j])`, and then
+    `sums += outer(writes[j], x[j])`. Returns `state, sums, x, kept`, from the `first` of the two.
+
+    `sums` has a column for each point. Without `writes`, which is then the identity, they start
+    from zero.
     """
-    n = len(matrix)
-    if namespace(matrix) is np:
-        drawn = np.empty((n, points), matrix.dtype)
-        for j in range(n):
-            state, drawn[j] = draw(state, matrix[j, :j] @ drawn[:j], take(inputs, j))
-        return state, shared(drawn)
+    (state, sums), n = first, len(reads)
+    if namespace(reads) is np:
+        sums, outputs, order = sums.copy(), [], slice(None, None, -1 if reverse else 1)
+        for j in range(n)[order]:
+            state, x, kept = draw(state, reads[j] @ sums, take(inputs, j))
+            at = np.array([j]) if writes is None else np.flatnonzero(writes[j])
+            put(sums, at, sums[at] + (x if writes is None else writes[j, at, None] * x))
+            outputs.append((x, kept))
+        x, kept = jax.tree.map(lambda *a: np.stack(a), *outputs[order])
+        return state, sums, x, kept
     blocks, size = block_shape(n)
     spare, index = blocks * size - n, shared(np.arange(size, dtype=np.int32))
+    if writes is None and spare:
+        reads, sums = jnp.pad(reads, ((0, 0), (0, spare))), jnp.pad(sums, ((0, spare), (0, 0)))
 
     def in_blocks(array: Array) -> Array:
-        array = jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), "edge")
-        return array.reshape(blocks, size, *array.shape[1:])
+        if spare:
+            array = jnp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), "edge")
+        return array.reshape(blocks, size, *array.shape[1:]) if blocks > 1 else array
 
     def step(
         carry: tuple[S, Array], given: tuple[Array, Array, Array, X]
-    ) -> tuple[tuple[S, Array], Array]:
+    ) -> tuple[tuple[S, Array], tuple[Array, Y]]:
         (state, levels), (i, real, column, own) = carry, given
-        new, x = draw(state, row(levels, i), own)
+        new, x, kept = draw(state, row(levels, i), own)
         if spare:
-            new = jax.tree.map(lambda a, b: jnp.where(real, a, b), new, state)
-        return (new, levels + column[:, None] * x), x
+            new, x = select(real, (new, x), (state, 0 * x))
+        return (new, levels + column[:, None] * x), (x, kept)
 
     def block(
-        carry: tuple[S, Array], given: tuple[Array, Array, Array, X]
-    ) -> tuple[tuple[S, Array], Array]:
-        (state, levels), (b, real, columns, own) = carry, given
-        within = jax.lax.dynamic_index_in_dim(columns, b, 1, False)
-        (state, _), x = scan(step, (state, row(levels, b)), (index, real, within, own))
-        return (state, levels + jnp.einsum("ibj,ip->bjp", columns, x)), x
+        carry: tuple[S, Array], given: tuple[Array, Array, Array, Array | None, X]
+    ) -> tuple[tuple[S, Array], tuple[Array, Y]]:
+        (state, sums), (start, real, read, written, own) = carry, given
+        # A level is read before its own step adds to it, so these need no mask.
+        columns = (
+            jax.lax.dynamic_slice_in_dim(read, start, size, 1).T
+            if written is None
+            else written @ read.T
+        )
+        each: tuple[Array, Array, Array, X] = index, real, columns, own
+        last, found = scan(step, (state, read @ sums), each, reverse)
+        state, (x, kept) = last[0], found
+        sums = (
+            jax.lax.dynamic_update_slice_in_dim(sums, x, start, 0)
+            if written is None
+            else sums + written.T @ x
+        )
+        return (state, sums), (x, kept)
 
-    columns = jnp.pad(jnp.tril(matrix, -1).T, (0, spare)).reshape(blocks, size, blocks, size)
-    real = (np.arange(blocks * size) < n).reshape(blocks, size)
-    given = (
-        shared(np.arange(blocks, dtype=np.int32)),
-        shared(real),
-        columns,
-        jax.tree.map(in_blocks, inputs),
-    )
-    first = state, jnp.zeros((blocks, size, points), matrix.dtype)
-    (state, _), x = block(first, take(given, 0)) if blocks == 1 else scan(block, first, given)
-    return state, x.reshape(-1, points)[:n]
+    starts = shared(np.arange(0, blocks * size, size, dtype=np.int32))
+    real = shared((np.arange(blocks * size) < n).reshape(blocks, size))
+    reads, writes, inputs = jax.tree.map(in_blocks, (reads, writes, inputs))
+    if blocks == 1:
+        (state, sums), (x, kept) = block((state, sums), (starts[0], real[0], reads, writes, inputs))
+        return state, sums, x, kept
+    given: tuple[Array, Array, Array, Array | None, X] = starts, real, reads, writes, inputs
+    (state, sums), stacked = scan(block, (state, sums), given, reverse)
+    x, kept = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], stacked)
+    return state, sums[: len(first[1])], x, kept

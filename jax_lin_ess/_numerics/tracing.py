@@ -13,7 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import EitherArray, is_floating
+from jax_lin_ess._numerics.arrays import EitherArray, is_floating, shared
 from jax_lin_ess._numerics.fusion import identity_primitive
 
 T = TypeVar("T")
@@ -21,6 +21,9 @@ P = ParamSpec("P")
 
 HOST_SIZE = 2**14
 """NumPy passes over this many numbers in about the time that a call of XLA takes."""
+
+NEVER = shared(np.array(False))
+
 
 _PROBE = identity_primitive("probe", lambda x: x)
 """Costs nothing unless it is traced."""

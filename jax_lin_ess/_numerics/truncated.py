@@ -148,8 +148,8 @@ class Interval(NamedTuple):
         down, own = (xp.exp(Interval(self.origin, *ends).log_mass() - whole) for ends in parts)
         return xp.clip(down + xp.sign(offset) * own, eps, 1 - eps)
 
-    def moments(self) -> tuple[Array, Array]:
-        """The mean offset and the variance, by quadrature, since the closed forms cancel.
+    def _power_sums(self) -> tuple[Array, Array, Array]:
+        """The middle and the half-width of the mass, and the first integrals over that as [-1, 1].
 
         An interval thinner than a rounding of one counts as that wide.
         """
@@ -157,17 +157,32 @@ class Interval(NamedTuple):
         nodes, powers = (a.astype(low.dtype) for a in _legendre_rule())
         reach = 2 * DROP / (xp.sqrt(origin**2 + 2 * DROP) + abs(origin))
         first, last = xp.where(low > -reach, low, -reach), xp.where(high < reach, high, reach)
-        middle, half = (first + last) / 2, xp.maximum((last - first) / 2, epsilon(low) * reach)
+        middle, half, least = (first + last) / 2, (last - first) / 2, epsilon(low) * reach
+        half = xp.where(half > least, half, least)
         t = middle[..., None] + half[..., None] * nodes
-        sums = xp.exp(-t * (origin[..., None] + t / 2)) @ powers
+        return middle, half, xp.exp(-t * (origin[..., None] + t / 2)) @ powers
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean offset and the variance, by quadrature, since the closed forms cancel."""
+        middle, half, sums = self._power_sums()
         mean, square = sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
         return middle + half * mean, half**2 * (square - mean**2)
+
+    def shape(self) -> tuple[Array, Array, Array]:
+        """The skewness, the kurtosis, and the standardised density at the two ends."""
+        xp, sums = namespace(self.low), self._power_sums()[2]
+        one, two, three, four = (sums[..., i] / sums[..., 0] for i in range(1, 5))
+        unit = (two - one**2) ** -0.5
+        third = three - one * (3 * two - 2 * one**2)
+        fourth = four - one * (4 * three - one * (6 * two - 3 * one**2))
+        drops = xp.stack([self.drop(self.low), self.drop(self.high)], -1)
+        return third * unit**3, fourth * unit**4, xp.exp(-drops) / (sums[..., 0] * unit)[..., None]
 
 
 @functools.cache
 def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.legendre.leggauss(NODES)
-    return nodes, weights[:, None] * np.vander(nodes, 3, increasing=True)
+    return nodes, weights[:, None] * np.vander(nodes, 5, increasing=True)
 
 
 def tail_moments(bound: Array) -> tuple[Array, Array, Array]:

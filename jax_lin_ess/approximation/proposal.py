@@ -184,9 +184,9 @@ def propose(
     )
 
 
-FOR_CHAINS, FOR_INTEGRALS = 0.65, 0.6
-"""Shares of the curvature that are left; the second is taken of the first. On random problems the
-first cut the greatest weight by up to six times, and cost a few percent of the efficiency."""
+FOR_CHAINS = 0.65
+"""The share of the curvature that is left. On random problems this cut the greatest weight by up to
+six times, and cost a few percent of the efficiency."""
 
 
 def tempered(fit: Fit, share: float) -> tuple[Fit, tuple[Array, Array, Array]]:

@@ -69,6 +69,7 @@ class Region(NamedTuple):
     centre: Array  # (r,), the reference point in z
     slack: Array  # (m,), at the reference point
     standard: AffineMap  # a = z - centre
+    fitted: AffineMap  # the approximation has unit covariance
     whitened: AffineMap  # the approximation, as `proposal` tempers it, has unit covariance
     axes: AffineMap  # Gibbs moves along these
     precision: Array  # (r, r), of the normal along `axes`
@@ -92,7 +93,7 @@ class Region(NamedTuple):
 
     def assert_shapes(self) -> None:
         (n,), (r,), (m,) = self.reference.shape, self.centre.shape, self.slack.shape
-        for affine in (self.standard, self.whitened, self.axes):
+        for affine in (self.standard, self.fitted, self.whitened, self.axes):
             chex.assert_shape(affine, [(n, r), (r, n), (m, r), (r, r), ()])
 
     def gauge(self, affine: AffineMap, a: Array) -> Array:

@@ -63,7 +63,9 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
     """Draws, and the logs of their weights over the bound, from `uniforms` of `(r, draws)`."""
     xp = namespace(uniforms)
 
-    def draw(log_weight: Array, lean: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+    def draw(
+        log_weight: Array, lean: Array, given: tuple[Array, Array]
+    ) -> tuple[Array, Array, None]:
         own, u = TiltedIntervals(*stage(given[0])), stage(given[1])
         true_shift = stage(-lean - own.drift)
         shift = own.shrink * true_shift
@@ -76,10 +78,11 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         depth, log_mass = interval.invert(tails, u), tails.log_mass()
         gap = log_mass - own.log_mass + own.excess * shift - inside * own.near
         gap = gap - (moved**2 + (1 - own.shrink**2) * true_shift**2) / 2
-        return log_weight + gap, stage(own.shrink * (depth + inside + own.place))
+        return log_weight + gap, stage(own.shrink * (depth + inside + own.place)), None
 
     given = xp.stack(tilt.intervals, 1), uniforms
-    log_weight, x = in_sequence(draw, tilt.triangle, 0 * uniforms[0], given, uniforms.shape[1])
+    first = 0 * uniforms[0], xp.zeros_like(uniforms)
+    log_weight, x, _, _ = in_sequence(draw, tilt.triangle, None, first, given)
 
     def other_constraints() -> Array:
         slack = tilt.slack[:, None] + tilt.G @ x

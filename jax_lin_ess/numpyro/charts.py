@@ -15,8 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, reciprocal, shared
+from jax_lin_ess._numerics.autodiff import guarded, or_fallback
 from jax_lin_ess._numerics.linalg import norm, pivot_order
-from jax_lin_ess._numerics.tracing import fetched, is_concrete, or_numpy, possibly, without_tangents
+from jax_lin_ess._numerics.tracing import (
+    NEVER,
+    fetched,
+    is_concrete,
+    or_numpy,
+    possibly,
+    without_tangents,
+)
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
@@ -30,9 +38,9 @@ from jax_lin_ess.numpyro.unprepared import (
 )
 from jax_lin_ess.prepare.perturbation import differentiable_map
 from jax_lin_ess.prepare.prepared import Dense
-from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.problem import Problem, rounding_of
 from jax_lin_ess.prepare.reduction import orthonormal_basis
-from jax_lin_ess.probability.estimators import NEVER, guarded, has_no_cuts, or_fallback
+from jax_lin_ess.probability.plain import plain_frame
 
 CLEAR = 0.05
 """Of the candidates that the earlier pivots leave this much of, the first is taken. So the choice
@@ -184,7 +192,7 @@ def _from_constraints(dtype: np.dtype, problem: Problem) -> tuple[Bijection, Arr
             problem, hull_of(unwrap(from_problem(problem, dtype, None))), dtype
         ), ~NEVER
     problem = typed(problem, dtype)
-    holds = has_no_cuts(problem)
+    holds = plain_frame(without_tangents(problem), rounding_of(problem))[1]
     problem = guarded(holds, problem)
     return onto_region(problem, hull_of_rows(problem.C, problem.d), dtype), holds
 

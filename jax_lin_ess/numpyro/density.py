@@ -3,13 +3,22 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, jit, shared
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, select
 from jax_lin_ess._numerics.loops import only_if
-from jax_lin_ess._numerics.tracing import fetched, is_concrete, possibly, surely, without_tangents
+from jax_lin_ess._numerics.tracing import (
+    NEVER,
+    fetched,
+    is_concrete,
+    possibly,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
 from jax_lin_ess.numpyro.unprepared import (
@@ -17,42 +26,86 @@ from jax_lin_ess.numpyro.unprepared import (
     constraints_only,
     is_definite,
     is_separable,
+    is_singular,
     meets,
     typed,
     unconstrained,
 )
-from jax_lin_ess.prepare.membership import point_error
+from jax_lin_ess.prepare.membership import contains, point_error
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem, rounding_of
-from jax_lin_ess.prepare.routes import prepare
+from jax_lin_ess.prepare.routes import prepare, prepare_in_static_shapes
 from jax_lin_ess.probability.cdf import LEAST_DRAWS
-from jax_lin_ess.probability.direct import density_error_bound, direct_density
-from jax_lin_ess.probability.estimators import NEVER, guarded, or_fallback, smooth_mass
-from jax_lin_ess.probability.importance_density import Normaliser, density_at, normalised
+from jax_lin_ess.probability.density import density_at, log_normaliser
+from jax_lin_ess.probability.frame import Frame, Moving, frame_of, moving_parts, stored_frame
+from jax_lin_ess.probability.lattice import integral_key, member_keys
+from jax_lin_ess.probability.plain import plain_frame
 from jax_lin_ess.sparse.independent import separable
 
-KEYS_APART = 2**10
-"""Of two members: more than the parts of one integral."""
 
-
-def _normaliser(num_draws: int, problem: Problem, key_data: Array) -> tuple[Array, Array]:
-    """The log mass, and whether the direct formulas hold."""
-    error_bound = density_error_bound(fetched(without_tangents(problem)))
-    mass, good = 0 * error_bound.energy, error_bound.allows(0 * error_bound.energy)
-    if problem.b.size or problem.lower.size or problem.upper.size:
-        (mass, _), good, rigid = smooth_mass(key_data, problem, num_draws, good)
-        good = good if is_concrete(problem.A, problem.C) else good & ~rigid
-    return mass, good & error_bound.allows(without_tangents(mass)) if possibly(good) else NEVER
-
-
-def _prepared_cheaply(problem: Problem, start: Array | None, dtype: np.dtype) -> Dense:
-    """If only the mean is traced, the rest is prepared once, while tracing."""
+def _only_mean_moves(member: Batch) -> bool:
+    problem = member.problem
     rest = dataclasses.replace(problem, mean=blank_mean(problem))
-    if start is not None or is_concrete(problem) or not is_concrete(rest):
+    return member.start is None and is_concrete(rest) and not is_concrete(problem)
+
+
+def _is_full_rank(batch: Batch, dtype: np.dtype) -> bool:
+    cov = batch.problem.cov
+    return cov.can_be_improper or (is_concrete(cov) and not possibly(is_singular(batch, dtype)))
+
+
+def _prepared_cheaply(member: Batch, dtype: np.dtype) -> Dense:
+    """If only the mean is traced, the rest is prepared once, while tracing."""
+    problem, start = member.problem, member.start
+    rest = dataclasses.replace(problem, mean=blank_mean(problem))
+    if not _only_mean_moves(member):
         return unwrap(from_problem(problem, dtype, start))
     if surely(is_definite(unconstrained(rest), dtype)):
         start = fetched(from_problem(constraints_only(rest), dtype, None).start)
     return prepare(problem, rounding_of(problem), dtype, start)
+
+
+class _Normalised(NamedTuple):
+    problem: Problem
+    frame: Frame
+    normaliser: Array  # NaN if the problem has no density
+    dist: Dense | None  # unless the problem is known to be plain
+    plain: Array
+
+
+def _normalised(effort: int, dtype: np.dtype, moving: Moving, member: Batch) -> _Normalised:
+    problem, rounding = typed(member.problem, dtype), rounding_of(member.problem)
+    values, plain = without_tangents(problem), NEVER
+    prepared = functools.partial(_prepared_cheaply, member, dtype)
+    if problem.cov.array.shape[-1] == len(problem.mean) and not _only_mean_moves(member):
+        frame, plain = plain_frame(fetched(values), rounding.after_cast(dtype))
+    if surely(plain):
+        dist, ok = None, plain
+    elif not possibly(plain):
+        dist = without_tangents(prepared())
+        frame, ok = frame_of(dist), dist.ok
+    else:
+        given = without_tangents(member)
+
+        def padded() -> Dense:
+            return prepare_in_static_shapes(given.problem, rounding, dtype, given.start)
+
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(padded))
+        dist = only_if(~plain, padded, blank)
+        frame, ok = select(plain, frame, stored_frame(dist)), plain | dist.ok
+    normaliser = log_normaliser(effort, problem, frame, moving, member.key_data, prepared)
+    return _Normalised(
+        problem, frame, namespace(normaliser).where(ok, normaliser, np.nan), dist, plain
+    )
+
+
+def _density(moving: Moving, error: float, member: _Normalised, x: Array) -> Array:
+    (problem, frame, normaliser, dist, plain), point = member, without_tangents(x)
+    inside = meets(without_tangents(problem), point, error)
+    if dist is not None:
+        inside = jnp.where(plain, inside, contains(dist, point, error))
+    value = density_at(moving, True, problem, frame, normaliser, x, inside)
+    return jnp.where(jnp.isnan(normaliser), np.nan, value)
 
 
 @jit
@@ -69,34 +122,14 @@ def log_density(batch: Batch, dtype: np.dtype, num_draws: int, x: Array) -> Arra
     """The members share the effort. Their errors are independent, so the sum's stays the same."""
     count, rank, error = math.prod(batch.shape), batch.rank, point_error(x, dtype)
     effort = max(num_draws // max(count, 1), min(num_draws, LEAST_DRAWS))
-    apart = KEYS_APART * np.arange(count, dtype=np.uint32).reshape(*batch.shape, 1)
-    batch, x = batch._replace(key_data=batch.key_data + apart), x.astype(dtype)
+    x = x.astype(dtype)
     problem = typed(batch.problem, dtype)
     if is_separable(problem):
         return at_points(functools.partial(_separable_density, error=error), rank, problem, x)
-    mass, good = over(functools.partial(_normaliser, effort), rank, problem, batch.key_data)
-
-    def direct(given: tuple[Problem, Array], x: Array) -> Array:
-        inside = meets(*without_tangents((given[0], x)), error)
-        value = direct_density(given[0], jnp.where(inside, x, 0)) - given[1]
-        return jnp.where(inside, value, jnp.where(jnp.isnan(x).any(), np.nan, -np.inf))
-
-    def normalise(member: Batch) -> tuple[Dense, Array]:
-        dist = _prepared_cheaply(member.problem, member.start, dtype)
-        dist, found = normalised(member.key_data, dist, effort)
-        return dist, found.value
-
-    def fallback(batch: Batch, x: Array) -> Array:
-        def at(given: tuple[Dense, Array], x: Array) -> Array:
-            return density_at(given[0], x, Normaliser(given[1], relative=True), error)
-
-        return at_points(at, rank, over(normalise, rank, batch), x)
-
-    good, blank = (
-        good.all(),
-        shared(np.zeros(np.broadcast_shapes(batch.shape, x.shape[:-1]), dtype)),
+    keys = member_keys(integral_key(fetched(batch.key_data).ravel()), count)
+    batch, moving = (
+        batch._replace(key_data=keys.reshape(*batch.shape, 2)),
+        moving_parts(problem, _is_full_rank(batch, dtype), True),
     )
-    value = only_if(
-        good, lambda: at_points(direct, rank, *guarded(good, ((problem, mass), x))), blank
-    )
-    return or_fallback(value, good, fallback, batch, x)
+    members = over(functools.partial(_normalised, effort, dtype, moving), rank, batch)
+    return at_points(functools.partial(_density, moving, error), rank, members, x)

@@ -9,16 +9,24 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, on_host, shared
 from jax_lin_ess._numerics.loops import only_if
-from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, surely, without_tangents
+from jax_lin_ess._numerics.tracing import (
+    NEVER,
+    cast,
+    fetched,
+    is_concrete,
+    surely,
+    without_tangents,
+)
 from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal, from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, fetch_each, over
 from jax_lin_ess.prepare.arguments import check_entries
-from jax_lin_ess.prepare.covariance import Variances
+from jax_lin_ess.prepare.covariance import Variances, whitened
 from jax_lin_ess.prepare.membership import contains, point_error, satisfies
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem, rounding_of
-from jax_lin_ess.probability.direct import DEFINITE, density_error_bound
-from jax_lin_ess.probability.estimators import NEVER
 from jax_lin_ess.sparse.recognise import LEAST_INDEPENDENT
+
+DEFINITE = 1e-4
+"""A covariance is plainly regular if rounding puts less than this share into a squared distance."""
 
 
 def typed(problem: Problem, dtype: np.dtype) -> Problem:
@@ -68,8 +76,7 @@ def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:
 
 
 def is_definite(problem: Problem, dtype: np.dtype) -> Array:
-    error_bound = density_error_bound(typed(without_tangents(problem), dtype))
-    return error_bound.relative < DEFINITE
+    return whitened(typed(without_tangents(problem), dtype).cov)[2] < DEFINITE
 
 
 def is_singular(batch: Batch, dtype: np.dtype) -> Array:

@@ -9,8 +9,10 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 
-from jax_lin_ess._numerics.arrays import Array, namespace
-from jax_lin_ess._numerics.linalg import inverse_root
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace
+from jax_lin_ess._numerics.autodiff import with_value
+from jax_lin_ess._numerics.linalg import cholesky, identity, inverse_root
+from jax_lin_ess._numerics.tracing import or_numpy
 from jax_lin_ess.prepare.factor import (
     Factor,
     from_covariance,
@@ -55,6 +57,13 @@ class Covariance(abc.ABC):
     def solve(self, whitener: Array, vector: Array) -> Array:
         """The precision times `vector`. `whitener` is the inverse of the root."""
         return whitener.T @ (whitener @ vector)
+
+    def follow(self, whitener: Array) -> Array:
+        """`whitener`, with the derivatives that keep `solve` right as this covariance moves."""
+        return (
+            inverse_root(with_value(whitener @ self.matrix() @ whitener.T, identity(whitener.T)))
+            @ whitener
+        )
 
     def condition_number(self, variances: Array) -> Array | float:
         """By how much `matrix`, whose diagonal is `variances`, magnifies a rounding."""
@@ -128,8 +137,21 @@ class Precision(Covariance):
     def solve(self, whitener: Array, vector: Array) -> Array:
         return self.array @ vector
 
+    def follow(self, whitener: Array) -> Array:
+        return whitener
+
     def condition_number(self, variances: Array) -> Array:
         return (variances * namespace(variances).diag(self.array)).max()
 
     def bilinear_tangent(self, tangent: Self, left: Directions, right: Directions) -> Array:
         return -left.offsets.T @ self.tangent_times(tangent, right.offsets)
+
+
+@or_numpy
+@jit
+def whitened(cov: Covariance) -> tuple[Array, Array, Array]:
+    """The Cholesky factor, its inverse, and the relative error of a squared distance."""
+    matrix = cov.matrix()
+    whitener, variances = inverse_root(matrix), namespace(matrix).diag(matrix)
+    sharpness = (variances * (whitener**2).sum(0)).max() * cov.condition_number(variances)
+    return cholesky(matrix), whitener, epsilon(matrix) * sharpness

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, reciprocal, select
+from jax_lin_ess._numerics.fusion import staged
 from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding, explained
 
@@ -126,14 +127,15 @@ def from_covariance(cov: Array, rounding: Rounding) -> Factor:
         single = rounding.cov >= FLOAT32_ROUNDING
         even = again if single else _spectrum(cov, rounding, 1.0)
         values = even.values * even.scale[..., :1] ** 2
-        symmetric, definite = explained(cov, values, single)
+        symmetric, definite = staged(explained(cov, values, single))
         even = even._replace(
             asymmetry=xp.where(symmetric, 0, even.asymmetry),
             negativity=xp.where(definite, 0, even.negativity),
         )
         noisy = (even.asymmetry == 0) & (even.negativity == 0)
         usual = ((again.asymmetry == 0) & (again.negativity == 0)) | ~noisy
-        found = select(sound, found, even if single else select(usual, again, even))
+        sound, usual = staged((sound, usual))
+        found = staged(select(sound, found, even if single else select(usual, again, even)))
     roots = xp.sqrt(xp.maximum(found.values, 0))
     factor = from_spectrum(found.scale, found.vectors, roots, xp.sqrt(found.noise))
     # Noise above the rounding sets the cut. As an error in the support, it would make real

@@ -80,7 +80,7 @@ def satisfies(
 def meets_constraints(dist: Dense, x: Array, error: float | Array) -> Array:
     """`satisfies`, less strict by what rounding did to `dist` itself."""
     xp, problem, point = namespace(x), dist.problem, dist.region.reference
-    basis, (lower, upper) = dist.region.whitened.basis, problem.bounds()
+    basis, (lower, upper) = dist.region.fitted.basis, problem.bounds()
     error, sd = error + MARGIN * dist.rounding.constraints, norm(basis)
     off_support = xp.where(dist.support.singular, dist.rounding.cov**0.5, 0)
     allowed = error * (abs(point) + sd) + off_support * sd

@@ -158,11 +158,6 @@ class Effect(NamedTuple):
         return sum(parts[1:], parts[0]) if parts else None
 
 
-def score_at_reference(dist: Dense, variation: Variation) -> jax.Array:
-    centre = dist.region.centre * dist.support.nonzero
-    return centre @ variation.at_reference(centre) - jnp.trace(variation.stretch)
-
-
 def gauges(dist: Dense, offsets: jax.Array) -> jax.Array:
     affine = dist.region.whitened
     return dist.region.gauge(affine, offsets @ affine.inverse.T)

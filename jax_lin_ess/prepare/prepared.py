@@ -65,7 +65,7 @@ def is_sound(region: Region, dtype: DTypeLike) -> Array:
     xp, limits, batch = namespace(region.slack), jnp.finfo(dtype), region.reference.shape[:-1]
     # In `dtype` itself an overflow spreads, and to look at every array would keep XLA from
     # dropping those that a program does not use.
-    watched = region if xp is np else (region.reference, region.whitened, region.proposal.log_peak)
+    watched = region if xp is np else (region.reference, region.fitted)
     fits = per_problem(watched, len(batch), lambda leaf: abs(leaf) <= limits.max)
     return fits & (region.slack > limits.tiny).all(-1)
 

@@ -14,7 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, on_host, select, shared
+from jax_lin_ess._numerics.arrays import (
+    MANY_ROUNDINGS,
+    Array,
+    epsilon,
+    jit,
+    on_host,
+    select,
+    shared,
+)
+from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.loops import max_over_batch, switch
 from jax_lin_ess._numerics.tracing import (
     cast,
@@ -31,16 +40,47 @@ from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.errors import Status
 from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.callback import prepare_by_callback
+from jax_lin_ess.prepare.covariance import whitened
 from jax_lin_ess.prepare.host import prepare_on_host
 from jax_lin_ess.prepare.new_mean import move_mean
 from jax_lin_ess.prepare.padded import prepare_on_device
 from jax_lin_ess.prepare.prepared import Dense, Geometry, Prepared, is_sound
-from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.problem import Problem, rounding_of
 from jax_lin_ess.prepare.rounding import Rounding
 
 LONGEST_MOVE = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
 have lost its digits on the way."""
+
+
+MODERATE = 30
+"""A box is, if it lies within this many standard deviations of the mean, and is no thinner than one
+over this."""
+
+WELL_CONDITIONED = 1e-4
+"""The relative error that rounding may put into a squared distance."""
+
+
+@np.errstate(all="ignore")
+def is_plain_box(problem: Problem, dtype: np.dtype) -> bool:
+    """Whether preparing it is sure to succeed, and to find nothing that an integral must know."""
+    if problem.b.size or problem.d.size or not is_concrete(problem):
+        return False
+    coarse, problem = max(float(np.finfo(dtype).eps), rounding_of(problem).cov), on_host(problem)
+    (lower, upper), matrix = problem.bounds(), problem.cov.array
+    if problem.cov.name != "cov_factor" and not np.allclose(
+        matrix, matrix.T, epsilon(matrix) * MANY_ROUNDINGS, 0
+    ):
+        return False
+    root, whitener, error = whitened(problem.cov)
+    sd, distance = norm(root), norm(whitener @ (problem.mean.clip(lower, upper) - problem.mean))
+    sizes = np.concatenate([sd, 1 / sd, abs(problem.mean) / sd]) * coarse**0.5 < 1
+    return bool(
+        error * coarse / epsilon(root) < WELL_CONDITIONED
+        and distance < MODERATE
+        and ((upper - lower) * MODERATE > sd).all()
+        and sizes.all()
+    )
 
 
 def _assembled(
@@ -105,6 +145,13 @@ def prepare(
             and (dist := _moved_from_host(problem, fetched(nearby), rounding, dtype))
         ):
             return dist
+    return prepare_in_static_shapes(problem, rounding, dtype, start)
+
+
+def prepare_in_static_shapes(
+    problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array | None
+) -> Dense:
+    values = without_tangents(problem)
     if start is None or _is_flat(values, rounding):
         geometry = prepare_by_callback(values, rounding, dtype)
     else:

@@ -4,6 +4,7 @@ Chains start from a small normal around the reference point, which lies inside t
 Gibbs sweeps that normal is let go while the true density is brought in.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,13 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import put
+from jax_lin_ess._numerics.arrays import Array, jit, put
+from jax_lin_ess._numerics.autodiff import with_value
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.loops import fori_loop
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, normal, raw_key
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, normal
+from jax_lin_ess._numerics.tracing import without_tangents
+from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.estimate import Integral, Weighted
 from jax_lin_ess.mcmc.gibbs import sweep_noise, sweeper
+from jax_lin_ess.prepare.prepared import Dense
+from jax_lin_ess.probability.frame import Frame, Moving, standardised, stored_frame
+from jax_lin_ess.probability.lattice import Mean
+from jax_lin_ess.probability.polytope import Polytope, appended, energy_of, score
+from jax_lin_ess.probability.sequential import Method
 
 CHAINS = 128
 SWEEPS_PER_DRAW, FEWEST_STAGES = 12, 50
@@ -26,6 +34,9 @@ SWEEPS_PER_DRAW, FEWEST_STAGES = 12, 50
 NEAREST_BOUNDARY = 4.5
 """Standard deviations of the small normal to the nearest constraint: next to none of it is cut
 off."""
+
+MOST_KEPT = 2**15
+"""Points from which the derivative is estimated."""
 
 RELEASE = 0.3
 """Below this precision, small beside the region's own of one, the small normal fades linearly."""
@@ -37,16 +48,17 @@ class _Annealed(NamedTuple):
     kept: jax.Array  # (rounds, chains, r), once the target is reached
 
 
-def anneal(
-    region: Region, key: jax.Array, wanted: jax.Array, num_draws: int, rounds: int
-) -> Integral:
-    """The log integral, its standard error, and weighted offsets from `rounds` further sweeps.
+def _anneal(
+    region: Region, key: Array, wanted: Array, num_draws: int
+) -> tuple[Array, Array, Array, Array]:
+    """The log integral and its standard error; points in `region.axes`, and their weights.
 
-    Unless `wanted`, no sweep is run. (Under `vmap`, a `cond` would run them regardless.)
+    Unless `wanted`, no sweep is run.
     """
+    rounds = -(-min(num_draws, MOST_KEPT) // CHAINS)
     affine, dtype = region.axes, region.centre.dtype
     r, stages = region.centre.size, max(SWEEPS_PER_DRAW * num_draws // CHAINS, FEWEST_STAGES)
-    keys = chain_keys(raw_key(key), CHAINS, Stream.ANNEALING)
+    keys = chain_keys(key, CHAINS, Stream.ANNEALING)
     gradient = region.centre @ affine.directions
     tightest = (NEAREST_BOUNDARY * norm(affine.G) / region.slack).max() ** 2 + 1
 
@@ -64,7 +76,7 @@ def anneal(
         change = (hold(before) - hold(t)) * (a * a).sum(0) / 2 - energy * (t - before)
         precision = t * region.precision + hold(t) * jnp.eye(r, dtype=dtype)
         a = sweeper(region, precision, t * gradient)(a, sweep_noise(keys_at(step + 1), region)[0])
-        kept = put(state.kept, jnp.maximum(step - stages, 0), a.T) if rounds else state.kept
+        kept = put(state.kept, jnp.maximum(step - stages, 0), a.T)
         return _Annealed(a, state.log_weights + change, kept)
 
     a = normal(keys_at(0), r, dtype)[0].T / jnp.sqrt(tightest)
@@ -82,5 +94,31 @@ def anneal(
     weights, variance = jax.nn.softmax(log_weights), log_weights.var(where=inside)
     modelled = jnp.minimum(jnp.sqrt(jnp.expm1(variance) / CHAINS), variance / 2 + 0.1)
     error = jnp.maximum(jnp.sqrt(weights.var() * CHAINS), modelled)
-    points = Weighted(kept.reshape(-1, r) @ affine.basis.T, jnp.tile(weights, rounds))
-    return Integral(value, error, points if rounds else None)
+    return value, error, kept.reshape(-1, r), jnp.tile(weights, rounds) / rounds
+
+
+@functools.partial(jit, static_argnums=(0, 1))
+def annealed(
+    method: Method, moving: Moving, dist: Dense, frame: Frame, key: Array, wanted: Array
+) -> Mean:
+    """As `normaliser.estimate` in `frame`, of a `dist` that is fitted. Its first derivative is a
+    weighted mean of the score, and it has no second."""
+    region, own = without_tangents(dist.region), stored_frame(dist)
+    value, error, points, weights = _anneal(region, key, wanted, method.num_draws)
+    form, (rows, offsets) = standardised(dist.problem, own, moving), dist.problem.constraints()
+    used, scale = own.support.scale > 0, own.support.scale
+    rows, offsets = (
+        scale[:, None] * rows[own.support.rows],
+        jnp.where(used, offsets[own.support.rows], 0),
+    )
+    slack = with_value(rows @ form.point + scale * offsets, region.slack)
+    axes, zero = region.axes.directions, 0 * region.slack
+    polytope = Polytope(
+        energy=energy_of(axes.T @ form.precision @ axes, form.gradient @ axes),
+        rows=appended(with_value(rows @ form.basis @ axes, region.axes.G), zero),
+        bounds=jnp.stack([jnp.where(used, slack, FAR), zero + FAR], 1),
+    )
+    value += weights @ score(polytope, appended(points, jnp.ones_like(weights)).T)
+    if method.relative:  # the two reference points differ in their densities
+        value += (frame.centre - own.centre) @ (frame.centre + own.centre) / 2
+    return Mean(value if method.relative else value - form.log_whole, error, jnp.ones_like(error))

@@ -1,90 +1,181 @@
-"""A box under a normal with zero means and unit variances: what every integrator is given."""
-
-from typing import NamedTuple
+"""Boxes under a normal with zero means and unit variances: by quadrature, or as polytopes."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic
-from jax_lin_ess._numerics.linalg import inverse_root, matvec, norm
-from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
-from jax_lin_ess._numerics.truncated import FAR, log_between, nearest
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal, where
+from jax_lin_ess._numerics.autodiff import with_value
+from jax_lin_ess._numerics.linalg import (
+    cholesky,
+    diagonal,
+    identity,
+    inverse_lower,
+    inverse_root,
+    jitter_for,
+    matvec,
+    norm,
+)
+from jax_lin_ess._numerics.special import upper_tail
+from jax_lin_ess._numerics.tasks import Tasks, run_tasks
+from jax_lin_ess._numerics.tracing import fetched, is_concrete, surely, without_tangents
+from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between, nearest
+from jax_lin_ess.probability.integral import CHUNK_POINTS, Batch, Limits, log_probabilities
+from jax_lin_ess.probability.lattice import Mean
+from jax_lin_ess.probability.near_one import blended, bounds_of_part, depths_of, with_rounding
+from jax_lin_ess.probability.polytope import Polytope, appended, last_axis, outward
+from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS, NODES, TOLERANCE, Box, log_small_box
+from jax_lin_ess.probability.sequential import Integrand, Method
+from jax_lin_ess.probability.sites import Sites
 
 LEAST_WIDTH = 8
 """In roundings of its ends. A thinner interval is widened, and its probability scaled back."""
 
+RARE = {"float32": 1e-2, "float64": 1e-5}
+"""Quadrature takes the complement if the limits' own chances add up to less."""
 
-class Extra(NamedTuple):
-    """Further intervals, `low <= rows @ y <= high`, of unit variance. They cut the box."""
+INDEPENDENT = 0.2
+"""Variables are plainly independent if the earlier ones leave each this standard deviation."""
 
-    rows: Array  # (k, n)
-    low: Array
-    high: Array
-
-
-class Box(NamedTuple):
-    """`low <= y <= high`, `y ~ N(0, correlation)`. A missing bound is `FAR` away."""
-
-    low: Array
-    high: Array
-    correlation: Array
-    extra: Extra | None = None
-
-    def intervals(self) -> Extra:
-        """Its own and the extra ones."""
-        xp = namespace(self.low)
-        own = Extra(xp.eye(len(self.low), dtype=self.low.dtype), self.low, self.high)
-        return jax.tree.map(lambda *a: xp.concatenate(a), own, self.extra) if self.extra else own
-
-    def depths(self) -> Array:
-        """How far each bound lies from the mean, the lower and the upper of each in turn."""
-        xp, boxes = namespace(self.low), (self, self.extra) if self.extra else (self,)
-        pairs = xp.concatenate([xp.stack([-box.low, box.high], -1) for box in boxes], -2)
-        return pairs.reshape(*pairs.shape[:-2], -1)
+SINGULAR = 8
+"""A variance of so many roundings, given other variables, is zero."""
 
 
-def log_tail(depth: Array) -> Array:
-    return log_between(depth, namespace(depth).full_like(depth, 2 * FAR))
+def standard_bound(bound: Array, mean: Array, unit: Array) -> Array:
+    """`(bound - mean) * unit`, with a finite value and no derivative where the bound is
+    infinite."""
+    present = abs(bound - mean) * unit < FAR
+    return where(
+        present, where(present, bound - mean, 0) * unit, where(bound > mean, FAR, 0 * unit - FAR)
+    )
 
 
-def standard_bound(bound: Array, mean: Array, sd: Array) -> Array:
-    """`(bound - mean) / sd`, with a finite value and no derivative where the bound is infinite."""
-    xp = namespace(sd)
-    missing = ~(abs(bound - mean) < FAR * sd)
-    distance = xp.where(missing, 0, bound - mean) / sd
-    return xp.where(missing, xp.where(bound > mean, FAR, -FAR), distance)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    root = inverse_root(matrix)
-    return root.T @ root
-
-
-@_inverse.defjvp
-@own_arithmetic
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = _inverse(*primals)
-    return found, -found @ tangents[0] @ found
-
-
-inverse = or_numpy(_inverse)
-"""Of a positive definite matrix. Its derivative needs no factorisation."""
-
-
-def widened(box: Box, width: Array) -> tuple[Box, Array]:
+def _widened(box: Box, width: Array) -> tuple[Box, Array]:
     """`box` with no hair-thin side, and what to add to its log probability.
 
-    Across a thin side the density is flat, so the probability is proportional to the `width`, which
-    the caller knows to more digits than `high - low` has. Differences across it would cancel.
+    Across a thin side the density is flat, so the probability is proportional to the `width`.
+    Differences across it would cancel.
     """
-    xp = namespace(width)
+    xp, place = namespace(width), nearest(box.low, box.high)
     whitener = inverse_root(without_tangents(box.correlation))
-    distance = norm(matvec(whitener, nearest(box.low, box.high)))[..., None]
+    distance = norm(matvec(whitener, place))[..., None]
     least = epsilon(width) ** 0.25 / (norm(whitener.mT) * (1 + distance))
-    middle = (box.low + box.high) / 2
-    least = xp.fmax(least, LEAST_WIDTH * epsilon(width) * abs(nearest(box.low, box.high)))
-    thin = width < least
-    low = xp.where(thin, middle - least / 2, box.low)
-    high = xp.where(thin, middle + least / 2, box.high)
-    ratio = xp.where(thin, width, 1) / xp.where(thin, without_tangents(high - low), 1)
+    least = xp.fmax(least, LEAST_WIDTH * epsilon(width) * abs(place))
+    thin, middle = width < least, (box.low + box.high) / 2
+    low = where(thin, middle - least / 2, box.low)
+    high = where(thin, middle + least / 2, box.high)
+    ratio = where(thin, width, 1) / where(thin, without_tangents(high - low), 1)
     return box._replace(low=low, high=high), xp.log(ratio).sum(-1)
+
+
+def _is_impossible(boxes: Box) -> Array:
+    """Whether a combination of up to three variables that is surely zero cannot be so in the
+    box."""
+    low, high, rho = without_tangents(boxes)
+    xp, n = namespace(low), low.shape[-1]
+    first, second = np.triu_indices(n, 1)
+    eye = np.eye(n, dtype=low.dtype)
+    weights = eye[first] - rho[:, first, second, None] * eye[second]
+    if n == MOST_DIMENSIONS:  # the residual of each variable on the other two
+        cofactors = xp.cross(xp.roll(rho, -1, 1), xp.roll(rho, -2, 1))
+        size = abs(cofactors).max(-1, keepdims=True)
+        weights = xp.concatenate(
+            [weights, cofactors * reciprocal(size, size > epsilon(low) ** 0.5)], 1
+        )
+    certain = ((weights @ rho * weights).sum(-1) <= SINGULAR / 2 * epsilon(low)) & weights.any(-1)
+    weights = where(abs(weights) > epsilon(low) ** 0.5, weights, 0)
+    ends = weights * low[:, None], weights * high[:, None]
+    return (certain & ((xp.minimum(*ends).sum(-1) >= 0) | (xp.maximum(*ends).sum(-1) <= 0))).any(-1)
+
+
+def _of_part(box: Box, part: Array) -> Array:
+    bounds = bounds_of_part(jnp.stack([-box.low, box.high], 1), part)[0]
+    return log_small_box(Box(-bounds[:, 0], bounds[:, 1], box.correlation))[None]
+
+
+@jit
+def _quadrature(boxes: Box, wanted: jax.Array) -> jax.Array:
+    n, parts = boxes.low.shape[1], wanted.shape[1]
+    together = max(CHUNK_POINTS // (2 * NODES) ** (n - 1), 1)
+    return run_tasks(Tasks(_of_part, 1, parts, together), boxes, wanted)[..., 0]
+
+
+def _by_quadrature(boxes: Box, widths: Array) -> Mean:
+    xp, (boxes, log_thinness) = namespace(widths), _widened(boxes, widths)
+    if widths.shape[1] == 1:
+        value = log_between(boxes.low[:, 0], boxes.high[:, 0]) + log_thinness
+        return with_rounding(Mean(value, xp.zeros_like(value), xp.ones_like(value)))
+    depths = without_tangents(depths_of(boxes.low, boxes.high))
+    rare = upper_tail(depths).sum(1, keepdims=True) < RARE[widths.dtype.name]
+    counted = rare & (depths < NO_DENSITY)
+    logs = _quadrature(boxes, xp.concatenate([~rare, counted], 1))
+    logs = logs if xp is jnp else fetched(logs)
+    found = Mean(logs, xp.full_like(logs, TOLERANCE[logs.dtype.name] / 10), xp.ones_like(logs))
+    inside, outside = (
+        jax.tree.map(lambda leaf, at=at: leaf[:, at], found) for at in (0, slice(1, None))
+    )
+    value, error, _ = blended(inside, outside, counted, rare[:, 0].astype(logs.dtype))
+    return with_rounding(
+        Mean(value + log_thinness, error, (~_is_impossible(boxes)).astype(logs.dtype))
+    )
+
+
+def _least_spread(correlation: Array) -> Array:
+    """Of the variables given the earlier ones. NaN unless `correlation` is definite."""
+    root = cholesky(without_tangents(correlation))
+    return diagonal(root).min(-1)
+
+
+def is_regular(correlation: Array) -> bool:
+    return surely(_least_spread(correlation) > INDEPENDENT)
+
+
+def _root(correlation: Array) -> tuple[Array, Array, Array]:
+    """A root, whether its rows are plainly independent, and whether they are dependent. It is NaN
+    unless `correlation` is semi-definite, and a column that only rounding has made is zero."""
+    fixed, eye = without_tangents(correlation), identity(correlation)
+    least = _least_spread(fixed)
+    jitter = ((least != least) | (least == 0)).astype(least.dtype)[..., None, None] * jitter_for(
+        fixed
+    )
+    root = cholesky(fixed + jitter * eye)
+    noise = (root**2).max(-2, keepdims=True) < SINGULAR * (jitter + epsilon(fixed))
+    kept = where(noise, 0, root)
+    if not is_concrete(correlation):
+        # The Cholesky factor has no derivative at a zero pivot. This root has.
+        whitener = where(noise.mT, 0, inverse_lower(kept + noise * eye))
+        forces = correlation @ whitener.mT
+        kept = with_value(
+            with_value(forces, kept) @ inverse_root(with_value(whitener @ forces, eye)).mT, kept
+        )
+    return kept, least > INDEPENDENT, noise.any((-1, -2))
+
+
+def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Limits | None) -> Mean:
+    """Along the first axis, which the correlation may lack. `widths` are `high - low`, to more
+    digits than those have. The efficiency is zero if the probability is."""
+    xp, (count, n) = namespace(widths), widths.shape
+
+    def each(matrix: Array) -> Array:
+        return xp.broadcast_to(matrix, (count, n, n))
+
+    if n <= MOST_DIMENSIONS:
+        return _by_quadrature(boxes._replace(correlation=each(boxes.correlation)), widths)
+    root, *flags = _root(boxes.correlation)
+    # Measured from the nearest limit, a thin interval keeps the digits of its width.
+    place, ends = nearest(boxes.low, boxes.high), xp.stack([-boxes.low, boxes.high], -1)
+    bounds = without_tangents(ends) - outward(place)
+    bounds = where(
+        (bounds[..., ::-1] == 0) & (bounds != 0), without_tangents(widths)[..., None], bounds
+    )
+    rows = appended(each(root), -place)
+    energy = xp.broadcast_to(np.diag(1 - last_axis(rows)), (count, n + 1, n + 1))
+    polytope = Polytope(energy, rows, where(ends < FAR, with_value(ends, bounds), FAR))
+    integrand = Integrand(
+        polytope,
+        Sites(*[xp.zeros_like(place)] * 2),
+        *(xp.broadcast_to(flag, (count,)) for flag in flags),
+    )
+    return log_probabilities(
+        method, Batch(integrand, rows, xp.zeros(count, rows.dtype)), key, limits
+    )

@@ -7,16 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, shared
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, rsqrt, shared, where
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.linalg import cholesky, diagonal, identity, jitter_for
 from jax_lin_ess._numerics.random import raw_key
-from jax_lin_ess._numerics.tracing import fetched, is_concrete, surely
+from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.estimate import Estimate, as_effort
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_entries, check_key, result_dtype
-from jax_lin_ess.probability.box import Box, standard_bound
-from jax_lin_ess.probability.boxes import log_probabilities
-from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
+from jax_lin_ess.probability.box import is_regular, log_boxes, standard_bound
+from jax_lin_ess.probability.integral import Limits
+from jax_lin_ess.probability.lattice import integral_key
+from jax_lin_ess.probability.near_one import depths_of
+from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS, Box
+from jax_lin_ess.probability.sequential import Method
 
 LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 360, 20, 4000
 """The default effort, for an error of about 1% or less."""
@@ -48,54 +52,85 @@ def _read(vectors: dict[str, Numbers], cov: Numbers) -> tuple[dict[str, Array], 
     return arrays, full
 
 
-def _is_covariance(cov: Array, eps: float) -> Array:
-    """Whether it is symmetric and definite. Quadrature can do with a semi-definite one."""
-    xp, n = namespace(cov), cov.shape[-1]
-    variances = xp.diagonal(cov, axis1=-2, axis2=-1)
-    sd = xp.sqrt(xp.where(variances > 0, variances, 1))
-    rho = cov / sd[..., None] / sd[..., None, :]
-    sound = (variances > 0).all(-1) & (abs(rho - rho.mT) <= eps**0.5).all((-1, -2))
-    if n > MOST_DIMENSIONS:  # on the device, the integrator's own factorisation gives NaN
-        return sound if xp is jnp else sound & _factorises(np.asarray(rho))
-    a, b, c = (rho[..., i, j] if j < n else 0 for i, j in ((0, 1), (0, 2), (1, 2)))
-    determinant = 1 + 2 * a * b * c - a * a - b * b - c * c
-    return (
-        sound & (determinant >= -ROUNDINGS * eps) & (abs(rho) <= 1 + ROUNDINGS * eps).all((-1, -2))
-    )
+def _correlation(cov: Array, eps: float) -> tuple[Array, Array, Array]:
+    """Also one over each deviation, and whether `cov` is symmetric and, as far as that takes no
+    factorisation, semi-definite. A variable with no variance is given a standard normal's place."""
+    n = cov.shape[-1]
+    variances = diagonal(cov)
+    unit = rsqrt(where(variances > 0, variances, 1))
+    rho = cov * unit[..., None] * unit[..., None, :]
+    certain = (variances[..., None] == 0) & (cov != 0)
+    sound = (variances[..., None] >= 0) & ~certain & (abs(rho - rho.mT) <= eps**0.5)
+    sound = (sound & (abs(rho) <= 1 + ROUNDINGS * eps)).all((-1, -2))
+    if n == MOST_DIMENSIONS:
+        a, b, c = rho[..., 0, 1], rho[..., 0, 2], rho[..., 1, 2]
+        sound = sound & (1 + 2 * a * b * c - a * a - b * b - c * c >= -ROUNDINGS * eps)
+    return where(np.eye(n, dtype=bool), 1, (rho + rho.mT) / 2), unit, sound
 
 
-def _factorises(matrices: np.ndarray) -> bool:
-    try:
-        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
-    except np.linalg.LinAlgError:
-        return False
+@np.errstate(all="ignore")
+def _check_covariance(cov: Array, dtype: np.dtype) -> bool:
+    """Raises unless it is one. Returns whether its variables may be dependent."""
+    rho, _, sound = _correlation(cov.astype(dtype), max(epsilon(cov), np.finfo(dtype).eps))
+    regular = rho.shape[-1] <= MOST_DIMENSIONS or is_regular(rho)
+    if sound.all() and not regular:
+        sound = shared(np.isfinite(cholesky(rho + jitter_for(rho) * identity(rho))))
+    if not sound.all():
+        raise ValueError(
+            f"`cov` is not symmetric and positive semi-definite in {dtype}. If rounding has made "
+            "it so, compute it in float64, or use `log_mass`, which allows more."
+        )
+    return not regular
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2))
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def _log_cdf(
-    shape: tuple[int, ...], dtype: np.dtype, num_draws: int, key: Array, arrays: dict[str, Array]
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    method: Method,
+    moving_limits: bool,
+    key: Array,
+    arrays: dict[str, Array],
 ) -> Estimate[jax.Array]:
-    n, cov = shape[-1], arrays["cov"].astype(dtype)
-    lower, upper, mean = (
-        jnp.broadcast_to(arrays[name].astype(dtype), shape) for name in ("lower", "upper", "mean")
+    n, count, cov = shape[-1], math.prod(shape[:-1]), arrays["cov"].astype(dtype)
+    if not count:
+        return Estimate(*[jnp.zeros(shape[:-1], dtype)] * 2)
+    rho, unit, sound = _correlation(cov, epsilon(cov))
+    if cov.ndim > 2:
+        rho = jnp.broadcast_to(rho, (*shape, n)).reshape(count, n, n)
+    vectors = (
+        *(arrays[name].astype(dtype) for name in ("lower", "upper", "mean")),
+        unit,
+        sound[..., None],
+        diagonal(cov) == 0,
     )
-    sound = _is_covariance(jax.lax.stop_gradient(cov), epsilon(cov))
-    sound = sound & (jnp.isfinite(mean) & (lower == lower) & (upper == upper)).all(-1)
-    sd = jnp.sqrt(jnp.diagonal(cov, axis1=-2, axis2=-1))
-    rho = jnp.where(np.eye(n, dtype=bool), 1, (cov + cov.mT) / 2 / sd[..., None] / sd[..., None, :])
-    low, high = standard_bound(lower, mean, sd), standard_bound(upper, mean, sd)
-    empty = (lower >= upper) | (low >= FAR) | (high <= -FAR)
-    width = standard_bound(upper, jnp.where(empty, 0, lower), sd)
-    low, high, width = (jnp.where(empty, *pair) for pair in ((-1, low), (1, high), (2, width)))
+    lower, upper, mean, unit, sound, certain = (
+        jnp.broadcast_to(a, shape).reshape(count, n) for a in vectors
+    )
+    sound = (sound & jnp.isfinite(mean) & (lower == lower) & (upper == upper)).all(-1)
 
-    batch = math.prod(shape[:-1])
-    rho = jnp.broadcast_to(rho, (*shape, n)).reshape(batch, n, n)
-    members = Box(low.reshape(batch, n), high.reshape(batch, n), rho), width.reshape(batch, n)
-    found = log_probabilities(*members, raw_key(key), num_draws)[:2] if batch else (low, low)
-    value, error = (array.reshape(shape[:-1]) for array in found)
-    value, error = jnp.where(empty.any(-1), -np.inf, value), jnp.where(empty.any(-1), 0, error)
-    spoilt = jnp.where(sound, 1, np.nan).astype(dtype)
-    return Estimate(value * spoilt, jnp.where(value == value, error * spoilt, np.nan))
+    low, high = standard_bound(lower, mean, unit), standard_bound(upper, mean, unit)
+    empty = where(
+        certain, (lower > mean) | (upper < mean), (lower >= upper) | (low >= FAR) | (high <= -FAR)
+    )
+    free = empty | certain
+    width = standard_bound(upper, where(free, 0, lower), unit)
+    low, high, width = (where(free, *pair) for pair in ((-FAR, low), (FAR, high), (FAR, width)))
+    limits = (
+        Limits(depths_of(lower, upper), jnp.repeat(where(free, 0, unit), 2, -1))
+        if moving_limits
+        else None
+    )
+    value, error, efficiency = log_boxes(
+        method, Box(low, high, rho), width, integral_key(raw_key(key)), limits
+    )
+
+    empty, spoilt = (
+        empty.any(-1) | (efficiency == 0),
+        where(sound & (value == value), 1, np.nan).astype(dtype),
+    )
+    found = where(empty, -np.inf, where(value > 0, 0, value)), where(empty, 0, error)
+    return Estimate(*((array * spoilt).reshape(shape[:-1]) for array in found))
 
 
 @public
@@ -116,7 +151,7 @@ def log_cdf(
     Args:
         upper, lower: Limits, `(..., n)`, which may be infinite. An empty box gives `-inf`.
         mean: `(..., n)`.
-        cov: `(..., n, n)`, positive definite. The leading axes of all four broadcast.
+        cov: `(..., n, n)`, positive semi-definite. The leading axes of all four broadcast.
         key: By default a fixed one. Each member of a batch has random numbers of its own, so
             their errors are independent, and add up in squares.
         num_draws: The effort for each member. By default it grows with `n`, from 360 to 4,000.
@@ -127,18 +162,18 @@ def log_cdf(
     dtype = result_dtype(upper, mean, cov, lower)
     vectors = {"upper": upper, "mean": mean, "lower": -np.inf if lower is None else lower}
     arrays, shape = _read(vectors, cov)
-    if is_concrete(arrays["cov"]):
-        known = fetched(arrays["cov"])
-        if not surely(
-            _is_covariance(known.astype(dtype), max(epsilon(known), np.finfo(dtype).eps))
-        ):
-            raise ValueError(
-                f"`cov` is not symmetric and positive definite in {dtype}. For a singular one, use "
-                "`log_mass` of a `constrained_normal`."
-            )
+    dependent = not is_concrete(arrays["cov"]) or _check_covariance(fetched(arrays["cov"]), dtype)
     if key is None:
         key = shared(np.zeros(2, np.uint32))
     check_key(key)
     if num_draws is None:
         num_draws = min(max(DRAWS_A_VARIABLE * shape[-1], LEAST_DRAWS), MOST_DEFAULT_DRAWS)
-    return _log_cdf(shape, dtype, as_effort(num_draws), key, arrays)
+    moving_limits = not is_concrete(arrays["lower"], arrays["upper"])
+    return _log_cdf(
+        shape,
+        dtype,
+        Method(as_effort(num_draws), dependent, turning=not is_concrete(arrays["cov"])),
+        moving_limits,
+        key,
+        arrays,
+    )

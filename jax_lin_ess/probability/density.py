@@ -1,70 +1,105 @@
 """`log_prob`: the density on the support, with respect to its Euclidean volume."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, epsilon, jit, shared
+from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, Array, epsilon, jit, namespace
+from jax_lin_ess._numerics.autodiff import with_value
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.loops import only_if
+from jax_lin_ess._numerics.linalg import diagonal, identity, inverse_root
+from jax_lin_ess._numerics.random import raw_key
+from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import fetched, possibly, surely, without_tangents
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_key
 from jax_lin_ess.prepare.membership import contains, point_error
 from jax_lin_ess.prepare.prepared import Dense
-from jax_lin_ess.probability.direct import density_error_bound, direct_density
-from jax_lin_ess.probability.estimators import (
-    NEVER,
-    guarded,
-    is_regular,
-    or_fallback,
-    smooth_mass,
-    with_turning,
-)
-from jax_lin_ess.probability.importance_density import COARSE, Normaliser, density_at, normalised
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.reduction import orthonormal_basis
+from jax_lin_ess.probability.frame import Frame, Moving, frame_of, moving_parts, standardised
+from jax_lin_ess.probability.lattice import integral_key
 from jax_lin_ess.probability.mass import DEFAULT_DRAWS
+from jax_lin_ess.probability.normaliser import estimate
+from jax_lin_ess.probability.sequential import Method
 from jax_lin_ess.sparse.prepare import as_dense
 from jax_lin_ess.sparse.problem import Sparse
 
-
-def _by_importance(
-    key: jax.Array | None, dist: Dense, x: jax.Array, mass: jax.Array, error: float
-) -> jax.Array:
-    normaliser = Normaliser(mass, relative=False)
-    if key is not None:
-        dist, normaliser = normalised(key, dist, DEFAULT_DRAWS)
-    return density_at(dist, x, normaliser, error)
+COARSE = 0.02
+"""The error that the rounding of a normaliser may put into a log density."""
 
 
-@jit
-def _direct(dist: Dense, x: jax.Array, mass: jax.Array, error: float) -> jax.Array:
-    inside = contains(*jax.lax.stop_gradient((dist, x)), error)
-    value = direct_density(dist.problem, jnp.where(inside[..., None], x, 0)) - mass
-    return jnp.where(jnp.isnan(x).any(-1), np.nan, jnp.where(inside, value, -np.inf))
+@functools.partial(jit, static_argnums=(0, 1))
+def density_at(
+    moving: Moving,
+    relative: bool,
+    problem: Problem,
+    frame: Frame,
+    normaliser: Array,
+    x: Array,
+    inside: Array,
+) -> Array:
+    """`normaliser` is the log mass, or if `relative` the integral that `estimate` then gives.
+
+    That and the density are both measured from the reference point, so a far tail keeps its digits.
+    """
+    form, support = standardised(problem, frame, moving), frame.support
+    offset = jnp.where(inside[..., None], x - frame.reference, 0)
+    z, constant = offset @ frame.standard.inverse.T, support.log_volume
+    constant += support.nonzero.sum().astype(x.dtype) * LOG_ROOT_TWO_PI
+    if form.shear is not None:  # a support that tilts is stretched
+        along = form.shear @ orthonormal_basis(frame.standard.basis, support.nonzero)[0]
+        constant -= jnp.log(
+            diagonal(inverse_root(with_value(along.T @ along, identity(along))))
+        ).sum()
+    if relative:
+        value = -(z * (form.gradient + z @ form.precision / 2)).sum(-1) - constant
+    else:
+        white = (form.gradient + z @ form.precision) @ form.root
+        value = -(white**2).sum(-1) / 2 - jnp.log(diagonal(form.root)).sum() - constant
+        if problem.cov.can_be_improper:
+            residual = offset + frame.reference - problem.mean
+            energy = (residual @ problem.cov.array * residual).sum(-1) / 2
+            value = jnp.where(support.intrinsic & (support.scale > 0).any(), -energy, value)
+    value -= normaliser
+    lost = ~(epsilon(x) * abs(normaliser) <= COARSE * jnp.maximum(abs(value), 1)) | jnp.isinf(
+        normaliser
+    )
+    value = jnp.where(inside, jnp.where(lost, np.nan, value), -np.inf)
+    return jnp.where(jnp.isnan(x).any(-1), np.nan, value)
+
+
+def log_normaliser(
+    num_draws: int,
+    problem: Problem,
+    frame: Frame,
+    moving: Moving,
+    key: Array,
+    prepared: Callable[[], Dense],
+) -> Array:
+    """For `density_at`, relative to the reference point. NaN where it cannot be trusted."""
+    found = estimate(Method(num_draws, relative=True), problem, frame, moving, key, prepared)
+    return found.log_value * namespace(found.log_value).where(
+        found.efficiency > 0, 1, np.nan
+    ).astype(found.error.dtype)
 
 
 def _log_density(
     key: jax.Array | None, dist: Dense, x: jax.Array, mass: jax.Array, error: float
 ) -> jax.Array:
     """Normalised by an estimate if there is a `key`, and otherwise by `mass`."""
-    good, found = is_regular(dist), mass
-    if possibly(good):
-        error_bound = density_error_bound(fetched(without_tangents(dist.problem)))
-        good = good & error_bound.allows(0 * error_bound.energy)
-        if key is not None:
-            tried = smooth_mass(key, dist.problem, DEFAULT_DRAWS, good)
-            (found, _), good, _ = with_turning(tried, key, dist, DEFAULT_DRAWS)
-        good = (
-            good & error_bound.allows(fetched(without_tangents(found))) if possibly(good) else NEVER
-        )
-    blank = shared(np.zeros(x.shape[:-1], x.dtype))
-    value = only_if(good, lambda: _direct(*guarded(good, (dist, x, found)), error), blank)
-    return or_fallback(
-        value, good, functools.partial(_by_importance, error=error), key, dist, x, mass
-    )
+    problem, frame = dist.problem, frame_of(dist)
+    moving = moving_parts(problem, dist.full_rank, possibly(frame.support.is_equality))
+    if key is not None:
+        key_data = integral_key(fetched(raw_key(key)))
+        mass = log_normaliser(DEFAULT_DRAWS, problem, frame, moving, key_data, lambda: dist)
+    inside = contains(*without_tangents((dist, x)), error)
+    value = density_at(moving, key is not None, problem, frame, mass, x, inside)
+    return value if surely(dist.ok) else jnp.where(dist.ok, value, np.nan)
 
 
 @jit

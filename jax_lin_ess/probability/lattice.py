@@ -1,116 +1,21 @@
-"""The mean of weights over randomly shifted lattices, with its standard error.
-
-The weights are made a batch at a time, and `_in_turn` takes each batch's gradient as it passes.
-Reverse mode through a checkpointed scan would make every batch twice: a gradient then takes a sixth
-longer to run, and a third longer to compile.
-"""
+"""The mean of weights over randomly shifted lattices, with its standard error."""
 
 import functools
 import itertools
 import math
-import typing
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.core import ShapedArray
-from jax.extend.core import Jaxpr
-from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, shared
-from jax_lin_ess._numerics.loops import scan
-from jax_lin_ess._numerics.random import Stream, chain_keys, threefry, unit_interval
-from jax_lin_ess._numerics.tracing import nonzero_tangents, without_tangents
+from jax_lin_ess._numerics.arrays import HUGE, Array, namespace, reciprocal, shared, where
+from jax_lin_ess._numerics.fusion import stage
+from jax_lin_ess._numerics.random import Stream, chain_keys, jit_threefry
+from jax_lin_ess._numerics.tasks import Tasks, run_tasks
+from jax_lin_ess._numerics.tracing import without_tangents
 
-FLOOR = 1e-30
-"""Added to a mean weight, so that a region with no interior spoils no gradient."""
-
-NEARLY_SURE = -1e-3
-"""A log chance is capped here before its complement is taken, which keeps that finite."""
-
-
-_Given: TypeAlias = tuple[list[jax.Array], jax.Array]
-_Moving: TypeAlias = dict[int, jax.Array]
-
-
-class Mean(NamedTuple):
-    log_value: Array
-    error: Array  # relative
-    efficiency: Array  # the effective share of the weights
-
-    def complement(self) -> "Mean":
-        """One less this chance."""
-        xp = namespace(self.error)
-        chance = xp.exp(xp.where(self.log_value < NEARLY_SURE, self.log_value, NEARLY_SURE))
-        error = without_tangents(self.error * chance / (1 - chance))
-        return Mean(xp.log1p(-chance), error, xp.ones_like(error))
-
-
-def _relative(log_weights: Array) -> tuple[Array, Array]:
-    """The weights over the greatest, and the log of their mean."""
-    xp = namespace(log_weights)
-    peak = xp.maximum(without_tangents(log_weights.max()), -1 / FLOOR)
-    weights = xp.exp(log_weights - peak)
-    return weights, xp.log(weights.mean() + FLOOR) + peak
-
-
-def _mean_of(log_weights: Array) -> Mean:
-    """Of `(shifts, points)`. The error is widened as Student's t asks, so that two cover 95%."""
-    weights, value = _relative(log_weights)
-    weights, shifts = without_tangents(weights), len(weights)
-    means = weights.mean(1) + FLOOR
-    error = means.std(ddof=1) / means.mean() / shifts**0.5 * (1 + 1.25 / (shifts - 1))
-    return Mean(value, error, means.mean() ** 2 / ((weights**2).mean() + FLOOR))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _in_turn(batch: Jaxpr, shifts: int, constants: list[jax.Array], keys: jax.Array) -> Mean:
-    def step(_: None, keys: jax.Array) -> tuple[None, jax.Array]:
-        return None, jax.core.eval_jaxpr(batch, constants, keys)[0]
-
-    return _mean_of(scan(step, None, keys)[1].reshape(shifts, -1))
-
-
-@own_arithmetic
-def _in_turn_jvp(batch: Jaxpr, shifts: int, primals: _Given, tangents: _Given) -> tuple[Mean, Mean]:
-    constants, keys = primals
-    changes = nonzero_tangents(enumerate(tangents[0]))
-    moving = {i: constants[i] for i in changes}
-
-    def weigh(moving: _Moving, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
-        given = [moving.get(i, constant) for i, constant in enumerate(constants)]
-        (log_weights,) = jax.core.eval_jaxpr(batch, given, keys)
-        return _relative(log_weights)[1], log_weights
-
-    def step(
-        old: tuple[jax.Array, _Moving], keys: jax.Array
-    ) -> tuple[tuple[jax.Array, _Moving], jax.Array]:
-        (value, log_weights), own = jax.value_and_grad(weigh, has_aux=True)(moving, keys)
-        total = jnp.logaddexp(old[0], value)
-        share = jax.nn.sigmoid(value - old[0])
-        return (total, jax.tree.map(lambda a, b: a + share * (b - a), old[1], own)), log_weights
-
-    nothing = jnp.full((), -2 / FLOOR, typing.cast(ShapedArray, batch.outvars[0].aval).dtype)
-    first = nothing, jax.tree.map(jnp.zeros_like, moving)
-    # The checkpoint matters only to a reverse derivative of this gradient.
-    (_, gradient), log_weights = scan(jax.checkpoint(step), first, keys)
-    found, zero = _mean_of(log_weights.reshape(shifts, -1)), jnp.zeros_like(nothing)
-    return found, Mean(sum(((gradient[i] * changes[i]).sum() for i in changes), zero), zero, zero)
-
-
-_in_turn.defjvp(_in_turn_jvp, symbolic_zeros=True)
-
-
-def mean_over_batches(batch: Callable[[Array], Array], keys: Array, shifts: int) -> Mean:
-    """Of the log weights `batch(each)` for each of `keys`, which lie shift by shift."""
-    xp = namespace(keys)
-    if len(keys) == 1 or xp is np:
-        return _mean_of(xp.stack([batch(each) for each in keys]).reshape(shifts, -1))
-    traced = jax.make_jaxpr(batch)(keys[0])
-    return _in_turn(traced.jaxpr, shifts, traced.consts, keys)
-
+A = TypeVar("A")
 
 SHIFTS = (16, 32)
 """Independent shifts, whose spread is the standard error: fewer where points are scarce."""
@@ -118,8 +23,18 @@ SHIFTS = (16, 32)
 SCARCE, MOST_POINTS = 2048, 1024
 """Draws in all, and points of one lattice: the search for it takes their square."""
 
-BATCH = 6000
-"""Points worked on at a time, so that a derivative need not keep them all."""
+BITS = {"float32": 22, "float64": 31}
+"""Of a coordinate."""
+
+BATCH, BATCH_NUMBERS = 6000, 2**19
+"""Points worked on at a time, so that a derivative need not keep them all; and their
+coordinates."""
+
+
+class Mean(NamedTuple):
+    log_value: Array
+    error: Array  # relative
+    efficiency: Array  # the effective share of the weights; zero if none is positive
 
 
 def _prime_from(least: int) -> int:
@@ -129,7 +44,7 @@ def _prime_from(least: int) -> int:
 
 @functools.lru_cache(32)
 def _lattice(dimensions: int, size: int) -> np.ndarray:
-    """A rank-one lattice as fractions of 2^32, built component by component (Sloan and Reztsov,
+    """A rank-one lattice built component by component (Sloan and Reztsov,
     2002). When its generators are used up they come again, with the points in another order."""
     index, rng = np.arange(size), np.random.default_rng(0)
     candidates = np.arange(1, max(size // 2, 1) + 1)[:, None] * index % size / size
@@ -141,34 +56,91 @@ def _lattice(dimensions: int, size: int) -> np.ndarray:
         chosen.append(candidates[best])
     orders = [index, *(rng.permutation(size) for _ in range(dimensions // len(chosen)))]
     rows = np.concatenate([np.array(chosen)[:, order] for order in orders])
-    return (rows[:dimensions] * 2**32).astype(np.uint32)
+    return rows[:dimensions]
 
 
-def tent(bits: Array, dtype: DTypeLike) -> Array:
-    """Fractions of 2^32 folded onto (0, 1), which makes any integrand periodic."""
-    folded = namespace(bits).where(bits >> 31 == 0, bits << 1, ~(bits << 1))
-    return unit_interval(folded, folded << 26, dtype)
+def integral_key(key_data: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return chain_keys(key_data, 1, Stream.SHIFTS)[0]
+
+
+def member_keys(key: Array, count: int) -> Array:
+    """One for each member of a batch. `key` has been hashed, so its neighbours are unrelated."""
+    return key + np.outer(np.arange(count), [1, 0]).astype(np.uint32)
+
+
+def task_key(key: Array, task: Array) -> Array:
+    """Of one of a member's integrals."""
+    return key + task.astype(np.uint32) * np.array([0, 1], np.uint32)
+
+
+def log_mean_exp(logs: Array) -> tuple[Array, Array]:
+    """Also `exp(logs)` over their mean. If all are `-inf` the log is `-HUGE`."""
+    xp = namespace(logs)
+    peak = xp.maximum(without_tangents(logs).max(), -HUGE)
+    weights = xp.exp(logs - peak)
+    mean = weights.mean() + 1 / HUGE
+    return xp.log(mean) + peak, weights / mean
+
+
+def _batch(
+    weigh: Callable[[A, Array], tuple[Array, Array]],
+    shape: tuple[int, ...],
+    given: tuple[A, Array],
+    index: Array,
+) -> Array:
+    """The log mean weight. Relative to that, each shift's mean and the mean square."""
+    (arguments, key), (dimensions, together, size, strata) = given, shape
+    xp, place = namespace(key), np.arange(dimensions * together * strata, dtype=np.uint32)
+    shift = jit_threefry((key[0], key[1]), index.astype(np.uint32), shared(place))[0]
+    dtype = jax.tree.leaves(arguments)[0].dtype
+    # On this grid the sum is exact, and its fold, which makes any integrand periodic, is not 0 or
+    # 1.
+    bits = BITS[dtype.name]
+    shift = stage(((shift >> (32 - bits)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-bits)
+    lattice = (np.floor(_lattice(dimensions, size) * 2**bits) * 2.0**-bits).astype(dtype)
+    points = (shift.reshape(dimensions, 1, -1) + lattice[..., None]).reshape(dimensions, -1)
+    value, weights = weigh(arguments, abs(2 * where(points > 1, points - 1, points) - 1))
+    weights = without_tangents(weights)
+    return xp.concatenate(
+        [
+            value[None],
+            weights.reshape(size, together, strata).mean((0, 2)),
+            (weights**2).mean(keepdims=True),
+        ]
+    )
 
 
 def mean_weight(
-    function: Callable[[Array], Array],
-    key_data: Array,
+    weigh: Callable[[A, Array], tuple[Array, Array]],
+    arguments: A,
+    key: Array,
     dimensions: int,
     num_draws: int,
-    dtype: DTypeLike,
     strata: int = 1,
+    width: int = 1,
 ) -> Mean:
-    """`function` gives log weights from uniforms `(dimensions, points)`, of which point `i` is in
-    stratum `i % strata`."""
+    """`weigh(arguments, uniforms)` gives `log_mean_exp` of the log weights for uniforms
+    `(dimensions, points)`, of which point `i` is in stratum `i % strata`. It works on `width`
+    numbers for each."""
     shifts = max(SHIFTS[num_draws >= SCARCE], -(-num_draws // (MOST_POINTS * strata)))
     size = _prime_from(-(-num_draws // (shifts * strata)))
-    together = math.gcd(shifts, 2 ** (BATCH // (size * strata)).bit_length() // 2 or 1)
-    keys = chain_keys(key_data, shifts * strata, Stream.SHIFTS).reshape(-1, together, 1, strata, 2)
-    coordinate = shared(np.arange(dimensions, dtype=np.uint32).reshape(-1, 1, 1, 1))
-
-    def batch(keys: Array) -> Array:
-        shift = threefry((keys[..., 0], keys[..., 1]), coordinate, 0 * coordinate)[0]
-        bits = shift + _lattice(dimensions, size)[:, None, :, None]
-        return function(tent(bits.reshape(dimensions, -1), dtype))
-
-    return mean_over_batches(batch, keys, shifts)
+    together = math.gcd(
+        shifts, 2 ** (min(BATCH, BATCH_NUMBERS // width) // (size * strata)).bit_length() // 2 or 1
+    )
+    batch = functools.partial(_batch, weigh, (dimensions, together, size, strata))
+    if together == shifts:
+        found = batch((arguments, key), shared(np.zeros((), np.int32)))
+        value, means, square = found[0], found[1:-1], found[-1]
+    else:
+        given = jax.tree.map(lambda leaf: leaf[None], (arguments, key))
+        found = run_tasks(Tasks(batch, together + 2, shifts // together, 1), given)[0]
+        (value, shares), moments = log_mean_exp(found[:, 0]), found[:, 1:]
+        means, square = (
+            (moments[:, :-1] * shares[:, None]).ravel(),
+            moments[:, -1] @ shares**2 / len(shares),
+        )
+    means, square = without_tangents((means, square))
+    # Widened as Student's t asks, so that two standard errors cover 95%.
+    error = (((means - 1) ** 2).sum() / shifts / (shifts - 1)) ** 0.5 * (1 + 1.25 / (shifts - 1))
+    return Mean(value, error, reciprocal(square))

@@ -1,26 +1,31 @@
 """`log_mass`: the probability of the region."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, shared
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import (
+    NEVER,
     fetched,
     fetched_if_small,
     on_device,
     or_numpy,
+    possibly,
     surely,
     without_tangents,
 )
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.distribution import ConstrainedNormal, plain_box, unwrap, unwrap_any
 from jax_lin_ess.estimate import Estimate, as_effort
 from jax_lin_ess.prepare.arguments import as_array, check_key
-from jax_lin_ess.probability.estimators import is_regular, or_fallback, smooth_mass, with_turning
-from jax_lin_ess.probability.importance import importance_mass
+from jax_lin_ess.prepare.problem import rounding_of
+from jax_lin_ess.probability.frame import frame_of, moving_parts
+from jax_lin_ess.probability.lattice import Mean, integral_key
+from jax_lin_ess.probability.normaliser import estimate
+from jax_lin_ess.probability.plain import plain_frame
+from jax_lin_ess.probability.sequential import Method
 from jax_lin_ess.sparse.problem import Sparse
 
 DEFAULT_DRAWS = 20_000
@@ -39,8 +44,7 @@ def log_mass(
 ) -> Estimate[jax.Array]:
     """`Estimate` of `log P(inequalities | equalities)`. The value is differentiable.
 
-    For boxes, orthants, orderings and regions of up to six dimensions, its derivatives of every
-    order are those of the number returned. Elsewhere the gradient is an estimate of its own.
+    Its derivatives of every order are those of the number returned.
 
     Args:
         num_draws: The effort: the standard error is about `num_draws ** -0.5` or less. Uneven
@@ -48,9 +52,17 @@ def log_mass(
         given_hidden: Inequalities that hide an equality have no mass, and give `-inf`. With this
             set, the probability is conditioned on those equalities too.
     """
-    found, num_draws = unwrap_any(dist), as_effort(num_draws)
+    box = plain_box(dist)
+    found, num_draws = box or unwrap_any(dist), as_effort(num_draws)
     check_key(key)
-    given = as_array("given_hidden", given_hidden).astype(bool)
+    given, key = (
+        as_array("given_hidden", given_hidden).astype(bool),
+        integral_key(fetched(raw_key(key))),
+    )
+    if box:
+        frame, moving = plain_frame(box, rounding_of(box), True)[0], moving_parts(box, True, False)
+        mass = estimate(Method(num_draws), box, frame, moving, key, lambda: unwrap(dist))
+        return on_device(_settled(*fetched_if_small(1, (mass, ~NEVER, NEVER, frame.support.scale))))
     if isinstance(found, Sparse) and not found.graph:
         return _independent_mass(found, given)
     prepared = unwrap(dist, "`log_mass` under a sparse precision or sparse rows")
@@ -60,19 +72,16 @@ def log_mass(
             "`log_mass` has no meaning under a singular `precision`: there is no normal whose mass "
             "the region could be. `log_prob` with a `key` still gives the normalised density."
         )
-    mass = Estimate(*[shared(np.zeros((), prepared.dtype))] * 2)
-    if prepared.region.num_constraints:
-        tried = smooth_mass(key, prepared.problem, num_draws, is_regular(prepared))
-        tried = with_turning(tried, key, prepared, num_draws)
-        fallback = functools.partial(importance_mass, num_draws=num_draws)
-        mass = or_fallback(tried.mass, tried.good, fallback, key, prepared)
+    frame = frame_of(prepared)
+    moving = moving_parts(prepared.problem, prepared.full_rank, possibly(support.is_equality))
+    mass = estimate(Method(num_draws), prepared.problem, frame, moving, key, lambda: prepared)
     hidden = fetched(support.is_equality)[prepared.problem.d.size :].any()
     facts = (
         prepared.ok & ~fetched(support.intrinsic),
         hidden & ~given,
         fetched(support.scale),
     )
-    return on_device(_settled(*fetched_if_small(1, (*mass, *facts))))
+    return on_device(_settled(*fetched_if_small(1, (mass, *facts))))
 
 
 @jit
@@ -87,9 +96,8 @@ def _independent_mass(dist: Sparse, given_hidden: Array) -> Estimate[jax.Array]:
 
 @or_numpy
 @jax.jit
-def _settled(
-    value: Array, error: Array, ok: Array, no_mass: Array, scale: Array
-) -> Estimate[Array]:
-    xp, exact = namespace(value), no_mass | ~(scale > 0).any()
-    value = xp.where(no_mass, -np.inf, xp.where(exact, 0, value))
-    return Estimate(xp.where(ok, value, np.nan), xp.where(ok, xp.where(exact, 0, error), np.nan))
+def _settled(mass: Mean, ok: Array, no_mass: Array, scale: Array) -> Estimate[Array]:
+    xp, exact = namespace(mass.log_value), no_mass | ~(scale > 0).any()
+    value = xp.where(no_mass, -np.inf, xp.where(exact | (mass.log_value > 0), 0, mass.log_value))
+    error = xp.where(exact, 0, xp.where(mass.efficiency > 0, mass.error, np.inf))
+    return Estimate(xp.where(ok, value, np.nan), xp.where(ok, error, np.nan))

@@ -18,11 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import legendre
 
-from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, MARGIN, epsilon, own_arithmetic
+from jax_lin_ess._numerics.arrays import (
+    FEW_ROUNDINGS,
+    MARGIN,
+    Array,
+    epsilon,
+    own_arithmetic,
+    rsqrt,
+    where,
+)
+from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between
-from jax_lin_ess.probability.box import Box
 
 NODES = 24
 """Enough for half of a normal density in one panel."""
@@ -33,6 +41,14 @@ MOST_PANELS = 48
 TOLERANCE = {"float32": 2e-5, "float64": 2e-8}
 """Of the highest Legendre coefficients. The rule is exact to twice their degree, so on a smooth
 function its error is about their square."""
+
+
+class Box(NamedTuple):
+    """`low <= y <= high`, `y ~ N(0, correlation)`. A missing limit is `FAR` away."""
+
+    low: Array
+    high: Array
+    correlation: Array
 
 
 class _Panels(NamedTuple):
@@ -65,15 +81,15 @@ def log_quadrature(
         sums = abs(jnp.exp(values - peaks[:, None]) @ columns) * half
         logs = jnp.log(jnp.stack([sums[:, 0], sums[:, 1] + sums[:, 2]])) + peaks
         new = jnp.concatenate([jnp.stack([middles, jnp.full(2, half)]), logs])
-        table = jnp.where(slots == old.used, new[:, 1:], old.table)
-        table = jnp.where(slots == worst, new[:, :1], table)
+        table = where(slots == old.used, new[:, 1:], old.table)
+        table = where(slots == worst, new[:, :1], table)
         largest, error = table[2:].max(1)
         tolerance = TOLERANCE[dtype.name] + MARGIN * epsilon(low) * abs(largest)
         unfinished = (error - largest > jnp.log(tolerance)) & (old.used < MOST_PANELS - 1)
         return _Panels(old.used + 1, table, unfinished)
 
     whole = jnp.stack([(low + high) / 2, (high - low) / 2, -np.inf, np.inf])
-    table = jnp.where(slots == 0, whole[:, None], -np.inf)
+    table = where(slots == 0, whole[:, None], -np.inf)
     first = _Panels(jnp.int32(1), table, jnp.ones((), bool))
     return jax.nn.logsumexp(while_loop(lambda panels: panels.unfinished, halve, first).table[2])
 
@@ -88,24 +104,26 @@ LOST = 1e-3
 over this, the derivative of the density at the mode is the more accurate."""
 
 
-def _residual_sd(rho: jax.Array) -> jax.Array:
+def _residual_unit(rho: jax.Array) -> jax.Array:
+    """One over the standard deviation that a correlation leaves."""
     variance = (1 - rho) * (1 + rho)
-    return jnp.sqrt(jnp.where(variance > 0, variance, epsilon(rho) / FEW_ROUNDINGS))
+    return rsqrt(where(variance > 0, variance, epsilon(rho) / FEW_ROUNDINGS))
 
 
 def _reordered(box: Box, order: np.ndarray) -> Box:
-    rows, columns = order[..., None], order[..., None, :]
-    return Box(box.low[order], box.high[order], box.correlation[rows, columns])
+    """By products, which XLA need not compile."""
+    picks = np.eye(len(box.low), dtype=box.low.dtype)[order]
+    return Box(picks @ box.low, picks @ box.high, picks @ box.correlation @ picks.mT)
 
 
 @jax.jit
 def _given_first(box: Box, x: jax.Array) -> Box:
     rho = box.correlation[0, 1:]
-    sd = _residual_sd(rho)
-    partial = (box.correlation[1:, 1:] - jnp.outer(rho, rho)) / jnp.outer(sd, sd)
-    partial = jnp.where(abs(partial) < 1, partial, jnp.sign(partial))
+    unit = _residual_unit(rho)
+    partial = (box.correlation[1:, 1:] - jnp.outer(rho, rho)) * jnp.outer(unit, unit)
+    partial = where(abs(partial) < 1, partial, jnp.sign(partial))
     low, high = (
-        jnp.where(abs(end) < FAR, (end - rho * x) / sd, end) for end in (box.low[1:], box.high[1:])
+        where(abs(end) < FAR, (end - rho * x) * unit, end) for end in (box.low[1:], box.high[1:])
     )
     return Box(low, high, partial)
 
@@ -117,15 +135,15 @@ def _mode(box: Box) -> list[jax.Array]:
         others = _mode(Box(box.low[1:], box.high[1:], rho[1:, 1:]))
         free = rho[0, 1] * others[0]
         if n > 2:
-            free += (rho[0, 2] - rho[0, 1] * rho[1, 2]) / _residual_sd(rho[1, 2]) * others[1]
-    x = jnp.clip(free, box.low[0], box.high[0])
+            free += (rho[0, 2] - rho[0, 1] * rho[1, 2]) * _residual_unit(rho[1, 2]) * others[1]
+    x = where(free < box.low[0], box.low[0], where(free > box.high[0], box.high[0], free))
     return [x, *_mode(_given_first(box, x))] if n > 1 else [x]
 
 
 @jax.jit
 def _integrated(box: Box) -> jax.Array:
     if len(box.low) == 1:
-        return log_between(box.low[0], box.high[0])
+        return log_between(stage(box.low[0]), stage(box.high[0]))
     peak, reach = _mode(box)[0], REACH[box.low.dtype.name]
 
     def log_f(t: jax.Array) -> jax.Array:
@@ -149,15 +167,15 @@ def _density_on_boundary(box: Box, depth: int, log_total: jax.Array) -> jax.Arra
 
     def at(x: jax.Array, side: jax.Array) -> jax.Array:
         present = x**2 < NO_DENSITY**2 - 2 * jax.lax.stop_gradient(log_total)
-        x = jnp.where(present, x, 0)
+        x = where(present, x, 0)
         rest, share = _given_first(box, x), log_total + x**2 / 2 + LOG_ROOT_TWO_PI
         if depth > 1:
-            share += jnp.log(_residual_sd(box.correlation[0, 1]))
-            density = _density_on_boundary(rest, depth - 1, jnp.where(present, share, 0)).sum()
+            share -= jnp.log(_residual_unit(box.correlation[0, 1]))
+            density = _density_on_boundary(rest, depth - 1, where(present, share, 0)).sum()
         else:
             exponent = (log_small_box(rest) if rest.low.size else 0) - share
-            density = jnp.exp(jnp.where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
-        return jnp.where(present, side * density, 0)
+            density = jnp.exp(where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
+        return where(present, side * density, 0)
 
     return jax.vmap(at)(jnp.stack([box.low[0], box.high[0]]), jnp.array([-1, 1], box.low.dtype))
 
@@ -172,13 +190,12 @@ def _log_probability_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[jax
     def densities(depth: int) -> tuple[np.ndarray, jax.Array]:
         firsts = itertools.combinations(range(n), depth)
         orders = np.array([[*first, *sorted({*range(n)} - {*first})] for first in firsts])
-        each = functools.partial(
-            _density_on_boundary, depth=depth, log_total=jnp.where(lost, 0, value)
-        )
+        each = functools.partial(_density_on_boundary, depth=depth, log_total=where(lost, 0, value))
         return orders, jax.vmap(each)(_reordered(box, orders))
 
     (_, sides), (pairs, edges) = densities(1), densities(2)
     exact = sides[:, 0] @ change.low + sides[:, 1] @ change.high
-    exact += edges.sum(1) @ change.correlation[pairs[:, 0], pairs[:, 1]]
+    picks = np.eye(n, dtype=value.dtype)[pairs]
+    exact += ((picks[:, 0].T * edges.sum(1)) @ picks[:, 1] * change.correlation).sum()
     at_mode = jax.jvp(lambda box: -sum(z**2 for z in _mode(box)) / 2, primals, tangents)[1]
-    return value, jnp.where(lost, at_mode, exact)
+    return value, where(lost, at_mode, exact)

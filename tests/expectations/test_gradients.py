@@ -154,13 +154,11 @@ def test_wrong_derivatives_are_refused(key):
         init, step = le.lin_ess(dist(mean))
         return step(key, init(1.0))[0].position[0]
 
-    many_faces = le.constrained_normal(**problems.random_polytope(8, 30))
     with pytest.raises(TypeError, match="Differentiate `sample`"):
         jax.eval_shape(jax.grad(step), 0.0)
     for function in (
         lambda mean: le.sample(key, dist(mean), 2).sum(),
         lambda mean: le.moments(key, dist(mean), 2).mean.value[0],
-        lambda mean: le.log_mass(key, many_faces.with_mean(mean)).value,
     ):
         with pytest.raises(TypeError, match="first derivatives only"):
             jax.eval_shape(jax.hessian(jax.jit(function)), 0.0)

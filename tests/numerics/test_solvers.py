@@ -12,6 +12,7 @@ from jax_lin_ess._numerics.arrays import own_arithmetic
 from jax_lin_ess._numerics.barrier import NewtonStep, first_iterate, minimise_barrier
 from jax_lin_ess._numerics.callback import call_host, packed
 from jax_lin_ess._numerics.sequential import in_sequence
+from jax_lin_ess._numerics.tasks import Tasks, run_tasks
 
 RNG = np.random.default_rng(0)
 ROWS, OFFSETS = RNG.normal(size=(9, 4)), RNG.normal(size=9)
@@ -65,14 +66,18 @@ def test_linear_draws_in_sequence_solve_a_triangular_system(n, backend):
     matrix, noise = rng.normal(size=(n, n)) / n, rng.normal(size=(n, 2))
 
     def draw(total, level, own):
-        return total + level + own, level + own
+        return total + level + own, level + own, level
 
-    total, x = own_arithmetic(in_sequence)(
-        draw, backend.asarray(matrix), backend.zeros(2), backend.asarray(noise), 2
-    )
     truth = np.linalg.solve(np.eye(n) - np.tril(matrix, -1), noise)
-    np.testing.assert_allclose(x, truth, atol=1e-12)
-    np.testing.assert_allclose(total, truth.sum(0), atol=1e-12)
+    first = backend.zeros(2), backend.zeros((n, 2))
+    for writes, reverse in ((None, False), (np.eye(n), False), (np.eye(n)[::-1], True)):
+        order = slice(None, None, -1 if reverse else 1)
+        reads, writes, inputs = jax.tree.map(backend.asarray, (matrix[order], writes, noise[order]))
+        total, sums, x, levels = own_arithmetic(in_sequence)(
+            draw, reads, writes, first, inputs, reverse
+        )
+        np.testing.assert_allclose([sums, x[order], levels[order] + noise], [truth] * 3, atol=1e-12)
+        np.testing.assert_allclose(total, truth.sum(0), atol=1e-12)
 
 
 def test_the_callback_is_called_once_for_a_batch_and_keeps_float64_constants(dtype):
@@ -88,3 +93,25 @@ def test_the_callback_is_called_once_for_a_batch_and_keeps_float64_constants(dty
     x = jnp.arange(6.0).reshape(2, 3, 1)
     np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(run)))(x), x)
     assert calls == [6]
+
+
+def _wave(member, part):
+    return jnp.stack([jnp.sin(member @ member + part.astype(member.dtype)), member[0]])
+
+
+@pytest.mark.parametrize("together", [1, 2])
+def test_tasks_in_chunks_have_the_derivatives_of_all_at_once(together):
+    rng = np.random.default_rng(0)
+    members, wanted = rng.normal(size=(2, 3, 2)), rng.random((3, 4)) < 0.6
+
+    def in_chunks(members):
+        return (run_tasks(Tasks(_wave, 2, 4, together), members, wanted)[..., 0] ** 3).sum()
+
+    def at_once(members):
+        return (
+            jnp.where(wanted, jnp.sin((members**2).sum(1)[:, None] + np.arange(4.0)[None]), 0) ** 3
+        ).sum()
+
+    for order in (lambda f: f, jax.grad, jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
+        found, truth = (jax.jit(jax.vmap(order(f)))(members) for f in (in_chunks, at_once))
+        np.testing.assert_allclose(found, truth, atol=1e-10)

@@ -98,7 +98,7 @@ def test_shapes_broadcast_and_traced_mistakes_give_nan():
         (([0, 0], 0, [1, 1]), "`cov` has shape"),
         (([0, 0, 0], 0, np.eye(2)), "`upper` does not broadcast"),
         ((0, [0, np.nan], np.eye(2)), "`mean` is NaN"),
-        ((0, 0, np.ones((4, 4))), "positive definite"),
+        ((0, 0, 1.5 * np.eye(4) - 0.5), "positive semi-definite"),
         ((0, 0, [[1, 0.5], [0, 1]]), "not symmetric"),
     ],
 )

@@ -36,9 +36,8 @@ def test_log_mass_interval_covers_the_truth(name, key):
 
 
 @pytest.mark.truth
-def test_annealing_takes_over_where_guided_weights_collapse(key, monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.probability.importance.COLLAPSED", 2.0)
-    monkeypatch.setattr("jax_lin_ess.probability.estimators.may_fit", lambda problem: False)
+def test_annealing_takes_over_where_weights_collapse(key, monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.probability.normaliser.COLLAPSED", 2.0)
     dist = le.constrained_normal(**problems.orthant(7))
 
     def estimate(mean):
@@ -121,3 +120,19 @@ def test_log_mass_of_a_polytope_with_many_active_constraints(key):
     value, error = np.transpose([le.log_mass(k, dist) for k in jax.random.split(key, 4)])
     assert error.max() < 0.2
     assert_within(value, value.mean(), error)
+
+
+def test_the_mass_of_a_plain_box_prepares_and_compiles_nothing(key, compiled, monkeypatch):
+    problem = problems.orthant(6)
+    dist, prepared = (
+        le.constrained_normal(**problem),
+        le.constrained_normal(**problem, start=np.ones(6)),
+    )
+    compiled()
+    with monkeypatch.context() as patch:
+        patch.delattr("jax_lin_ess.prepare.routes.prepare_on_host")
+        found = le.log_mass(key, dist, 512)
+    assert compiled() == []
+    assert found.value == pytest.approx(le.log_mass(key, prepared, 512).value, abs=1e-4)
+    problem["mean"] += 1
+    np.testing.assert_allclose(le.mode(dist), 0, atol=1e-6)

@@ -10,6 +10,7 @@ import scipy.optimize
 from scipy import special, stats
 
 import jax_lin_ess as le
+from benchmarks import problems
 from benchmarks.exact import accept_reject
 from tests.expectations import quadrature
 from tests.support import assert_mean, quick_and_slow
@@ -21,6 +22,7 @@ REGIONS = {
     "ordering": (8, dict(A=np.diff(np.eye(8), axis=0), lower=[0] + 7 * [-INF])),
     "box_as_rows": (2, dict(A=np.r_[np.eye(2), -2 * np.eye(2)], b=1)),
     "simplex": (4, dict(C=np.ones(4), d=-1, lower=0)),
+    "many_faces": (8, {k: problems.random_polytope(8, 14)[k] for k in "Ab"}),
     "large_prism": (3, dict(A=np.c_[TRIANGLE["A"], np.zeros(3)], b=6)),
 }
 
@@ -89,7 +91,7 @@ def test_a_turning_row_that_was_parallel_to_another(key):
 
 
 @pytest.mark.slow
-def test_a_traced_batch_mixes_the_routes_and_spoils_only_what_it_must(key):
+def test_a_traced_batch_mixes_quadrature_with_a_singular_member(key):
     def value(top, rho):
         dist = le.constrained_normal([0, 0], jnp.array([[1, rho], [rho, 1]]), upper=[top, 1])
         return le.log_mass(key, dist, 2000).value
@@ -97,7 +99,7 @@ def test_a_traced_batch_mixes_the_routes_and_spoils_only_what_it_must(key):
     slopes = jax.value_and_grad(jax.grad(value))
     slope, curvature = jax.jit(jax.vmap(slopes, (None, 0)))(0.0, jnp.array([0.0, 1.0]))
     np.testing.assert_allclose(slope, (2 / np.pi) ** 0.5, rtol=0.02)
-    np.testing.assert_allclose(curvature, [-2 / np.pi, np.nan])
+    np.testing.assert_allclose(curvature, -2 / np.pi, rtol=0.02)
 
 
 def tukey(groups, q):
@@ -147,3 +149,22 @@ def test_slope_of_a_p_value_with_many_dependent_rows(key):
 
     truth = np.log(range_tail(12, 7.001) / range_tail(12, 6.999)) / 0.002
     assert jax.grad(log_p)(7.0) == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.slow
+def test_slope_of_a_large_region_is_that_of_its_value(key):
+    """A rising, bounded Gaussian process on 80 knots, in its length scale."""
+    t = np.linspace(0, 1, 80)
+
+    @jax.jit
+    @jax.value_and_grad
+    def run(log_length, key):
+        r = np.sqrt(3) * abs(t[:, None] - t[None]) / jnp.exp(log_length)
+        region = dict(A=np.diff(np.eye(80), axis=0), lower=0, upper=1)
+        dist = le.constrained_normal(np.full(80, 0.5), (1 + r) * jnp.exp(-r) / 4, **region)
+        return le.log_mass(key, dist, 4000).value
+
+    slopes = np.array([run(-1.0, k)[1] for k in jax.random.split(key, 4)])
+    assert slopes.std() < 0.02 * abs(slopes.mean())
+    differences = (run(-1 + 1e-4, key)[0] - run(-1 - 1e-4, key)[0]) / 2e-4
+    assert run(-1.0, key)[1] == pytest.approx(float(differences), rel=1e-4)

@@ -1,0 +1,207 @@
+"""What people do with the library inside a model: a jitted loss and its gradient.
+
+Each job runs in a fresh process, in float64 and with no persistent cache, on this checkout and on
+the last release. The first call traces and compiles.
+"""
+
+import functools
+import statistics
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jax_lin_ess as le
+from benchmarks import common, problems, release, small_ghk
+
+KEY = np.zeros(2, np.uint32)
+
+
+def correlation(loads):
+    return jnp.outer(loads, loads) + jnp.diag(1 - loads**2)
+
+
+def _choices(rng, rows, outcomes):
+    X, B, loads = (
+        rng.standard_normal((rows, 3)),
+        0.6 * rng.standard_normal((3, outcomes)),
+        rng.uniform(0.3, 0.85, outcomes),
+    )
+    yes = X @ B + rng.multivariate_normal(np.zeros(outcomes), correlation(loads), rows) > 0
+    return X, yes, (B, loads)
+
+
+def probit(rng, rows=600, outcomes=6):
+    """A multivariate probit likelihood."""
+    X, yes, truth = _choices(rng, rows, outcomes)
+
+    def loss(parameters):
+        B, loads = parameters
+        return le.log_cdf(
+            np.where(yes, np.inf, 0), X @ B, correlation(loads), lower=np.where(yes, 0, -np.inf)
+        ).value.sum()
+
+    return loss, truth
+
+
+def probit_by_small_ghk(rng, rows=600, outcomes=6, draws=256):
+    X, yes, truth = _choices(rng, rows, outcomes)
+    points = stats.qmc.Sobol(outcomes, seed=1).random(draws).T
+    shifts = rng.uniform(size=(rows, outcomes, 1))
+
+    def loss(parameters):
+        B, loads = parameters
+
+        def one(yes, mean, shift):
+            low, high = jnp.where(yes, 0, -30) - mean, jnp.where(yes, 30, 0) - mean
+            return small_ghk.log_box(low, high, correlation(loads), (points + shift) % 1)
+
+        return jax.vmap(one)(yes, X @ B, shifts).sum()
+
+    return loss, truth
+
+
+def three_outcomes(rng):
+    """The same in three dimensions, where quadrature is used."""
+    return probit(rng, 1000, 3)
+
+
+def truncated_fit(rng):
+    """The likelihood of data that were only kept inside a box."""
+    x = rng.uniform(-0.5, 2.5, (1000, 4))
+
+    def loss(t):
+        dist = le.constrained_normal(
+            t[:4], jnp.diag(jnp.exp(t[4:8])) + t[8] ** 2, lower=-0.5, upper=2.5
+        )
+        return le.log_prob(dist, x, key=KEY).mean()
+
+    return loss, np.r_[np.zeros(8), 0.5]
+
+
+def polytope_mass(rng):
+    """The probability of a region with more faces than dimensions, as its mean moves."""
+    dist = le.constrained_normal(**problems.random_polytope(8, 14, seed=rng.integers(1000)))
+    return lambda mean: le.log_mass(KEY, dist.with_mean(mean), 4000).value, np.zeros(8)
+
+
+def _layer(rng, n=8, batch=256):
+    """A network's output layer: shares that add up to one, the first three in order."""
+    order = np.eye(2, n) - np.eye(2, n, 1)
+    inside = np.arange(n, 0, -1) / (n * (n + 1) / 2)
+    shares = -np.sort(-rng.dirichlet(np.ones(n), batch))
+
+    def make(mean, log_variance):
+        return le.constrained_normal(
+            mean, jnp.exp(log_variance), A=order, C=np.ones(n), d=-1, lower=0, start=inside
+        )
+
+    return (
+        make,
+        shares,
+        (shares + 0.05 * rng.standard_normal((batch, n)), np.full((batch, n), -4.0)),
+    )
+
+
+def layer_density(rng):
+    """Maximum likelihood through that layer."""
+    make, shares, outputs = _layer(rng)
+
+    def one(key, x, *outputs):
+        dist = make(*outputs)
+        return le.log_prob(dist, x, log_mass=le.log_mass(key, dist, 512))
+
+    return lambda outputs: jax.vmap(one)(
+        jax.random.split(KEY, len(shares)), shares, *outputs
+    ).mean(), outputs
+
+
+def layer_draws(rng):
+    """A loss on draws from that layer."""
+    make, shares, outputs = _layer(rng)
+
+    def one(key, x, *outputs):
+        return ((le.sample(key, make(*outputs), 4) - x) ** 2).sum(-1).mean()
+
+    return lambda outputs: jax.vmap(one)(
+        jax.random.split(KEY, len(shares)), shares, *outputs
+    ).mean(), outputs
+
+
+def monotone_evidence(rng, knots=60):
+    """The part of a rising, bounded Gaussian process's evidence that the constraints add."""
+    t, seen = np.linspace(0, 1, knots), np.linspace(3, knots - 4, 12).astype(int)
+    y = 1 / (1 + np.exp(-10 * (t[seen] - 0.5))) + 0.03 * rng.standard_normal(12)
+    region = dict(A=np.diff(np.eye(knots), axis=0), lower=0, upper=1, start=0.05 + 0.9 * t)
+
+    def loss(log_length):
+        r = np.sqrt(3) * abs(t[:, None] - t) / jnp.exp(log_length)
+        prior = 0.25 * (1 + r) * jnp.exp(-r)
+        gain = jnp.linalg.solve(prior[np.ix_(seen, seen)] + 0.03**2 * np.eye(12), prior[seen]).T
+        after = le.constrained_normal(0.5 + gain @ (y - 0.5), prior - gain @ prior[seen], **region)
+        before = le.constrained_normal(np.full(knots, 0.5), prior, **region)
+        return le.log_mass(KEY, after, 4000).value - le.log_mass(KEY, before, 4000).value
+
+    return loss, np.log(0.4)
+
+
+JOBS = {
+    job.__name__: job
+    for job in (
+        probit,
+        three_outcomes,
+        truncated_fit,
+        polytope_mass,
+        layer_density,
+        monotone_evidence,
+        layer_draws,
+        probit_by_small_ghk,
+    )
+}
+
+
+def measure(name, hessian=False):
+    """Seconds for the first call and for a later one, and the fused kernels."""
+    jax.config.update("jax_enable_x64", True)
+    loss, at = JOBS[name](np.random.default_rng(0))
+    function = jax.jit((jax.hessian if hessian else jax.value_and_grad)(loss))
+    wait, program = common.seconds(lambda: function.lower(at).compile())
+    call = functools.partial(program, at)
+    first = wait + common.seconds(call)[0]
+    return (
+        first,
+        *common.median_seconds(call, repeats=1 if hessian else 9),
+        program.as_text().count(" fusion("),
+        wait,
+    )
+
+
+def main(names):
+    common.print_setting()
+    common.print_header(
+        "Job", "First call", "Release", "Later calls", "Release", "Kernels", "Release"
+    )
+    with release.trees() as trees:
+        found = {
+            name: [release.call(tree, __spec__.name, "measure", name) for tree in trees]
+            for name in names
+        }
+    for name, (ours, released) in found.items():
+        common.print_row(name, *(each[i] for i in range(3) for each in (ours, released)))
+    ratios = [b[0] / a[0] for name, (a, b) in found.items() if name in list(JOBS)[:6]]
+    if ratios:
+        print(
+            f"\nFirst calls of the first six: {statistics.geometric_mean(ratios):.2f} times as fast"
+        )
+    if "probit" in found:
+        ratio = (
+            release.call(release.ROOT, __spec__.name, "measure", "probit", True)[3]
+            / found["probit"][0][3]
+        )
+        print(f"The probit's Hessian compiles in {ratio:.1f} times its gradient's time")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or list(JOBS))

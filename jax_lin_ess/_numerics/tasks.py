@@ -1,0 +1,165 @@
+"""Many calls of a scalar function, a chunk at a time, each with its gradient.
+
+Reverse mode through the loop would keep every intermediate of every call, or else make each call
+twice. Here a call's gradient is taken as it passes, and only that is kept.
+
+The loop is a primitive, and is traced only when it is lowered. A `custom_jvp` would be traced both
+with and without the gradient, and again by each `vmap`. Here a `vmap` just adds tasks.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, row, shared, take, where
+from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, varying_like
+
+A = TypeVar("A")
+
+
+class Tasks(NamedTuple, Generic[A]):
+    """Part `i` of a member is `function(member, i)`: a vector, with a derivative in its first
+    entry."""
+
+    function: Callable[[A, Array], Array]  # it closes over no array
+    length: int  # of that vector
+    parts: int
+    together: int  # tasks in a chunk
+
+
+class _Job(NamedTuple):
+    tasks: Tasks[object]
+    structure: jax.tree_util.PyTreeDef
+    moving: tuple[int, ...]  # the leaves whose gradient is appended to the result
+    skips: bool
+
+
+def _one(job: _Job, leaves: list[jax.Array], task: jax.Array) -> jax.Array:
+    member, part = (f(task, np.int32(job.tasks.parts)) for f in (jax.lax.div, jax.lax.rem))
+    own = [row(leaf, member) if len(leaf) > 1 else leaf[0] for leaf in leaves]
+
+    def value(moving: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        given = jax.tree.unflatten(job.structure, [moving.get(i, a) for i, a in enumerate(own)])
+        found = job.tasks.function(given, part)
+        return found[0], found
+
+    if not job.moving:
+        return value({})[1]
+    gradient, found = jax.grad(value, has_aux=True)({i: own[i] for i in job.moving})
+    return jnp.concatenate([found, *(gradient[i].ravel() for i in job.moving)])
+
+
+def _length(job: _Job, leaves: Sequence[jax.Array | jax.core.ShapedArray]) -> int:
+    return job.tasks.length + sum(math.prod(leaves[i].shape[1:]) for i in job.moving)
+
+
+def _result(
+    wanted: jax.core.ShapedArray, *leaves: jax.core.ShapedArray, job: _Job
+) -> jax.core.ShapedArray:
+    return leaves[0].update(shape=(*wanted.shape, _length(job, leaves)), weak_type=False)
+
+
+@own_arithmetic
+def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job) -> jax.Array:
+    members, length = len(wanted), _length(job, leaves)
+    wanted, *arrays = map(jnp.asarray, (wanted, *leaves))
+    if not members:
+        return jnp.zeros((*wanted.shape, length), leaves[0].dtype)
+    size = -(-members // -(-members // job.tasks.together))
+    order, sorts = shared(np.arange(wanted.size, dtype=np.int32)), job.skips and size > 1
+    if sorts:
+        order = jax.lax.sort_key_val(~wanted.ravel(), varying_like(order, lambda: wanted))[1]
+    chunks = namespace(order).pad(order, (0, -len(order) % size)).reshape(-1, size)
+
+    def run(chunk: jax.Array) -> jax.Array:
+        one = functools.partial(_one, job, arrays)
+        return jax.vmap(one)(chunk) if size > 1 else one(chunk[0])[None]
+
+    def step(_: None, chunk: jax.Array) -> tuple[None, jax.Array]:
+        if not job.skips:
+            return None, run(chunk)
+
+        needed = max_over_batch(row(wanted.ravel(), chunk[0]).astype(np.int32))
+        return None, switch(
+            needed, [lambda: jnp.zeros((size, length), leaves[0].dtype), lambda: run(chunk)]
+        )
+
+    found = scan(step, None, chunks)[1].reshape(-1, length)[: wanted.size]
+    if sorts:
+        found = where(
+            wanted.reshape(-1, 1),
+            jnp.zeros_like(found)
+            .at[order]
+            .set(found, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False),
+            0,
+        )
+    return found.reshape(*wanted.shape, length)
+
+
+@own_arithmetic
+def _jvp(
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...], job: _Job
+) -> tuple[jax.Array, jax.Array]:
+    changes = {i: t for i, t in enumerate(tangents[1:]) if not isinstance(t, ad.Zero)}
+    if job.moving:
+
+        def whole(moving: dict[int, jax.Array]) -> jax.Array:
+            return _in_chunks(
+                primals[0], *(moving.get(i, a) for i, a in enumerate(primals[1:])), job=job
+            )
+
+        return jax.jvp(whole, ({i: primals[1 + i] for i in changes},), (changes,))
+    found, length = _TASKS.bind(*primals, job=job._replace(moving=tuple(changes))), job.tasks.length
+    change = jnp.concatenate([t.reshape(len(t), 1, -1) for t in changes.values()], -1)
+    return found[..., :length], jnp.pad(
+        (found[..., length:] * change).sum(-1, keepdims=True), ((0, 0), (0, 0), (0, length - 1))
+    )
+
+
+def _batched(
+    given: tuple[jax.Array, ...], axes: tuple[int | None, ...], job: _Job
+) -> tuple[jax.Array, int]:
+    count = next(a.shape[axis] for a, axis in zip(given, axes, strict=True) if axis is not None)
+    given = tuple(
+        batching.bdim_at_front(a, axis, count) for a, axis in zip(given, axes, strict=True)
+    )
+    found = _TASKS.bind(
+        *(
+            jnp.broadcast_to(a, (count, *a.shape[1:])).reshape(count * a.shape[1], *a.shape[2:])
+            for a in given
+        ),
+        job=job,
+    )
+    return found.reshape(count, given[0].shape[1], *found.shape[1:]), 0
+
+
+_TASKS = Primitive("jax_lin_ess_tasks")
+_TASKS.def_impl(jax.jit(_in_chunks, static_argnames="job"))
+_TASKS.def_abstract_eval(_result)
+mlir.register_lowering(_TASKS, mlir.lower_fun(_in_chunks, multiple_results=False))
+ad.primitive_jvps[_TASKS] = _jvp
+batching.primitive_batchers[_TASKS] = _batched
+
+
+def run_tasks(tasks: Tasks[A], members: A, wanted: Array | None = None) -> Array:
+    """Of shape `(members, parts, length)`, and zero unless `wanted`. The first leaf of `members`
+    has the result's type."""
+    leaves, structure = jax.tree.flatten(members)
+    skips, shape = wanted is not None, (len(leaves[0]), tasks.parts)
+    wanted = shared(np.ones(shape, bool)) if wanted is None else wanted
+    if any(namespace(leaf) is jnp for leaf in (wanted, *leaves)):
+        given = varying_like([wanted, *leaves], lambda: ())
+        return _TASKS.bind(*given, job=_Job(tasks, structure, (), skips))  # type: ignore[arg-type]
+    found = np.zeros((*shape, tasks.length), leaves[0].dtype)
+    for member, part in np.argwhere(wanted):
+        found[member, part] = tasks.function(
+            take(members, member), shared(np.array(part, np.int32))
+        )
+    return shared(found)
