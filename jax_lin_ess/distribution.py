@@ -81,9 +81,9 @@ class ConstrainedNormal:
 
         def __getattr__(self, name: str) -> object:
             """Prepare a box that `_deferred` has left."""
-            if name not in ("_prepared", "_fingerprint") or "box" not in vars(self):
+            if name not in ("_prepared", "_fingerprint") or "unprepared" not in vars(self):
                 raise AttributeError(f"`ConstrainedNormal` has no attribute `{name}`.")
-            problem, dtype = vars(self)["box"]
+            problem, dtype = vars(self)["unprepared"]
             with jax.enable_x64(dtype == np.float64):
                 vars(self).update(vars(from_problem(problem, dtype, None)))
             return vars(self)[name]
@@ -152,15 +152,15 @@ def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
 def _deferred(problem: Problem, dtype: np.dtype) -> ConstrainedNormal:
     """It is prepared when something first reads it. Its mass needs no preparation."""
     wrapped = object.__new__(ConstrainedNormal)
-    vars(wrapped).update(box=(jax.tree.map(np.array, problem), dtype), sealed=True)
+    vars(wrapped).update(unprepared=(jax.tree.map(np.array, problem), dtype), sealed=True)
     return wrapped
 
 
 def plain_box(dist: ConstrainedNormal) -> Problem | None:
     """The arguments, in the distribution's float type, if `is_plain_box` held."""
-    if not isinstance(dist, ConstrainedNormal) or "box" not in vars(dist):
+    if not isinstance(dist, ConstrainedNormal) or "unprepared" not in vars(dist):
         return None
-    problem, dtype = vars(dist)["box"]
+    problem, dtype = vars(dist)["unprepared"]
     return jax.tree.map(lambda leaf: leaf.astype(dtype), problem)
 
 

@@ -94,7 +94,9 @@ def public(function: Callable[P, T], returns_chains: bool = False) -> Callable[P
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, given_mesh = jax.tree.leaves((args, kwargs)), kwargs.get("mesh")
+        # To flatten a distribution that is still `unprepared` would prepare it.
+        placed = [a for a in args if not hasattr(a, "unprepared")]
+        leaves, given_mesh = jax.tree.leaves((placed, kwargs)), kwargs.get("mesh")
         home = committed_sharding(leaves)
         if given_mesh and home:
             args, kwargs = jax.tree.map(_uncommitted, (args, kwargs))

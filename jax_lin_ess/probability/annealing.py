@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, put
-from jax_lin_ess._numerics.autodiff import with_value
+from jax_lin_ess._numerics.autodiff import tangent_of, with_value
 from jax_lin_ess._numerics.linalg import norm
 from jax_lin_ess._numerics.loops import fori_loop
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, normal
@@ -24,7 +24,13 @@ from jax_lin_ess.mcmc.gibbs import sweep_noise, sweeper
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.probability.frame import Frame, Moving, standardised, stored_frame
 from jax_lin_ess.probability.lattice import Mean
-from jax_lin_ess.probability.polytope import Polytope, appended, energy_of, score
+from jax_lin_ess.probability.polytope import (
+    Polytope,
+    appended,
+    energy_of,
+    first_order_change,
+    sampled_gradient,
+)
 from jax_lin_ess.probability.sequential import Method
 
 CHAINS = 128
@@ -118,7 +124,10 @@ def annealed(
         rows=appended(with_value(rows @ form.basis @ axes, region.axes.G), zero),
         bounds=jnp.stack([jnp.where(used, slack, FAR), zero + FAR], 1),
     )
-    value += weights @ score(polytope, appended(points, jnp.ones_like(weights)).T)
+    gradient = sampled_gradient(
+        without_tangents(polytope), appended(points, jnp.ones_like(weights)).T, weights
+    )
+    value += tangent_of(first_order_change(gradient, polytope))
     if method.relative:  # the two reference points differ in their densities
         value += (frame.centre - own.centre) @ (frame.centre + own.centre) / 2
     return Mean(value if method.relative else value - form.log_whole, error, jnp.ones_like(error))

@@ -25,7 +25,7 @@ from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
 from jax_lin_ess._numerics.truncated import FAR, draw_between
 from jax_lin_ess.probability.lattice import log_mean_exp
-from jax_lin_ess.probability.polytope import Polytope, last_axis
+from jax_lin_ess.probability.polytope import Polytope, first_order_change, last_axis
 
 NARROW = 1e-3
 """That band, in standard deviations of the draw."""
@@ -43,10 +43,10 @@ class Style(NamedTuple):
     band: float  # the wider one, in standard deviations of the gap between two limits
 
 
-class Steps(NamedTuple):
-    """These have no derivative. A step meets one row, and may then make a draw."""
+class Step(NamedTuple):
+    """It meets one row, and may then make a draw. The flags are zero or one."""
 
-    onto: Array  # (steps, r + 1), one at the coordinate that it draws
+    draws: Array
     truncates: Array  # whether the rows met since the last such step apply to this draw
     origin: Array  # the draw less this is the coordinate
     spread: Array  # of the draw, roughly
@@ -54,7 +54,8 @@ class Steps(NamedTuple):
 
 class Proposal(NamedTuple):
     polytope: Polytope  # `outward(rows @ coordinates + draw) <= bounds`, a row for each step
-    steps: Steps
+    onto: Array  # (steps, r + 1), one at the coordinate that a step draws
+    steps: Array  # (steps, 4), a `Step` in each row. Neither has a derivative
 
 
 class _Kept(NamedTuple):
@@ -81,16 +82,16 @@ def _slope(gap: Array, band: Array, wide: float) -> Array:
     )
 
 
-def _interval(style: Style, room: Array, step: Steps) -> tuple[Array, Array, Array | None]:
+def _interval(style: Style, room: Array, step: Step) -> tuple[Array, Array, Array | None]:
     """The limits of a draw, and whether they leave it any room."""
     if not style.dependent:
         return -room[0], room[1], None
     width, band = room[0] + room[1], NARROW * step.spread
     rounded = _ramp(width, band)
     is_open = rounded > OPEN * epsilon(room) * (step.spread + abs(step.origin))
-    used = step.truncates & is_open
+    used = (step.truncates > 0) & is_open
     high = where(width < band, rounded - room[0], room[1])
-    return where(used, -room[0], -FAR), where(used, high, FAR), is_open | ~step.truncates
+    return where(used, -room[0], -FAR), where(used, high, FAR), is_open | (step.truncates == 0)
 
 
 def _sides(like: Array) -> np.ndarray:
@@ -104,18 +105,19 @@ def _sweep(
 ) -> tuple[Array, Array, Array, Array, _Kept]:
     """The log weights, the points, the log integrand's gradient at them, and what each step
     drew."""
-    (energy, rows, bounds), steps, xp = proposal.polytope, proposal.steps, namespace(uniforms)
+    ((energy, rows, bounds), onto, steps), xp = proposal, namespace(uniforms)
     count, seldom = uniforms.shape[1], len(rows) > len(energy) + SPARE_STEPS
 
     def draw(
-        state: tuple[Array, Array | None], level: Array, given: tuple[Array, Steps, Array, Array]
+        state: tuple[Array, Array | None], level: Array, given: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array | None], Array, _Kept]:
-        (log_weights, pending), (bound, step, draws, u) = state, given
+        (log_weights, pending), (table, u) = state, given
+        bound, step = table[:2], Step(*table[2:])
         room, gap = bound[:, None] - _sides(u) * level, None
         if pending is not None:
             gap, band = pending - room, NARROW * step.spread
             room = where(gap < band, pending - _ramp(gap, band), room)
-            pending = where(step.truncates, FAR, room)
+            pending = where(step.truncates > 0, FAR, room)
 
         low, high, is_open = _interval(style, room, step)
 
@@ -123,16 +125,16 @@ def _sweep(
             z, log_density = draw_between(stage(low), stage(high), u)
             return stage(z - step.origin), stage(log_density)
 
-        x, log_density = only_if(draws > 0, made, (0 * u, 0 * u)) if seldom else made()
+        x, log_density = only_if(step.draws > 0, made, (0 * u, 0 * u)) if seldom else made()
         log_density = log_density if is_open is None else where(is_open, log_density, np.inf)
-        log_weights = log_weights - draws * (log_density + LOG_ROOT_TWO_PI)
+        log_weights = log_weights - step.draws * (log_density + LOG_ROOT_TWO_PI)
         return (log_weights, pending), x, _Kept(log_density, room, gap)
 
-    draws, points = steps.onto.sum(1), xp.zeros((len(energy), count), uniforms.dtype)
+    points = xp.zeros((len(energy), count), uniforms.dtype)
     pending = xp.full((2, count), FAR, uniforms.dtype) if style.dependent else None
     first = (points[0], pending), points
     (log_weights, _), points, x, kept = in_sequence(
-        draw, rows, steps.onto, first, (bounds, steps, draws, uniforms)
+        draw, rows, onto, first, (xp.concatenate([bounds, steps], 1), uniforms)
     )
     points = points + last_axis(energy)[:, None]
     forces = -energy @ points
@@ -150,40 +152,40 @@ def _simulate(style: Style, proposal: Proposal, uniforms: Array) -> tuple[Array,
 def _simulate_jvp(
     style: Style, primals: tuple[Proposal, Array], tangents: tuple[Proposal, Array]
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
-    ((_, rows, _), steps), uniforms = primals
+    ((_, rows, _), onto, steps), uniforms = primals
     log_weights, points, forces, x, kept = _sweep(style, *primals)
     value, weights = log_mean_exp(log_weights)
     shares = weights / len(weights)
 
     def undraw(
-        pending: Array | None, pull: Array, given: tuple[Steps, Array, Array, _Kept]
+        pending: Array | None, pull: Array, given: tuple[Array, Array, Array, _Kept]
     ) -> tuple[Array | None, Array, Array]:
         """From a log weight's slope in a draw, to its slopes in the room on either side."""
-        step, u, x, (log_density, room, gap) = given
-        z, used = x + step.origin, step.truncates & (log_density < np.inf)
+        step, (_, u, x, (log_density, room, gap)) = Step(*given[0]), given
+        z, used = x + step.origin, (step.truncates > 0) & (log_density < np.inf)
         ratios = jnp.exp(where(used & (room < FAR), (z - room) * (z + room) / 2, -np.inf))
         density = jnp.exp(where(used, log_density, 0))
         slopes = ratios * (density + (pull + z) * (u + (_sides(u) - 1) / 2))
         if pending is not None and gap is not None:
             band = NARROW * step.spread
             slopes += slopes[1] * (_slope(room[0] + room[1], band, style.band) - 1)
-            both = where(step.truncates, slopes, pending)
+            both = where(step.truncates > 0, slopes, pending)
             slopes = both * _slope(gap, band, style.band)
             pending = both - slopes
         return pending, slopes[0] - slopes[1], slopes @ shares
 
     first = jnp.zeros_like(kept.room[0]) if style.dependent else None, forces
     given = steps, uniforms, x, kept
-    _, _, by_levels, by_bounds = in_sequence(undraw, steps.onto, rows, first, given, reverse=True)
+    _, _, by_levels, by_bounds = in_sequence(undraw, onto, rows, first, given, reverse=True)
     products = jnp.concatenate([points / -2, by_levels]) @ (points * shares).T
     gradient = Polytope(products[: len(points)], products[len(points) :], by_bounds)
-    change = jax.tree.reduce(jnp.add, jax.tree.map(jnp.vdot, gradient, tangents[0].polytope))
+    change = first_order_change(gradient, tangents[0].polytope)
     return (value, weights, points), (change, jnp.zeros_like(weights), jnp.zeros_like(points))
 
 
 def simulate(style: Style, proposal: Proposal, uniforms: Array) -> tuple[Array, Array, Array]:
     """The log mean weight. With no derivative, the weights over their mean, and the points."""
-    if len(uniforms) < len(onto := proposal.steps.onto):
+    if len(uniforms) < len(onto := proposal.onto):
         uniforms = onto[:, : len(uniforms)] @ (uniforms - 0.5) + 0.5
     found = or_numpy(_simulate)(style, proposal, uniforms)
     return found[0], *without_tangents(found[1:])

@@ -23,6 +23,11 @@ from jax_lin_ess._numerics.loops import fori_loop, loop, max_over_batch
 NEARLY_DEPENDENT = 0.1
 """What is left of such a row, over its part along the last pivot."""
 
+NEGLIGIBLE = 0.4
+"""A row is dependent if less than `epsilon` to this power is left of it. It waits if less is left
+than that times its `drift`: a chain of short rows, as a smooth process has, would lose all
+digits."""
+
 LEAST_PIVOT = 0.03
 """In the rows' own order, one waits if less is left of it than this share of the longest."""
 
@@ -58,6 +63,7 @@ class _Elimination(NamedTuple):
     stage: Array  # (m + r,), after which vector of the basis nothing was left; `r` until then
     basis: Array  # (r,)
     is_pivot: Array  # (r,)
+    drift: Array  # (m + r,), what has become of a unit error in each row
     loss: Array  # the sites' curvature that the truncations leave to chance
 
 
@@ -66,7 +72,7 @@ def _eliminate(
 ) -> tuple[_Elimination, Callable[[int, _Elimination], _Elimination]]:
     """The first state, and the step of a loop over the basis."""
     xp, (m, r) = namespace(rows), rows.shape
-    index, tiny = np.arange(m + r, dtype=np.int32), epsilon(rows)
+    index, tiny = np.arange(m + r, dtype=np.int32), epsilon(rows) ** NEGLIGIBLE
     real, curvature = xp.append(rows.any(1), np.zeros(r, bool)), xp.pad(curvature, (0, r))
     weights = xp.sqrt(curvature + FAINT)
     earliness = where(index == first, 2, 1 - index.astype(rows.dtype) / (m + r))
@@ -74,18 +80,20 @@ def _eliminate(
     def step(j: int, old: _Elimination) -> _Elimination:
         length = xp.sqrt((old.rest**2).sum(1))
         left = where(real & (old.stage == r), length, 0)
+        merit = where(by_sites, left * weights, earliness * (left > LEAST_PIVOT * left.max()))
+        ahead = (left < NEARLY_DEPENDENT * old.along) | (index == first)
+        sound = left > tiny * abs(old.drift)
         merit = where(
-            by_sites,
-            left * weights,
-            earliness * (left > LEAST_PIVOT * left.max()),
+            sound,
+            where(ahead, 5 + earliness, 3 + merit / 2),
+            where(left > 0, 1 + left, (index >= m) * length),
         )
-        ahead = (left > 0) & ((left < NEARLY_DEPENDENT * old.along) | (index == first))
-        merit = where(ahead, 3 + earliness, where(left > 0, 1 + merit / 2, (index >= m) * length))
         best = merit.argmax().astype(np.int32)
-        unit = where(index == best, 1 / length, 0) @ old.rest
+        pick = where(index == best, 1 / length, 0)
+        unit = pick @ old.rest @ old.rest[m:]  # projected again, since it may be very short
         part = old.rest @ unit
         rest = old.rest - part[:, None] * unit
-        spent = (left > 0) & ((rest**2).sum(1) < tiny)
+        spent = (left > 0) & (((rest**2).sum(1) < tiny**2) | (j == r - 1))
         is_pivot = ~spent.any() | (spent & (abs(part) >= NEARLY_DEPENDENT * old.along)).any()
         along = where(is_pivot, abs(part), old.along)
         return _Elimination(
@@ -94,6 +102,7 @@ def _eliminate(
             stage=where(spent, j, old.stage),
             basis=where(index[:r] == j, best, old.basis),
             is_pivot=where(index[:r] == j, is_pivot, old.is_pivot),
+            drift=old.drift - part * (pick @ old.drift),
             loss=old.loss + (spent * curvature * (1 - along) ** 2).sum(),
         )
 
@@ -103,6 +112,7 @@ def _eliminate(
         stage=xp.full(m + r, r, np.int32),
         basis=xp.zeros(r, np.int32),
         is_pivot=xp.ones(r, bool),
+        drift=xp.asarray(np.random.default_rng(0).choice([-1, 1], m + r), rows.dtype),
         loss=0 * curvature[0],
     )
     return blank, step

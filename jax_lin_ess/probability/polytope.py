@@ -4,16 +4,19 @@ Points are in homogeneous coordinates, with a last entry of one. An affine map i
 product, and XLA has to compile neither that nor its derivative.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, namespace, row, where
-from jax_lin_ess._numerics.autodiff import tangent_of
+from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, namespace, reciprocal, row, where
+from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import without_tangents
 from jax_lin_ess._numerics.truncated import FAR
+
+T = TypeVar("T")
 
 
 def outward(level: Array) -> Array:
@@ -85,25 +88,28 @@ def face(polytope: Polytope, index: Array, limit: Array) -> tuple[Polytope, Arra
     return flat, where(holds.all(), -xp.log(length) - LOG_ROOT_TWO_PI, -HUGE)
 
 
-def score(polytope: Polytope, points: Array) -> Array:
-    """Zero for each column of `points`. The mean of its first derivative, over the distribution, is
-    that of the log integral. The origin must be inside.
+def sampled_gradient(polytope: Polytope, points: Array, weights: Array) -> Polytope:
+    """Of the log integral, from columns of `points` whose `weights` add up to one. The origin must
+    be inside.
 
     As the faces move, each point slides along its ray from the origin, as far as keeps its gauge.
     """
-    xp, fixed = namespace(points), without_tangents(polytope)
-    room = fixed.room(xp.ones_like(fixed.rows[:, 0]))
-    gauges = (outward(fixed.rows[:, :-1].T).reshape(len(points) - 1, -1) / room.ravel()).T @ points[
-        :-1
-    ]
-    gauge = gauges.max(0)
-    side = (gauges == gauge).astype(gauge.dtype) / room.reshape(-1, 1)
-    side = (side * (room.reshape(-1, 1) < FAR)).reshape(len(room), 2, -1) / (gauges == gauge).sum(0)
-    moves = tangent_of(polytope.bounds - outward(polytope.rows[:, -1]))
-    turns = (side[:, 1] - side[:, 0]) * (tangent_of(polytope.rows[:, :-1]) @ points[:-1])
-    stretch = gauge * xp.tensordot(moves, side) - turns.sum(0)
-    drawn = (
-        points.any(1).sum().astype(points.dtype)
-    )  # a coordinate that no row involves may be left out
-    divergence = drawn - (points[:-1] * (fixed.energy[:-1] @ points)).sum(0)
-    return tangent_of(stretch * divergence - (points * (polytope.energy @ points)).sum(0) / 2)
+    xp, origin = namespace(points), last_axis(polytope.rows)
+    inverse = reciprocal(polytope.room(xp.ones_like(polytope.rows[:, 0])), polytope.bounds < FAR)
+    levels = polytope.rows * (1 - origin) @ points
+    scales = stage(where(levels < 0, -inverse[:, :1], inverse[:, 1:]))
+    gauges = stage(levels * scales)
+    drawn = points.any(1).sum().astype(points.dtype)  # a coordinate in no row may be left at zero
+    divergence = drawn - (1 - origin) @ (points * (polytope.energy @ points))
+    nearest = np.arange(len(gauges))[:, None] == gauges.argmax(0)
+    flux = where(nearest, scales * weights * divergence, 0)
+    bounds = xp.stack(
+        [where(side, abs(scales) * flux * levels, 0).sum(1) for side in (levels < 0, levels > 0)], 1
+    )
+    rows = -flux @ points.T * (1 - origin) + (bounds[:, :1] - bounds[:, 1:]) * origin
+    return Polytope(points * weights @ points.T / -2, rows, bounds)
+
+
+def first_order_change(gradient: T, tangent: T) -> Array:
+    products = jax.tree.map(lambda a, b: a.ravel() @ b.ravel(), gradient, tangent)
+    return jax.tree.reduce(lambda a, b: a + b, products)

@@ -18,10 +18,16 @@ from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.sequential import whole_blocks
 from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
-from jax_lin_ess.probability.ghk import Proposal, Steps, Style, simulate
+from jax_lin_ess.probability.ghk import Proposal, Step, Style, simulate
 from jax_lin_ess.probability.lattice import Mean, mean_weight
 from jax_lin_ess.probability.ordering import Schedule, own_order, schedule
-from jax_lin_ess.probability.polytope import Polytope, last_axis, outward, score
+from jax_lin_ess.probability.polytope import (
+    Polytope,
+    first_order_change,
+    last_axis,
+    outward,
+    sampled_gradient,
+)
 from jax_lin_ess.probability.sites import Sites, follow, least_share, search, whitening
 
 TEMPER = 0.2, 0.4
@@ -114,24 +120,28 @@ def _proposal(
         where(closes, a, 0).sum(1) for a in without_tangents((centres, precision * unit))
     )
     truncates = last & (plan.stage == plan.closing)
-    steps = Steps(
-        (drawn & last[:, None]).astype(means.dtype),
-        truncates,
-        centre * truncates,
-        where(spread > 0, spread, 1),
+    onto, draws = (drawn & last[:, None]).astype(unit.dtype), last & (plan.stage < size - 1)
+    steps = xp.stack(
+        Step(
+            draws.astype(unit.dtype),
+            truncates.astype(unit.dtype),
+            where(truncates, centre, 0),
+            where(spread > 0, spread, 1),
+        ),
+        1,
     )
     earlier = where(column < plan.stage[:, None], polytope.rows * scale[:, None], 0)
     corner = np.diag(origin) == 1
     own = Polytope(
         where(corner, 0, energy), earlier, where(room < FAR, room + outward(centre), FAR)
     )
-    if spare := whole_blocks(m) - m:
-
-        def padded(array: Array, value: float) -> Array:
-            return xp.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), constant_values=value)
-
-        own = own._replace(rows=padded(own.rows, 0), bounds=padded(own.bounds, FAR))
-        steps = Steps(*map(padded, steps, (0, False, 0, 1)))
+    if spare := whole_blocks(m) - m:  # steps that do nothing
+        rows, bounds, onto = (
+            xp.pad(a, ((0, spare), (0, 0)), constant_values=fill)
+            for a, fill in ((own.rows, 0), (own.bounds, FAR), (onto, 0))
+        )
+        own = own._replace(rows=rows, bounds=bounds)
+        steps = xp.concatenate([steps, np.tile(np.array([0, 0, 0, 1], unit.dtype), (spare, 1))])
 
     turning = None
     if method.turning:  # a row may come to involve coordinates that are drawn after it is met
@@ -139,20 +149,22 @@ def _proposal(
         turning = without_tangents(polytope._replace(energy=own.energy))
         turning = turning._replace(rows=turning.rows + tangent_of(later))
     log_factor = xp.log(diagonal(wider) * unit).sum() - where(corner, energy, 0).sum() / 2
-    return Proposal(own, steps), turning, log_factor
+    return Proposal(own, onto, steps), turning, log_factor
 
 
 def _weigh(
     style: Style, given: tuple[Proposal, Polytope | None, Array], uniforms: Array
 ) -> tuple[Array, Array]:
-    proposal, later, turning = given
+    proposal, turned, turning = given
     value, weights, points = simulate(style, proposal, uniforms)
-    if later:
-        value += only_if(
+    if turned:
+        fixed = without_tangents(turned)
+        slopes = only_if(
             turning,
-            lambda: weights @ score(later, points) / len(weights),
-            0 * without_tangents(value),
+            lambda: sampled_gradient(fixed, points, weights / len(weights)).rows,
+            0 * fixed.rows,
         )
+        value += tangent_of(first_order_change(slopes, turned.rows))
     return value, weights
 
 

@@ -65,5 +65,6 @@ def chance_beyond(normals: Array, depths: Array, key: Array, num_draws: int) -> 
     ends = xp.pad(picks.cumsum(), (1, 0))
     given = normals, depths, chances - xp.log(picks / ends[-1]), ends
     found = mean_weight(_weigh, given, key, r + 2, num_draws, count if even else 1, width=count)
-    # Two constraints may be crossed together so seldom that no draw shows it.
-    return found._replace(error=xp.hypot(found.error, 1 / num_draws))
+    # Two constraints may be crossed together, or apart, so seldom that no draw shows it.
+    greatest = xp.exp(without_tangents(chances - found.log_value)).sum()
+    return found._replace(error=xp.hypot(found.error, greatest / num_draws))

@@ -133,6 +133,6 @@ def test_the_mass_of_a_plain_box_prepares_and_compiles_nothing(key, compiled, mo
         patch.delattr("jax_lin_ess.prepare.routes.prepare_on_host")
         found = le.log_mass(key, dist, 512)
     assert compiled() == []
-    assert found.value == pytest.approx(le.log_mass(key, prepared, 512).value, abs=1e-4)
+    assert found.value == pytest.approx(float(le.log_mass(key, prepared, 512).value), abs=1e-4)
     problem["mean"] += 1
     np.testing.assert_allclose(le.mode(dist), 0, atol=1e-6)
