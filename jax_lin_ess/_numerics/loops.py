@@ -89,15 +89,6 @@ def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, otherwise)
 
 
-def either(condition: jax.Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """A `cond` that, under `vmap`, runs only the branches that some member takes."""
-    condition = without_tangents(condition)
-    if is_concrete(condition):
-        return if_true() if condition else if_false()
-    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(if_false))
-    return only_if(~condition, if_false, only_if(condition, if_true, blank))
-
-
 def loop(xp: ModuleType, count: int, body: Callable[[int, T], T], state: T) -> T:
     if xp is jnp:
         return fori_loop(0, count, body, state)

@@ -200,13 +200,8 @@ def estimate(
     if surely(frame.support.intrinsic) or not (few or MANY_DIMENSIONS < dimensions >= 2 * count):
         return general()
     found = run(True, key)
-    if (
-        count == 1
-        and not problem.cov.can_be_improper
-        and not (method.relative and found.error.dtype == np.float32)
-    ):
-        return found if not is_concrete(found.efficiency) or found.efficiency else general()
-    good = (fetched(without_tangents(found.efficiency)) > COLLAPSED) & ~fetched(
-        frame.support.intrinsic
-    )
-    return only_if(~good, general, found)
+    cancels = method.relative and found.error.dtype == np.float32
+    if count == 1 and not cancels and not problem.cov.can_be_improper:
+        return found if possibly(found.efficiency) else general()
+    efficiency, intrinsic = fetched(without_tangents((found.efficiency, frame.support.intrinsic)))
+    return only_if(~(efficiency > COLLAPSED) | intrinsic, general, found)
