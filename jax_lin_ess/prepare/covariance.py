@@ -135,7 +135,7 @@ class Precision(Covariance):
         return from_precision(self.array, C, rounding)
 
     def solve(self, whitener: Array, vector: Array) -> Array:
-        return self.array @ vector
+        return _symmetric(self.array) @ vector
 
     def follow(self, whitener: Array) -> Array:
         return whitener
