@@ -11,12 +11,16 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import common, problems, release, small_ghk
 
 KEY = np.zeros(2, np.uint32)
+
+KEYS = 16
+"""Over which the noise of a gradient is measured."""
 
 
 def correlation(loads):
@@ -36,12 +40,11 @@ def _choices(rng, rows, outcomes):
 def probit(rng, rows=600, outcomes=6):
     """A multivariate probit likelihood."""
     X, yes, truth = _choices(rng, rows, outcomes)
+    lower, upper = np.where(yes, 0, -np.inf), np.where(yes, np.inf, 0)
 
-    def loss(parameters):
+    def loss(parameters, key=KEY):
         B, loads = parameters
-        return le.log_cdf(
-            np.where(yes, np.inf, 0), X @ B, correlation(loads), lower=np.where(yes, 0, -np.inf)
-        ).value.sum()
+        return le.log_cdf(upper, X @ B, correlation(loads), lower=lower, key=key).value.sum()
 
     return loss, truth
 
@@ -49,10 +52,11 @@ def probit(rng, rows=600, outcomes=6):
 def probit_by_small_ghk(rng, rows=600, outcomes=6, draws=256):
     X, yes, truth = _choices(rng, rows, outcomes)
     points = stats.qmc.Sobol(outcomes, seed=1).random(draws).T
-    shifts = rng.uniform(size=(rows, outcomes, 1))
+    uniforms = rng.uniform(size=(rows, outcomes, 1))
 
-    def loss(parameters):
+    def loss(parameters, key=KEY):
         B, loads = parameters
+        shifts = uniforms if key is KEY else jax.random.uniform(key, uniforms.shape)
 
         def one(yes, mean, shift):
             low, high = jnp.where(yes, 0, -30) - mean, jnp.where(yes, 30, 0) - mean
@@ -72,11 +76,11 @@ def truncated_fit(rng):
     """The likelihood of data that were only kept inside a box."""
     x = rng.uniform(-0.5, 2.5, (1000, 4))
 
-    def loss(t):
+    def loss(t, key=KEY):
         dist = le.constrained_normal(
             t[:4], jnp.diag(jnp.exp(t[4:8])) + t[8] ** 2, lower=-0.5, upper=2.5
         )
-        return le.log_prob(dist, x, key=KEY).mean()
+        return le.log_prob(dist, x, key=key).mean()
 
     return loss, np.r_[np.zeros(8), 0.5]
 
@@ -84,7 +88,7 @@ def truncated_fit(rng):
 def polytope_mass(rng):
     """The probability of a region with more faces than dimensions, as its mean moves."""
     dist = le.constrained_normal(**problems.random_polytope(8, 14, seed=rng.integers(1000)))
-    return lambda mean: le.log_mass(KEY, dist.with_mean(mean), 4000).value, np.zeros(8)
+    return lambda mean, key=KEY: le.log_mass(key, dist.with_mean(mean), 4000).value, np.zeros(8)
 
 
 def _layer(rng, n=8, batch=256):
@@ -113,8 +117,8 @@ def layer_density(rng):
         dist = make(*outputs)
         return le.log_prob(dist, x, log_mass=le.log_mass(key, dist, 512))
 
-    return lambda outputs: jax.vmap(one)(
-        jax.random.split(KEY, len(shares)), shares, *outputs
+    return lambda outputs, key=KEY: jax.vmap(one)(
+        jax.random.split(key, len(shares)), shares, *outputs
     ).mean(), outputs
 
 
@@ -125,8 +129,8 @@ def layer_draws(rng):
     def one(key, x, *outputs):
         return ((le.sample(key, make(*outputs), 4) - x) ** 2).sum(-1).mean()
 
-    return lambda outputs: jax.vmap(one)(
-        jax.random.split(KEY, len(shares)), shares, *outputs
+    return lambda outputs, key=KEY: jax.vmap(one)(
+        jax.random.split(key, len(shares)), shares, *outputs
     ).mean(), outputs
 
 
@@ -136,13 +140,13 @@ def monotone_evidence(rng, knots=60):
     y = 1 / (1 + np.exp(-10 * (t[seen] - 0.5))) + 0.03 * rng.standard_normal(12)
     region = dict(A=np.diff(np.eye(knots), axis=0), lower=0, upper=1, start=0.05 + 0.9 * t)
 
-    def loss(log_length):
+    def loss(log_length, key=KEY):
         r = np.sqrt(3) * abs(t[:, None] - t) / jnp.exp(log_length)
         prior = 0.25 * (1 + r) * jnp.exp(-r)
         gain = jnp.linalg.solve(prior[np.ix_(seen, seen)] + 0.03**2 * np.eye(12), prior[seen]).T
         after = le.constrained_normal(0.5 + gain @ (y - 0.5), prior - gain @ prior[seen], **region)
         before = le.constrained_normal(np.full(knots, 0.5), prior, **region)
-        return le.log_mass(KEY, after, 4000).value - le.log_mass(KEY, before, 4000).value
+        return le.log_mass(key, after, 4000).value - le.log_mass(key, before, 4000).value
 
     return loss, np.log(0.4)
 
@@ -176,6 +180,15 @@ def measure(name, hessian=False):
         program.as_text().count(" fusion("),
         wait,
     )
+
+
+def noise(name):
+    """The root-mean-square length of the gradient's departure from its mean over keys."""
+    jax.config.update("jax_enable_x64", True)
+    loss, at = JOBS[name](np.random.default_rng(0))
+    gradient, keys = jax.jit(jax.grad(loss)), jax.random.split(KEY, KEYS)
+    found = np.array([ravel_pytree(gradient(at, key))[0] for key in keys])
+    return float(found.var(0, ddof=1).sum() ** 0.5)
 
 
 def main(names):
