@@ -34,18 +34,20 @@ def in_sequence(
     draw: Callable[[S, Array, X], tuple[S, Array, Y]],
     reads: Array,
     writes: Array | None,
-    first: tuple[S, Array],
+    first: tuple[S, Array | int],
     inputs: X,
     reverse: bool = False,
 ) -> tuple[S, Array, Array, Y]:
     """`state, x[j], kept[j] = draw(state, reads[j] @ sums, inputs[j])`, and then
     `sums += outer(writes[j], x[j])`. Returns `state, sums, x, kept`, from the `first` of the two.
 
-    `sums` has a column for each point. Without `writes`, which is then the identity, they start
-    from zero.
+    `sums` has a column for each point. To start from zero, give just their number. That is a must
+    without `writes`, which is then the identity.
     """
-    (state, sums), n = first, len(reads)
-    if namespace(reads) is np:
+    (state, start), n, xp = first, len(reads), namespace(reads)
+    from_zero = isinstance(start, int)
+    sums = xp.zeros((reads.shape[1], start), reads.dtype) if isinstance(start, int) else start
+    if xp is np:
         sums, outputs, order = sums.copy(), [], slice(None, None, -1 if reverse else 1)
         for j in range(n)[order]:
             state, x, kept = draw(state, reads[j] @ sums, take(inputs, j))
@@ -54,7 +56,7 @@ def in_sequence(
             outputs.append((x, kept))
         x, kept = jax.tree.map(lambda *a: np.stack(a), *outputs[order])
         return state, sums, x, kept
-    blocks, size = block_shape(n)
+    (blocks, size), length = block_shape(n), len(sums)
     spare, index = blocks * size - n, shared(np.arange(size, dtype=np.int32))
     if writes is None and spare:
         reads, sums = jnp.pad(reads, ((0, 0), (0, spare))), jnp.pad(sums, ((0, spare), (0, 0)))
@@ -76,18 +78,20 @@ def in_sequence(
     def block(
         carry: tuple[S, Array], given: tuple[Array, Array, Array, Array | None, X]
     ) -> tuple[tuple[S, Array], tuple[Array, Y]]:
-        (state, sums), (start, real, read, written, own) = carry, given
+        (state, sums), (place, real, read, written, own) = carry, given
         # A level is read before its own step adds to it, so these need no mask.
         columns = (
-            jax.lax.dynamic_slice_in_dim(read, start, size, 1).T
+            jax.lax.dynamic_slice_in_dim(read, place, size, 1).T
             if written is None
             else written @ read.T
         )
         each: tuple[Array, Array, Array, X] = index, real, columns, own
-        last, found = scan(step, (state, read @ sums), each, reverse)
+        alone = from_zero and blocks == 1
+        levels = jnp.zeros((size, sums.shape[1]), sums.dtype) if alone else read @ sums
+        last, found = scan(step, (state, levels), each, reverse)
         state, (x, kept) = last[0], found
         sums = (
-            jax.lax.dynamic_update_slice_in_dim(sums, x, start, 0)
+            jax.lax.dynamic_update_slice_in_dim(sums, x, place, 0)
             if written is None
             else sums + written.T @ x
         )
@@ -102,4 +106,4 @@ def in_sequence(
     given: tuple[Array, Array, Array, Array | None, X] = starts, real, reads, writes, inputs
     (state, sums), stacked = scan(block, (state, sums), given, reverse)
     x, kept = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:n], stacked)
-    return state, sums[: len(first[1])], x, kept
+    return state, sums[:length], x, kept

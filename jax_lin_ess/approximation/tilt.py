@@ -81,7 +81,7 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         return log_weight + gap, stage(own.shrink * (depth + inside + own.place)), None
 
     given = xp.stack(tilt.intervals, 1), uniforms
-    first = 0 * uniforms[0], xp.zeros_like(uniforms)
+    first = 0 * uniforms[0], uniforms.shape[1]
     log_weight, x, _, _ = in_sequence(draw, tilt.triangle, None, first, given)
 
     def other_constraints() -> Array:

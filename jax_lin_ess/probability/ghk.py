@@ -18,7 +18,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, own_arithmetic, where
 from jax_lin_ess._numerics.autodiff import tangent_of
-from jax_lin_ess._numerics.fusion import stage, total
+from jax_lin_ess._numerics.fusion import stage, staged, total
 from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.sequential import in_sequence
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
@@ -49,7 +49,7 @@ class Step(NamedTuple):
     draws: Array
     truncates: Array  # whether the rows met since the last such step apply to this draw
     origin: Array  # the draw less this is the coordinate
-    spread: Array  # of the draw, roughly
+    unit: Array  # one over the draw's spread, roughly
 
 
 class Proposal(NamedTuple):
@@ -64,33 +64,41 @@ class _Kept(NamedTuple):
     gap: Array | None
 
 
-def _ramp(gap: Array, band: Array) -> Array:
+def _across(gap: Array, step: Step) -> Array:
+    """How far `gap` is across the narrow band, from zero to one."""
+    t = gap * (step.unit / NARROW)
+    return where(t > 0, where(t < 1, t, 1), 0)
+
+
+def _ramp(gap: Array, step: Step) -> Array:
     """`max(gap, 0)`, with a continuous slope."""
-    t = where((gap > 0) & (gap < band), gap, 0) * (1 / band)
-    return where(gap < band, band * t * t * (2 - t), gap)
+    t = _across(gap, step)
+    return gap * t * (2 - t)
 
 
-def _slope(gap: Array, band: Array, wide: float) -> Array:
+def _slope(gap: Array, step: Step, wide: float) -> Array:
     """Of `_ramp`. Its own derivative is a one-sided kernel with no first moment. A gap that is the
     same for all draws is a true kink, and gets none."""
-    t = without_tangents(where(gap > 0, gap, 0) * (1 / band))
+    t = _across(without_tangents(gap), step)
+    return t * (4 - 3 * t) + tangent_of(_wide_step(wide, gap))
+
+
+def _wide_step(wide: float, gap: Array) -> Array:
     gap = where(abs(gap) < FAR**0.5, gap, 0)
     s = gap / without_tangents(wide * jnp.sqrt(gap.var(-1, keepdims=True) + 1 / FAR))
     s = where((s > 0) & (s < 1), s, 0)
-    return where(t < 1, t * (4 - 3 * t), 1) + tangent_of(
-        s * s * (60 - s * (200 - s * (225 - 84 * s)))
-    )
+    return s * s * (60 - s * (200 - s * (225 - 84 * s)))
 
 
 def _interval(style: Style, room: Array, step: Step) -> tuple[Array, Array, Array | None]:
     """The limits of a draw, and whether they leave it any room."""
     if not style.dependent:
         return -room[0], room[1], None
-    width, band = room[0] + room[1], NARROW * step.spread
-    rounded = _ramp(width, band)
-    is_open = rounded > OPEN * epsilon(room) * (step.spread + abs(step.origin))
+    width = room[0] + room[1]
+    rounded = _ramp(width, step)
+    is_open = rounded * step.unit > OPEN * epsilon(room) * (1 + abs(step.origin) * step.unit)
     used = (step.truncates > 0) & is_open
-    high = where(width < band, rounded - room[0], room[1])
+    high = where(rounded == width, room[1], rounded - room[0])
     return where(used, -room[0], -FAR), where(used, high, FAR), is_open | (step.truncates == 0)
 
 
@@ -111,31 +119,30 @@ def _sweep(
     def draw(
         state: tuple[Array, Array | None], level: Array, given: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array | None], Array, _Kept]:
-        (log_weights, pending), (table, u) = state, given
-        bound, step = table[:2], Step(*table[2:])
+        (log_weights, before), table, u = state, stage(given[0]), given[1]
+        bound, afresh, step = table[:2], table[2], Step(*table[3:])
         room, gap = bound[:, None] - _sides(u) * level, None
-        if pending is not None:
-            gap, band = pending - room, NARROW * step.spread
-            room = where(gap < band, pending - _ramp(gap, band), room)
-            pending = where(step.truncates > 0, FAR, room)
-
+        if before is not None:
+            pending = where(afresh > 0, FAR, before)
+            gap = pending - room
+            room = where(_across(gap, step) < 1, pending - _ramp(gap, step), room)
+        room = stage(room)
         low, high, is_open = _interval(style, room, step)
 
         def made() -> tuple[Array, Array]:
             z, log_density = draw_between(stage(low), stage(high), u)
+            log_density = log_density if is_open is None else where(is_open, log_density, np.inf)
             return stage(z - step.origin), stage(log_density)
 
         x, log_density = only_if(step.draws > 0, made, (0 * u, 0 * u)) if seldom else made()
-        log_density = log_density if is_open is None else where(is_open, log_density, np.inf)
         log_weights = log_weights - step.draws * (log_density + LOG_ROOT_TWO_PI)
-        return (log_weights, pending), x, _Kept(log_density, room, gap)
+        return (log_weights, None if before is None else room), x, _Kept(log_density, room, gap)
 
-    points = xp.zeros((len(energy), count), uniforms.dtype)
-    pending = xp.full((2, count), FAR, uniforms.dtype) if style.dependent else None
-    first = (points[0], pending), points
-    (log_weights, _), points, x, kept = in_sequence(
-        draw, rows, onto, first, (xp.concatenate([bounds, steps], 1), uniforms)
-    )
+    afresh = xp.pad(Step(*steps.T).truncates[:-1], (1, 0), constant_values=1)
+    given = xp.concatenate([bounds, afresh[:, None], steps], 1), uniforms
+    none = xp.zeros((2, count), uniforms.dtype)
+    first = none[0], none if style.dependent else None
+    (log_weights, _), points, x, kept = in_sequence(draw, rows, onto, (first, count), given)
     points = points + last_axis(energy)[:, None]
     forces = -energy @ points
     return log_weights + total(points * forces) / 2, points, forces, x, kept
@@ -161,16 +168,16 @@ def _simulate_jvp(
         pending: Array | None, pull: Array, given: tuple[Array, Array, Array, _Kept]
     ) -> tuple[Array | None, Array, Array]:
         """From a log weight's slope in a draw, to its slopes in the room on either side."""
-        step, (_, u, x, (log_density, room, gap)) = Step(*given[0]), given
+        table, u, x, (log_density, room, gap) = staged(given)
+        step, pull = Step(*table), stage(pull)
         z, used = x + step.origin, (step.truncates > 0) & (log_density < np.inf)
         ratios = jnp.exp(where(used & (room < FAR), (z - room) * (z + room) / 2, -np.inf))
         density = jnp.exp(where(used, log_density, 0))
         slopes = ratios * (density + (pull + z) * (u + (_sides(u) - 1) / 2))
         if pending is not None and gap is not None:
-            band = NARROW * step.spread
-            slopes += slopes[1] * (_slope(room[0] + room[1], band, style.band) - 1)
+            slopes += slopes[1] * (_slope(room[0] + room[1], step, style.band) - 1)
             both = where(step.truncates > 0, slopes, pending)
-            slopes = both * _slope(gap, band, style.band)
+            slopes = both * _slope(gap, step, style.band)
             pending = both - slopes
         return pending, slopes[0] - slopes[1], slopes @ shares
 

@@ -99,8 +99,9 @@ def _batch(
     bits = BITS[dtype.name]
     shift = stage(((shift >> (32 - bits)).astype(np.int32).astype(dtype) + 0.5) * 2.0**-bits)
     lattice = (np.floor(_lattice(dimensions, size) * 2**bits) * 2.0**-bits).astype(dtype)
-    points = (shift.reshape(dimensions, 1, -1) + lattice[..., None]).reshape(dimensions, -1)
-    value, weights = weigh(arguments, abs(2 * where(points > 1, points - 1, points) - 1))
+    points = shift.reshape(dimensions, 1, -1) + lattice[..., None]
+    points = stage(abs(2 * where(points > 1, points - 1, points) - 1))
+    value, weights = weigh(arguments, points.reshape(dimensions, -1))
     weights = without_tangents(weights)
     return xp.concatenate(
         [

@@ -28,13 +28,16 @@ from jax_lin_ess.probability.polytope import (
     outward,
     sampled_gradient,
 )
-from jax_lin_ess.probability.sites import Sites, follow, least_share, search, whitening
+from jax_lin_ess.probability.sites import Followed, Sites, follow, least_share, search, whitening
 
-TEMPER = 0.2, 0.4
-"""The share of the sites' curvature that is used. All of it would fit the bulk best, but leave
-tails lighter than the target's, and so rare great weights that the standard error misses. The
-second is for more rows than dimensions, where draws with less of it often find no room."""
+TEMPER = 0.8
+"""Times a site's share of its row's precision, this much of its curvature is used. All of it would
+fit the bulk best, but leave tails lighter than the target's, and so rare great weights that the
+standard error misses. That is worst where many sites share one direction."""
 
+CROWDED_TEMPER = 0.4
+"""This much of each is used if there are more rows than dimensions. Draws with less of it often
+find no room."""
 
 UNSEEN = 0.1
 """Of one draw's weight, added to the error: rows may meet so seldom that no draw shows it."""
@@ -74,12 +77,13 @@ def _rotation(rows: Array, plan: Schedule) -> Array:
 
 
 def _proposal(
-    method: Method, white: Polytope, sites: Sites, means: Array, plan: Schedule
+    method: Method, white: Polytope, followed: Followed, plan: Schedule
 ) -> tuple[Proposal, Polytope | None, Array]:
     """For `follow`'s results. Also the derivatives that the proposal has no place for, and the log
     of the factor that its weights lack."""
+    sites, means, shares = followed
     xp, origin, (m, size) = namespace(means), last_axis(white.rows), white.rows.shape
-    curvature = TEMPER[m >= size] * sites.curvature
+    curvature = (TEMPER * shares if m < size else CROWDED_TEMPER) * sites.curvature
     sites = Sites(curvature, sites.shift + (curvature - sites.curvature) * means)
     wider = whitening(white, sites)
     axes = wider @ _rotation(white.rows @ wider, plan)
@@ -126,7 +130,7 @@ def _proposal(
             draws.astype(unit.dtype),
             truncates.astype(unit.dtype),
             where(truncates, centre, 0),
-            where(spread > 0, spread, 1),
+            1 / where(spread > 0, spread, 1),
         ),
         1,
     )

@@ -172,19 +172,27 @@ def _solve(operator: Callable[[Array], Array], right: Array) -> Array:
     return iterate(lambda state: _anywhere(state[2] > 0), advance, first, MOST_ROUNDS)[0]
 
 
+class Followed(NamedTuple):
+    sites: Sites
+    means: Array  # of the rows
+    shares: Array  # of each row's precision, that its own site gives
+
+
 @jax.custom_jvp
-def _follow(white: Polytope, sites: Sites, moving: Array) -> tuple[Sites, Array]:
-    return sites, white.rows[:, -1]
+def _follow(white: Polytope, sites: Sites, moving: Array) -> Followed:
+    shares = sites.curvature * (white.rows[:, :-1] ** 2).sum(1)
+    return Followed(sites, white.rows[:, -1], where(shares < 1, shares, 1))
 
 
 @_follow.defjvp
 @own_arithmetic
 def _follow_jvp(
     primals: tuple[Polytope, Sites, Array], tangents: tuple[Polytope, Sites, Array]
-) -> tuple[tuple[Sites, Array], tuple[Sites, Array]]:
+) -> tuple[Followed, Followed]:
     """A site changes with its cavity and its limits, and a cavity with the other sites. All are in
     the rows' standard units, where a truncated cavity has zero mean and unit variance."""
-    (sites, means), (white, _, moving), change = _follow(*primals), primals, tangents[0]
+    followed, (white, _, moving), change = _follow(*primals), primals, tangents[0]
+    sites = followed.sites
     origin, axes = (
         last_axis(white.rows),
         with_value(whitening(white, sites), identity(white.energy)),
@@ -230,17 +238,18 @@ def _follow_jvp(
         lambda x: x - cavities_for(times(by_cavity, x)), right, _solve, _solve
     )
     found = times(by_cavity, cavities) + flux
-    d_means = (cavities + found)[:, 1] / own.unit
-    return (sites, means), (
-        _in_own_units(Sites(found[:, 0], found[:, 1]), own.mean, own.unit),
-        d_means,
+    marginals = cavities + found
+    return followed, Followed(
+        sites=_in_own_units(Sites(found[:, 0], found[:, 1]), own.mean, own.unit),
+        means=marginals[:, 1] / own.unit,
+        shares=found[:, 0] - followed.shares * marginals[:, 0],
     )
 
 
 _follow_either = or_numpy(_follow)
 
 
-def follow(polytope: Polytope, fit: Fitted) -> tuple[Polytope, Sites, Array]:
-    """`fit.white`, its sites, and the rows' means. All have their derivatives."""
+def follow(polytope: Polytope, fit: Fitted) -> tuple[Polytope, Followed]:
+    """`fit.white` and its sites, with their derivatives."""
     white = with_value(polytope.moved(fit.change), fit.white)
-    return white, *_follow_either(white, fit.sites, white.bounded & (fit.error < 1))
+    return white, _follow_either(white, fit.sites, white.bounded & (fit.error < 1))
