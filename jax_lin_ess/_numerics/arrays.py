@@ -36,8 +36,12 @@ HUGE = 1e30
 """Stands for infinity where that would give a NaN. float32 holds it and its reciprocal."""
 
 
-def namespace(array: EitherArray) -> ModuleType:
-    return np if isinstance(array, np.ndarray) or not isinstance(array, jax.Array) else jnp
+_ON_HOST = np.ndarray, np.generic, float, int
+"""These are ruled out first, since the test for a JAX array is slow."""
+
+
+def namespace(array: EitherArray | float) -> ModuleType:
+    return np if isinstance(array, _ON_HOST) or not isinstance(array, jax.Array) else jnp
 
 
 def shared(array: EitherArray) -> Array:
@@ -89,7 +93,7 @@ def where(
     """JAX's is a call of its own, which each transformation enters, and which takes several times
     as long to trace."""
     given = condition, if_true, if_false
-    if not any(isinstance(a, jax.Array) for a in given):
+    if jnp not in map(namespace, given):
         return shared(np.where(*given))
     shape, dtype = np.broadcast_shapes(*map(np.shape, given)), jnp.result_type(if_true, if_false)
 

@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jax_lin_ess._numerics.arrays import Array, namespace
 
 T = TypeVar("T")
-Elementwise: TypeAlias = Callable[[jax.Array], jax.Array]
+Elementwise: TypeAlias = Callable[..., jax.Array]
 
 
 def elementwise(name: str, on_cpu: Elementwise, elsewhere: Elementwise) -> Primitive:
@@ -24,7 +24,7 @@ def elementwise(name: str, on_cpu: Elementwise, elsewhere: Elementwise) -> Primi
     both at each of a kernel's many uses."""
     primitive = Primitive(f"jax_lin_ess_{name}")
     primitive.def_impl(elsewhere)
-    primitive.def_abstract_eval(lambda x: x)
+    primitive.def_abstract_eval(lambda x, **_: x)
     batching.defvectorized(primitive)
     mlir.register_lowering(primitive, mlir.lower_fun(elsewhere, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")

@@ -128,3 +128,8 @@ def _over_batch(combine: Callable[[jax.Array, int], jax.Array]) -> Callable[[jax
 
 sum_over_batch = _over_batch(jnp.sum)
 max_over_batch = _over_batch(lambda value, axis: jnp.max(value, axis, initial=0))
+
+
+def anywhere(busy: Array) -> Array:
+    """Whether any member of a batch is. A loop on this needs no masks."""
+    return busy if namespace(busy) is not jnp else max_over_batch(busy.astype(jnp.int32)) > 0

@@ -40,11 +40,28 @@ def _horner(x: Array, coefficients: Sequence[float]) -> Array | float:
     return total
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Constant term first. Horner's rule on the even and the odd part halves the latency."""
+def _even_and_odd(x: Array, coefficients: Sequence[float]) -> Array:
+    """Horner's rule on the two parts halves the latency."""
     square = x * x
     even, odd = (_horner(square, part) for part in (coefficients[::2], coefficients[1::2]))
     return even + x * odd
+
+
+def _polynomial_jvp(tangent: Array, x: Array, coefficients: Sequence[float]) -> Array:
+    slopes = [power * term for power, term in enumerate(coefficients)][1:]
+    return tangent * (polynomial(x, slopes) if len(slopes) > 1 else slopes[0])
+
+
+_POLYNOMIAL = elementwise("polynomial", _even_and_odd, _even_and_odd)
+ad.defjvp(_POLYNOMIAL, _polynomial_jvp)
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Constant term first. It is one equation, since each transformation of a loop goes over all
+    of them several times."""
+    if namespace(x) is np:
+        return _even_and_odd(x, coefficients)
+    return _POLYNOMIAL.bind(x, coefficients=tuple(coefficients))
 
 
 @functools.cache

@@ -23,6 +23,12 @@ from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, varying_li
 
 A = TypeVar("A")
 
+CHUNK_POINTS = 2**15
+"""Of all the tasks that are worked on together."""
+
+ALONE_ON_CPU = 2**11
+"""There a task of so many points is as quick alone, and is then traced without a `vmap`."""
+
 
 class Tasks(NamedTuple, Generic[A]):
     """Part `i` of a member is `function(member, i)`: a vector, with a derivative in its first
@@ -31,7 +37,7 @@ class Tasks(NamedTuple, Generic[A]):
     function: Callable[[A, Array], Array]  # it closes over no array
     length: int  # of that vector
     parts: int
-    together: int  # tasks in a chunk
+    points: int  # that one call works on
 
 
 class _Job(NamedTuple):
@@ -67,12 +73,13 @@ def _result(
 
 
 @own_arithmetic
-def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job) -> jax.Array:
+def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job, on_cpu: bool = False) -> jax.Array:
     members, length = len(wanted), _length(job, leaves)
     wanted, *arrays = map(jnp.asarray, (wanted, *leaves))
     if not members:
         return jnp.zeros((*wanted.shape, length), leaves[0].dtype)
-    size = -(-members // -(-members // job.tasks.together))
+    alone = job.tasks.points >= (ALONE_ON_CPU if on_cpu else CHUNK_POINTS)
+    size = 1 if alone else -(-members // -(-members // (CHUNK_POINTS // job.tasks.points)))
     order, sorts = shared(np.arange(wanted.size, dtype=np.int32)), job.skips and size > 1
     if sorts:
         order = jax.lax.sort_key_val(~wanted.ravel(), varying_like(order, lambda: wanted))[1]
@@ -144,6 +151,11 @@ _TASKS = Primitive("jax_lin_ess_tasks")
 _TASKS.def_impl(jax.jit(_in_chunks, static_argnames="job"))
 _TASKS.def_abstract_eval(_result)
 mlir.register_lowering(_TASKS, mlir.lower_fun(_in_chunks, multiple_results=False))
+mlir.register_lowering(
+    _TASKS,
+    mlir.lower_fun(functools.partial(_in_chunks, on_cpu=True), multiple_results=False),
+    "cpu",
+)
 ad.primitive_jvps[_TASKS] = _jvp
 batching.primitive_batchers[_TASKS] = _batched
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import DTypeLike
 
-from jax_lin_ess._numerics.arrays import EitherArray, is_floating, shared
+from jax_lin_ess._numerics.arrays import EitherArray, is_floating, namespace, shared
 from jax_lin_ess._numerics.fusion import identity_primitive
 
 T = TypeVar("T")
@@ -93,7 +93,7 @@ def or_numpy(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((args, kwargs))):
+        if any(namespace(leaf) is not np for leaf in jax.tree.leaves((args, kwargs))):
             return function(*args, **kwargs)
         with np.errstate(all="ignore"):
             return inspect.unwrap(function)(*args, **kwargs)

@@ -1,10 +1,13 @@
 """A square root of the covariance, with its rank, and with what is wrong with it if anything is."""
 
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, reciprocal, select
+from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, reciprocal, select, take
 from jax_lin_ess._numerics.fusion import staged
 from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding, explained
@@ -90,11 +93,11 @@ def tolerances(rounding: float) -> tuple[float, float]:
     return least, ASYMMETRIC * least
 
 
-def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectrum:
+def _spectrum(matrix: Array, rounding: Rounding, floor: Array | float = 0.0) -> _Spectrum:
     xp = namespace(matrix)
     diagonal = xp.diagonal(matrix, axis1=-2, axis2=-1)
     largest = abs(diagonal).max(-1, keepdims=True)
-    least = xp.where(diagonal > 0, floor, max(floor, epsilon(matrix))) * largest
+    least = xp.maximum(floor, (diagonal <= 0).astype(matrix.dtype) * epsilon(matrix)) * largest
     scale = xp.sqrt(xp.where(largest > 0, xp.maximum(diagonal, least), 1))
     unit = matrix / scale[..., None] / scale[..., None, :]
     values, vectors = xp.linalg.eigh((unit + unit.mT) / 2)
@@ -118,23 +121,34 @@ def _spectrum(matrix: Array, rounding: Rounding, floor: float = 0.0) -> _Spectru
     )
 
 
+def _is_sound(found: _Spectrum) -> Array:
+    return (found.asymmetry == 0) & (found.negativity == 0)
+
+
+def _spectra(cov: Array, rounding: Rounding, floors: list[float]) -> Iterator[_Spectrum]:
+    """The host computes only those that are asked for. The device compiles one for all."""
+    if namespace(cov) is np:
+        return (_spectrum(cov, rounding, floor) for floor in floors)
+    found = jax.vmap(functools.partial(_spectrum, cov, rounding))(np.array(floors, cov.dtype))
+    return (take(found, i) for i in range(len(floors)))
+
+
 def from_covariance(cov: Array, rounding: Rounding) -> Factor:
-    xp, found = namespace(cov), _spectrum(cov, rounding)
-    sound = (found.asymmetry == 0) & (found.negativity == 0)
+    xp, single = namespace(cov), rounding.cov >= FLOAT32_ROUNDING
+    floors = [0.0, min(1.0, ROUNDED_VARIANCE * rounding.cov)] + ([] if single else [1.0])
+    spectra = _spectra(cov, rounding, floors)
+    sound = _is_sound(found := next(spectra))
     if xp is not np or not sound.all():
-        again = _spectrum(cov, rounding, min(1.0, ROUNDED_VARIANCE * rounding.cov))
+        again = next(spectra)
         # Noise is judged on the matrix as it is: it has one size in every entry.
-        single = rounding.cov >= FLOAT32_ROUNDING
-        even = again if single else _spectrum(cov, rounding, 1.0)
+        even = next(spectra, again)
         values = even.values * even.scale[..., :1] ** 2
         symmetric, definite = staged(explained(cov, values, single))
         even = even._replace(
             asymmetry=xp.where(symmetric, 0, even.asymmetry),
             negativity=xp.where(definite, 0, even.negativity),
         )
-        noisy = (even.asymmetry == 0) & (even.negativity == 0)
-        usual = ((again.asymmetry == 0) & (again.negativity == 0)) | ~noisy
-        sound, usual = staged((sound, usual))
+        sound, usual = staged((sound, _is_sound(again) | ~_is_sound(even)))
         found = staged(select(sound, found, even if single else select(usual, again, even)))
     roots = xp.sqrt(xp.maximum(found.values, 0))
     factor = from_spectrum(found.scale, found.vectors, roots, xp.sqrt(found.noise))

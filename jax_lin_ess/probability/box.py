@@ -1,11 +1,15 @@
 """Boxes under a normal with zero means and unit variances: by quadrature, or as polytopes."""
 
+import itertools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, reciprocal, where
 from jax_lin_ess._numerics.autodiff import with_value
+from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.linalg import (
     cholesky,
     diagonal,
@@ -20,11 +24,17 @@ from jax_lin_ess._numerics.special import upper_tail
 from jax_lin_ess._numerics.tasks import Tasks, run_tasks
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, surely, without_tangents
 from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between, nearest
-from jax_lin_ess.probability.integral import CHUNK_POINTS, Batch, Limits, log_probabilities
+from jax_lin_ess.probability.integral import Batch, Limits, log_probabilities
 from jax_lin_ess.probability.lattice import Mean
 from jax_lin_ess.probability.near_one import blended, bounds_of_part, depths_of, with_rounding
 from jax_lin_ess.probability.polytope import Polytope, appended, last_axis, outward
-from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS, NODES, TOLERANCE, Box, log_small_box
+from jax_lin_ess.probability.quadrature import (
+    MOST_DIMENSIONS,
+    NODES,
+    TOLERANCE,
+    SmallBox,
+    log_small_box,
+)
 from jax_lin_ess.probability.sequential import Integrand, Method
 from jax_lin_ess.probability.sites import Sites
 
@@ -39,6 +49,14 @@ INDEPENDENT = 0.2
 
 SINGULAR = 8
 """A variance of so many roundings, given other variables, is zero."""
+
+
+class Box(NamedTuple):
+    """`low <= y <= high`, `y ~ N(0, correlation)`. A missing limit is `FAR` away."""
+
+    low: Array
+    high: Array
+    correlation: Array
 
 
 def standard_bound(bound: Array, mean: Array, unit: Array) -> Array:
@@ -88,16 +106,17 @@ def _is_impossible(boxes: Box) -> Array:
     return (certain & ((xp.minimum(*ends).sum(-1) >= 0) | (xp.maximum(*ends).sum(-1) <= 0))).any(-1)
 
 
-def _of_part(box: Box, part: Array) -> Array:
-    bounds = bounds_of_part(jnp.stack([-box.low, box.high], 1), part)[0]
-    return log_small_box(Box(-bounds[:, 0], bounds[:, 1], box.correlation))[None]
+def _of_part(given: tuple[Array, Array], part: Array) -> Array:
+    ends = stage(bounds_of_part(given[0], part)[0] * np.array([-1, 1], given[0].dtype))
+    return log_small_box(SmallBox(tuple(ends), tuple(given[1])))[None]
 
 
 @jit
 def _quadrature(boxes: Box, wanted: jax.Array) -> jax.Array:
     n, parts = boxes.low.shape[1], wanted.shape[1]
-    together = max(CHUNK_POINTS // (2 * NODES) ** (n - 1), 1)
-    return run_tasks(Tasks(_of_part, 1, parts, together), boxes, wanted)[..., 0]
+    rho = jnp.stack([boxes.correlation[:, i, j] for i, j in itertools.combinations(range(n), 2)], 1)
+    given = jnp.stack([-boxes.low, boxes.high], -1), rho
+    return run_tasks(Tasks(_of_part, 1, parts, (2 * NODES) ** (n - 1)), given, wanted)[..., 0]
 
 
 def _by_quadrature(boxes: Box, widths: Array) -> Mean:

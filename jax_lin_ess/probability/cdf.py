@@ -15,11 +15,11 @@ from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.estimate import Estimate, as_effort
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_entries, check_key, result_dtype
-from jax_lin_ess.probability.box import is_regular, log_boxes, standard_bound
+from jax_lin_ess.probability.box import Box, is_regular, log_boxes, standard_bound
 from jax_lin_ess.probability.integral import Limits
 from jax_lin_ess.probability.lattice import integral_key
 from jax_lin_ess.probability.near_one import depths_of
-from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS, Box
+from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
 from jax_lin_ess.probability.sequential import Method
 
 LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 360, 20, 4000

@@ -147,7 +147,9 @@ def standardised(problem: Problem, frame: Frame, moving: Moving) -> Standardised
     if not moving.anything:
         return Standardised(point, shear, basis, eye, centre, eye)
     whitener = problem.cov.follow(support.whitener) if moving.cov else support.whitener
-    if moving.support:  # project onto the new support, along what the whitener does not see
+    if moving.support and problem.cov.is_diagonal:
+        point += where(problem.cov.array > 0, 0, tangent_of(problem.mean))
+    elif moving.support:  # project onto the new support, along what the whitener does not see
         onto = problem.cov.matrix() @ whitener.T @ whitener
         shear = identity(onto) + where(support.singular, tangent_of(onto), 0)
         point += where(
@@ -156,10 +158,11 @@ def standardised(problem: Problem, frame: Frame, moving: Moving) -> Standardised
     if moving.equalities:  # then slide along the support until they hold
         rows, offsets = problem.constraints()
         miss = support.gain @ tangent_of(rows @ point + where(support.is_equality, offsets, 0))
-        tilt = tangent_of(support.gain @ (rows if shear is None else rows @ shear))
-        slide = _inverse_of_identity(identity(tilt) + tilt)
-        shear = slide if shear is None else shear @ slide
-        point -= shear @ miss
+        if moving.rows or shear is not None:
+            tilt = tangent_of(support.gain @ (rows if shear is None else rows @ shear))
+            slide = _inverse_of_identity(identity(tilt) + tilt)
+            shear = slide if shear is None else shear @ slide
+        point -= miss if shear is None else shear @ miss
     if shear is not None:
         basis = with_value(shear @ basis, basis)
     forces = problem.cov.solve(whitener, basis)

@@ -42,9 +42,6 @@ from jax_lin_ess.probability.union import chance_beyond
 
 A = TypeVar("A")
 
-CHUNK_POINTS = 2**15
-"""Draws of all the integrals that are worked on together."""
-
 MOST_PARTS = 32
 """Each part of a complement has a fit of its own, at a cubic cost. More limits are sampled as one
 union."""
@@ -87,7 +84,7 @@ def _of_union(num_draws: int, given: tuple[Array, Array, Array], _: Array) -> Ar
 def _means(
     function: Callable[[A, Array], Array], num_draws: int, members: A, wanted: Array
 ) -> Mean:
-    tasks = Tasks(function, len(Mean._fields), wanted.shape[1], max(CHUNK_POINTS // num_draws, 1))
+    tasks = Tasks(function, len(Mean._fields), wanted.shape[1], num_draws)
     found = run_tasks(tasks, members, wanted)
     return Mean(found[..., 0], *without_tangents((found[..., 1], found[..., 2])))
 

@@ -135,7 +135,9 @@ def mean_weight(
         value, means, square = found[0], found[1:-1], found[-1]
     else:
         given = jax.tree.map(lambda leaf: leaf[None], (arguments, key))
-        found = run_tasks(Tasks(batch, together + 2, shifts // together, 1), given)[0]
+        found = run_tasks(
+            Tasks(batch, together + 2, shifts // together, together * size * strata), given
+        )[0]
         (value, shares), moments = log_mean_exp(found[:, 0]), found[:, 1:]
         means, square = (
             (moments[:, :-1] * shares[:, None]).ravel(),

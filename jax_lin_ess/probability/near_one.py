@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, reciprocal, rsqrt, where
 from jax_lin_ess._numerics.linalg import norm
+from jax_lin_ess._numerics.special import polynomial
 from jax_lin_ess._numerics.tracing import without_tangents
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.probability.lattice import Mean
@@ -46,9 +47,8 @@ def bounds_of_part(bounds: Array, part: Array) -> tuple[Array, Array]:
 
 def fading(t: Array) -> Array:
     """From one at zero to zero at one, with three continuous derivatives."""
-
     t = where(t > 0, where(t < 1, t, 1), 0)
-    return 1 - t**4 * (35 - t * (84 - t * (70 - 20 * t)))
+    return polynomial(t, [1, 0, 0, 0, -35, 84, -70, 20])
 
 
 def is_seldom_left(depths: Array, normals: Array) -> tuple[Array, Array]:

@@ -38,11 +38,11 @@ from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.routes import fitted
 from jax_lin_ess.probability.annealing import annealed
-from jax_lin_ess.probability.box import log_boxes
+from jax_lin_ess.probability.box import Box, log_boxes
 from jax_lin_ess.probability.frame import Frame, Moving, as_polytope, paired_rows, standardised
 from jax_lin_ess.probability.integral import Batch, Limits, log_probabilities
 from jax_lin_ess.probability.lattice import Mean, log_mean_exp, task_key
-from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS, Box
+from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
 from jax_lin_ess.probability.sequential import Method
 
 TOLERANCE = {"float32": 2e-3, "float64": 1e-6}

@@ -90,7 +90,7 @@ def face(polytope: Polytope, index: Array, limit: Array) -> tuple[Polytope, Arra
 
 def sampled_gradient(polytope: Polytope, points: Array, weights: Array) -> Polytope:
     """Of the log integral, from columns of `points` whose `weights` add up to one. The origin must
-    be inside.
+    be inside, and the rows' last column must not move.
 
     As the faces move, each point slides along its ray from the origin, as far as keeps its gauge.
     """
@@ -106,8 +106,7 @@ def sampled_gradient(polytope: Polytope, points: Array, weights: Array) -> Polyt
     bounds = xp.stack(
         [where(side, abs(scales) * flux * levels, 0).sum(1) for side in (levels < 0, levels > 0)], 1
     )
-    rows = -flux @ points.T * (1 - origin) + (bounds[:, :1] - bounds[:, 1:]) * origin
-    return Polytope(points * weights @ points.T / -2, rows, bounds)
+    return Polytope(points * weights @ points.T / -2, flux @ points.T * (origin - 1), bounds)
 
 
 def first_order_change(gradient: T, tangent: T) -> Array:

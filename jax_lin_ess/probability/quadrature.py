@@ -9,7 +9,6 @@ the density on the edges that the two variables share. Each is a box of fewer di
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,14 +20,13 @@ from numpy.polynomial import legendre
 from jax_lin_ess._numerics.arrays import (
     FEW_ROUNDINGS,
     MARGIN,
-    Array,
     epsilon,
     own_arithmetic,
     rsqrt,
     where,
 )
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.loops import while_loop
+from jax_lin_ess._numerics.loops import anywhere, while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between
 
@@ -43,18 +41,18 @@ TOLERANCE = {"float32": 2e-5, "float64": 2e-8}
 function its error is about their square."""
 
 
-class Box(NamedTuple):
-    """`low <= y <= high`, `y ~ N(0, correlation)`. A missing limit is `FAR` away."""
+class SmallBox(NamedTuple):
+    """Of standard normals. The arrays may have more axes, on the right, for many boxes."""
 
-    low: Array
-    high: Array
-    correlation: Array
+    ends: tuple[jax.Array, ...]  # of each variable, low and high; a missing one is `FAR` away
+    rho: tuple[jax.Array, ...]  # the correlations above the diagonal, row by row
 
 
 class _Panels(NamedTuple):
     used: jax.Array
-    table: jax.Array  # (4, MOST_PANELS): middle, half-width, log integral, log error
-    unfinished: jax.Array
+    table: jax.Array  # (..., 4, MOST_PANELS): middle, half-width, log integral, log error
+    greatest: jax.Array  # (..., 2), the panels of the greatest integral and of the greatest error
+    picked: jax.Array  # (..., 4, 2), their columns
 
 
 @functools.cache
@@ -68,30 +66,42 @@ def _rule() -> tuple[np.ndarray, np.ndarray]:
 def log_quadrature(
     log_f: Callable[[jax.Array], jax.Array], low: jax.Array, high: jax.Array
 ) -> jax.Array:
-    """Of `exp(log_f)` from `low` to `high`. It has no derivative."""
+    """Of `exp(log_f)` from each `low` to its `high`. `log_f` gets one more axis, for the nodes.
+    There is no derivative."""
     dtype, slots = low.dtype, np.arange(MOST_PANELS, dtype=np.int32)
     nodes, columns = (array.astype(dtype) for array in _rule())
+    sides, pooled = np.array([-1, 1], dtype), np.array([[1, 0, 0], [0, 1, 1]], dtype)
+
+    def unfinished(panels: _Panels) -> jax.Array:
+        largest, error = panels.picked[..., 2, 0], panels.picked[..., 3, 1]
+        tolerance = TOLERANCE[dtype.name] + MARGIN * epsilon(low) * abs(largest)
+        return (panels.used == 1) | (jnp.exp(error - largest) > tolerance)
 
     def halve(old: _Panels) -> _Panels:
-        worst = jnp.argmax(old.table[3]).astype(np.int32)
-        half = old.table[1, worst] / 2
-        middles = old.table[0, worst] + half * np.array([-1, 1], dtype)
-        values = jax.vmap(log_f)((middles[:, None] + half * nodes).ravel()).reshape(2, NODES)
-        peaks = values.max(1)
-        sums = abs(jnp.exp(values - peaks[:, None]) @ columns) * half
-        logs = jnp.log(jnp.stack([sums[:, 0], sums[:, 1] + sums[:, 2]])) + peaks
-        new = jnp.concatenate([jnp.stack([middles, jnp.full(2, half)]), logs])
-        table = where(slots == old.used, new[:, 1:], old.table)
-        table = where(slots == worst, new[:, :1], table)
-        largest, error = table[2:].max(1)
-        tolerance = TOLERANCE[dtype.name] + MARGIN * epsilon(low) * abs(largest)
-        unfinished = (error - largest > jnp.log(tolerance)) & (old.used < MOST_PANELS - 1)
-        return _Panels(old.used + 1, table, unfinished)
+        middle, half = old.picked[..., 0, 1:], old.picked[..., 1, 1:] / 2
+        values = stage(log_f(middle + half * (sides[:, None] + nodes).ravel()))
+        values = values.reshape(*low.shape, 2, NODES)
+        peaks = values.max(-1, keepdims=True)
+        sums = abs(jnp.exp(values - peaks) @ columns) @ pooled.T
+        places = jnp.stack([middle + half * sides, half + 0 * sides], -2)
+        new = jnp.concatenate([places, (jnp.log(sums * half[..., None]) + peaks).mT], -2)
+        busy = unfinished(old)[..., None, None]
+        table = where(busy & (slots == old.used), new[..., 1:], old.table)
+        table = where(busy & (slots == old.greatest[..., None, 1:]), new[..., :1], table)
+        greatest = jax.lax.argmax(table[..., 2:, :], low.ndim + 1, np.int32)
+        picked = jnp.take_along_axis(table, greatest[..., None, :], -1, mode="promise_in_bounds")
+        return _Panels(old.used + 1, table, greatest, picked)
 
-    whole = jnp.stack([(low + high) / 2, (high - low) / 2, -np.inf, np.inf])
-    table = where(slots == 0, whole[:, None], -np.inf)
-    first = _Panels(jnp.int32(1), table, jnp.ones((), bool))
-    return jax.nn.logsumexp(while_loop(lambda panels: panels.unfinished, halve, first).table[2])
+    def goes_on(panels: _Panels) -> jax.Array:
+        return anywhere(unfinished(panels).any()) & (panels.used < MOST_PANELS)
+
+    whole = jnp.stack([low + high, high - low, low, low], -1)[..., None] / 2 + 0 * sides
+    empty = jnp.full((*low.shape, 4, MOST_PANELS), -np.inf, dtype)
+    first = _Panels(jnp.int32(1), empty, jnp.zeros((*low.shape, 2), np.int32), whole)
+    _, table, _, picked = while_loop(goes_on, halve, first)
+    largest = picked[..., 2, 0]
+    shares = jnp.exp(table[..., 2, :] - largest[..., None]) @ np.ones(MOST_PANELS, dtype)
+    return where(largest > -np.inf, largest + jnp.log(shares), largest)
 
 
 MOST_DIMENSIONS = 3
@@ -110,92 +120,106 @@ def _residual_unit(rho: jax.Array) -> jax.Array:
     return rsqrt(where(variance > 0, variance, epsilon(rho) / FEW_ROUNDINGS))
 
 
-def _reordered(box: Box, order: np.ndarray) -> Box:
-    """By products, which XLA need not compile."""
-    picks = np.eye(len(box.low), dtype=box.low.dtype)[order]
-    return Box(picks @ box.low, picks @ box.high, picks @ box.correlation @ picks.mT)
-
-
-@jax.jit
-def _given_first(box: Box, x: jax.Array) -> Box:
-    rho = box.correlation[0, 1:]
-    unit = _residual_unit(rho)
-    partial = (box.correlation[1:, 1:] - jnp.outer(rho, rho)) * jnp.outer(unit, unit)
-    partial = where(abs(partial) < 1, partial, jnp.sign(partial))
-    low, high = (
-        where(abs(end) < FAR, (end - rho * x) * unit, end) for end in (box.low[1:], box.high[1:])
+def _given_first(box: SmallBox, x: jax.Array) -> SmallBox:
+    units = [_residual_unit(rho) for rho in box.rho[: len(box.ends) - 1]]
+    ends = tuple(
+        where(abs(end) < FAR, (end - rho * x) * unit, end)
+        for end, rho, unit in zip(box.ends[1:], box.rho, units, strict=False)
     )
-    return Box(low, high, partial)
+    if len(ends) < 2:
+        return SmallBox(ends, ())
+    partial = (box.rho[2] - box.rho[0] * box.rho[1]) * (units[0] * units[1])
+    return SmallBox(ends, (where(abs(partial) < 1, partial, jnp.sign(partial)),))
 
 
-def _mode(box: Box) -> list[jax.Array]:
-    """Each variable's distance from its mean given the earlier ones, in standard deviations."""
-    n, rho, free = len(box.low), box.correlation, jnp.zeros_like(box.low[0])
-    if n > 1:  # where the first variable would be, were it free
-        others = _mode(Box(box.low[1:], box.high[1:], rho[1:, 1:]))
-        free = rho[0, 1] * others[0]
-        if n > 2:
-            free += (rho[0, 2] - rho[0, 1] * rho[1, 2]) * _residual_unit(rho[1, 2]) * others[1]
-    x = where(free < box.low[0], box.low[0], where(free > box.high[0], box.high[0], free))
-    return [x, *_mode(_given_first(box, x))] if n > 1 else [x]
+def _mode(box: SmallBox) -> jax.Array:
+    """Of the first variable: where it would be, were it free, or else the nearest end."""
+    (low, high), others = box.ends[0], SmallBox(box.ends[1:], box.rho[2:])
+    free = sum(rho * pull for rho, pull in zip(box.rho, _multipliers(others), strict=False))
+    return where(free < low, low, where(free > high, high, free))
 
 
-@jax.jit
-def _integrated(box: Box) -> jax.Array:
-    if len(box.low) == 1:
-        return log_between(stage(box.low[0]), stage(box.high[0]))
-    peak, reach = _mode(box)[0], REACH[box.low.dtype.name]
+def _multipliers(box: SmallBox) -> list[jax.Array]:
+    """Lagrange's, which are the precision times the mode."""
+    if not box.ends:
+        return []
+    x = _mode(box)
+    given = zip(box.rho, _multipliers(_given_first(box, x)), strict=False)
+    others = [_residual_unit(rho) * pull for rho, pull in given]
+    return [x - sum(rho * pull for rho, pull in zip(box.rho, others, strict=False)), *others]
+
+
+def _integrated(box: SmallBox) -> jax.Array:
+    if len(box.ends) == 1:
+        return log_between(*stage(box.ends[0]))
+    peak, reach = stage(_mode(box)), REACH[box.ends[0].dtype.name]
+    at_nodes, centre = jax.tree.map(lambda leaf: leaf[..., None], (box, peak))
 
     def log_f(t: jax.Array) -> jax.Array:
-        return _integrated(_given_first(box, peak + t)) - t * (peak + t / 2)
+        return _integrated(_given_first(at_nodes, centre + t)) - t * (centre + t / 2)
 
-    low, high = jnp.maximum(box.low[0] - peak, -reach), jnp.minimum(box.high[0] - peak, reach)
+    low, high = (
+        jnp.maximum(box.ends[0][0] - peak, -reach),
+        jnp.minimum(box.ends[0][1] - peak, reach),
+    )
     return log_quadrature(log_f, low, high) - peak**2 / 2 - LOG_ROOT_TWO_PI
 
 
 @jax.custom_jvp
-def _log_probability(box: Box) -> jax.Array:
+def _log_probability(box: SmallBox) -> jax.Array:
     return _integrated(box)
 
 
-def log_small_box(box: Box) -> jax.Array:
-    return _log_probability(box) if len(box.low) > 1 else log_between(box.low[0], box.high[0])
+def log_small_box(box: SmallBox) -> jax.Array:
+    return _log_probability(box) if box.rho else log_between(*box.ends[0])
 
 
-def _density_on_boundary(box: Box, depth: int, log_total: jax.Array) -> jax.Array:
-    """Of the first `depth` variables at each choice of their bounds, signed, over the total."""
+def _each_first(box: SmallBox) -> SmallBox:
+    """On a new last axis, the box with each variable first in turn, and the next one second."""
+    n = len(box.ends)
 
-    def at(x: jax.Array, side: jax.Array) -> jax.Array:
-        present = x**2 < NO_DENSITY**2 - 2 * jax.lax.stop_gradient(log_total)
-        x = where(present, x, 0)
-        rest, share = _given_first(box, x), log_total + x**2 / 2 + LOG_ROOT_TWO_PI
-        if depth > 1:
-            share -= jnp.log(_residual_unit(box.correlation[0, 1]))
-            density = _density_on_boundary(rest, depth - 1, where(present, share, 0)).sum()
-        else:
-            exponent = (log_small_box(rest) if rest.low.size else 0) - share
-            density = jnp.exp(where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
-        return where(present, side * density, 0)
+    def turned(arrays: tuple[jax.Array, ...], by: int) -> jax.Array:
+        arrays = jnp.broadcast_arrays(*(arrays[(i + by) % len(arrays)] for i in range(n)))
+        return jnp.stack(arrays, -1)
 
-    return jax.vmap(at)(jnp.stack([box.low[0], box.high[0]]), jnp.array([-1, 1], box.low.dtype))
+    ends = tuple(turned(box.ends, by) for by in range(n))
+    cycle = box.rho[0], *box.rho[:0:-1]  # of each variable with the next
+    return SmallBox(ends, tuple(turned(cycle, by) for by in (0, 2, 1)[: len(box.rho)]))
+
+
+def _on_sides(box: SmallBox, log_total: jax.Array) -> tuple[SmallBox, jax.Array, jax.Array]:
+    """With a new first axis for the first variable's ends: the rest given each, whether it has any
+    density, and the log of the total over that density."""
+    present = box.ends[0] ** 2 < NO_DENSITY**2 - 2 * jax.lax.stop_gradient(log_total)
+    x = where(present, box.ends[0], 0)
+    rest = _given_first(box._replace(ends=tuple(end[:, None] for end in box.ends)), x)
+    return rest, present, where(present, log_total + x**2 / 2 + LOG_ROOT_TWO_PI, 0)
+
+
+def _signed_density(rest: SmallBox, present: jax.Array, log_total: jax.Array) -> jax.Array:
+    exponent = (log_small_box(rest) if rest.ends else 0) - log_total
+    density = jnp.exp(where(present & (exponent < 2 * NO_DENSITY), exponent, 0))
+    return where(present, density, 0) * _signs(density)
+
+
+def _signs(like: jax.Array) -> np.ndarray:
+    return np.array([-1, 1], like.dtype).reshape(2, *[1] * (like.ndim - 1))
 
 
 @_log_probability.defjvp
 @own_arithmetic
-def _log_probability_jvp(primals: tuple[Box], tangents: tuple[Box]) -> tuple[jax.Array, jax.Array]:
-    (box,), (change,), n = primals, tangents, len(primals[0].low)
-    value = _log_probability(box)
-    lost = epsilon(value) * abs(value) > LOST
+def _log_probability_jvp(
+    primals: tuple[SmallBox], tangents: tuple[SmallBox]
+) -> tuple[jax.Array, jax.Array]:
+    (box,), change, value = primals, _each_first(tangents[0]), _log_probability(*primals)
+    turned, lost = _each_first(box), (epsilon(value) * abs(value) > LOST)[..., None]
+    rest, present, log_total = _on_sides(turned, where(lost, 0, value[..., None]))
+    sides = _signed_density(rest, present, log_total)
+    last, both, log_total = _on_sides(rest, log_total - jnp.log(_residual_unit(turned.rho[0])))
+    edges = (_signed_density(last, both & present, log_total) * _signs(sides)).sum((0, 1))
 
-    def densities(depth: int) -> tuple[np.ndarray, jax.Array]:
-        firsts = itertools.combinations(range(n), depth)
-        orders = np.array([[*first, *sorted({*range(n)} - {*first})] for first in firsts])
-        each = functools.partial(_density_on_boundary, depth=depth, log_total=where(lost, 0, value))
-        return orders, jax.vmap(each)(_reordered(box, orders))
-
-    (_, sides), (pairs, edges) = densities(1), densities(2)
-    exact = sides[:, 0] @ change.low + sides[:, 1] @ change.high
-    picks = np.eye(n, dtype=value.dtype)[pairs]
-    exact += ((picks[:, 0].T * edges.sum(1)) @ picks[:, 1] * change.correlation).sum()
-    at_mode = jax.jvp(lambda box: -sum(z**2 for z in _mode(box)) / 2, primals, tangents)[1]
-    return value, where(lost, at_mode, exact)
+    found = _multipliers(box)
+    pulls, next_pulls = (jnp.stack(found[i:] + found[:i], -1) for i in (0, 1))
+    sides = where(lost, where(pulls * _signs(sides) < 0, -pulls, 0), sides)
+    edges = where(lost, pulls * next_pulls, edges) * (len(box.rho) / len(box.ends))
+    return value, ((sides * change.ends[0]).sum(0) + edges * change.rho[0]).sum(-1)

@@ -23,7 +23,7 @@ from jax_lin_ess._numerics.arrays import (
 )
 from jax_lin_ess._numerics.autodiff import with_value
 from jax_lin_ess._numerics.linalg import identity, inverse_root
-from jax_lin_ess._numerics.loops import iterate, max_over_batch
+from jax_lin_ess._numerics.loops import anywhere, iterate
 from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
 from jax_lin_ess._numerics.truncated import NO_DENSITY, Interval
 from jax_lin_ess.probability.polytope import Polytope, last_axis
@@ -108,10 +108,6 @@ def _next_step(step: Array, old: Array, new: Array) -> Array:
     return where(best > 0, best, step).clip(SHORTEST_STEP, 1)
 
 
-def _anywhere(busy: Array) -> Array:
-    return busy if namespace(busy) is np else max_over_batch(busy.astype(np.int32)) > 0
-
-
 class Fitted(NamedTuple):
     white: Polytope
     change: Array  # that made it white
@@ -154,7 +150,7 @@ def search(polytope: Polytope, sites: Sites) -> Fitted:
     first = Fitted(
         polytope, identity(polytope.energy), sites, xp.zeros_like(polytope.bounds.T), one, one
     )
-    last = iterate(lambda state: _anywhere(state.error > accuracy), advance, first, MOST_ROUNDS)
+    last = iterate(lambda state: anywhere(state.error > accuracy), advance, first, MOST_ROUNDS)
     return select(last.error < 1, last, first)
 
 
@@ -169,7 +165,7 @@ def _solve(operator: Callable[[Array], Array], right: Array) -> Array:
         return x + step * new, new, step
 
     first = right, jnp.zeros_like(right), jnp.ones_like(enough)
-    return iterate(lambda state: _anywhere(state[2] > 0), advance, first, MOST_ROUNDS)[0]
+    return iterate(lambda state: anywhere(state[2] > 0), advance, first, MOST_ROUNDS)[0]
 
 
 class Followed(NamedTuple):
