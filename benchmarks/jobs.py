@@ -19,8 +19,8 @@ from benchmarks import common, problems, release, small_ghk
 
 KEY = np.zeros(2, np.uint32)
 
-KEYS = 16
-"""Over which the noise of a gradient is measured."""
+KEYS, TURNS = 16, 11
+"""Over which the noise of a gradient is measured, and the median time of a later call."""
 
 
 def correlation(loads):
@@ -166,54 +166,62 @@ JOBS = {
 }
 
 
-def measure(name, hessian=False):
-    """Seconds for the first call and for a later one, and the fused kernels."""
+def _job(name):
     jax.config.update("jax_enable_x64", True)
-    loss, at = JOBS[name](np.random.default_rng(0))
-    function = jax.jit((jax.hessian if hessian else jax.value_and_grad)(loss))
-    wait, program = common.seconds(lambda: function.lower(at).compile())
+    return JOBS[name](np.random.default_rng(0))
+
+
+def _compiled(function, at):
+    return common.seconds(lambda: jax.jit(function).lower(at).compile())
+
+
+def measure(name):
+    """Seconds for the first call, the fused kernels, and then seconds for each later call."""
+    loss, at = _job(name)
+    wait, program = _compiled(jax.value_and_grad(loss), at)
     call = functools.partial(program, at)
-    first = wait + common.seconds(call)[0]
-    return (
-        first,
-        *common.median_seconds(call, repeats=1 if hessian else 9),
-        program.as_text().count(" fusion("),
-        wait,
-    )
+    yield wait + common.seconds(call)[0]
+    yield program.as_text().count(" fusion(")
+    for _ in range(TURNS):
+        yield common.seconds(call)[0]
 
 
 def noise(name):
     """The root-mean-square length of the gradient's departure from its mean over keys."""
-    jax.config.update("jax_enable_x64", True)
-    loss, at = JOBS[name](np.random.default_rng(0))
+    loss, at = _job(name)
     gradient, keys = jax.jit(jax.grad(loss)), jax.random.split(KEY, KEYS)
     found = np.array([ravel_pytree(gradient(at, key))[0] for key in keys])
     return float(found.var(0, ddof=1).sum() ** 0.5)
 
 
+def compiling(name, derivative):
+    loss, at = _job(name)
+    return _compiled(getattr(jax, derivative)(loss), at)[0]
+
+
 def main(names):
     common.print_setting()
-    common.print_header(
-        "Job", "First call", "Release", "Later calls", "Release", "Kernels", "Release"
-    )
+    columns = "First call", "Kernels", "Later calls", "Gradient's noise"
+    common.print_header("Job", *(label for column in columns for label in (column, "Release")))
+    gains = []
     with release.trees() as trees:
-        found = {
-            name: [release.call(tree, __spec__.name, "measure", name) for tree in trees]
-            for name in names
-        }
-    for name, (ours, released) in found.items():
-        common.print_row(name, *(each[i] for i in range(3) for each in (ours, released)))
-    ratios = [b[0] / a[0] for name, (a, b) in found.items() if name in list(JOBS)[:6]]
-    if ratios:
+        for name in names:
+            both = (release.turns(tree, __spec__.name, "measure", name) for tree in trees)
+            first, kernels, *later = zip(*both, strict=True)
+            noises = (release.call(tree, __spec__.name, "noise", name) for tree in trees)
+            common.print_row(name, *first, *kernels, *np.median(later, 0), *noises)
+            gains += [first[1] / first[0]] if name in list(JOBS)[:6] else []
+    if gains:
+        gain = statistics.geometric_mean(gains)
+        print(f"\nFirst calls of the first six: {gain:.2f} times as fast")
+    if "probit" in names:
+        hessian, gradient = (
+            release.call(release.ROOT, __spec__.name, "compiling", "probit", derivative)
+            for derivative in ("hessian", "value_and_grad")
+        )
         print(
-            f"\nFirst calls of the first six: {statistics.geometric_mean(ratios):.2f} times as fast"
+            f"The probit's Hessian compiles in {hessian / gradient:.1f} times its gradient's time"
         )
-    if "probit" in found:
-        ratio = (
-            release.call(release.ROOT, __spec__.name, "measure", "probit", True)[3]
-            / found["probit"][0][3]
-        )
-        print(f"The probit's Hessian compiles in {ratio:.1f} times its gradient's time")
 
 
 if __name__ == "__main__":

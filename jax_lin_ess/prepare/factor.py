@@ -127,9 +127,9 @@ def _is_sound(found: _Spectrum) -> Array:
 
 def _spectra(cov: Array, rounding: Rounding, floors: list[float]) -> Iterator[_Spectrum]:
     """The host computes only those that are asked for. The device compiles one for all."""
-    if namespace(cov) is np:
+    if (xp := namespace(cov)) is np:
         return (_spectrum(cov, rounding, floor) for floor in floors)
-    found = jax.vmap(functools.partial(_spectrum, cov, rounding))(np.array(floors, cov.dtype))
+    found = jax.vmap(functools.partial(_spectrum, cov, rounding))(xp.array(floors, cov.dtype))
     return (take(found, i) for i in range(len(floors)))
 
 

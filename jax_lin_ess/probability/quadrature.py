@@ -179,8 +179,8 @@ def _each_first(box: SmallBox) -> SmallBox:
     n = len(box.ends)
 
     def turned(arrays: tuple[jax.Array, ...], by: int) -> jax.Array:
-        arrays = jnp.broadcast_arrays(*(arrays[(i + by) % len(arrays)] for i in range(n)))
-        return jnp.stack(arrays, -1)
+        in_turn = (arrays[(i + by) % len(arrays)] for i in range(n))
+        return jnp.stack(jnp.broadcast_arrays(*in_turn), -1)
 
     ends = tuple(turned(box.ends, by) for by in range(n))
     cycle = box.rho[0], *box.rho[:0:-1]  # of each variable with the next
