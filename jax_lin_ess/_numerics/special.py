@@ -150,7 +150,7 @@ def _depth_shortfall(log_s: float) -> float:
 
 def depth_shortfall(s: Array) -> Array:
     """`s (s - x)`, where `P(Z > x) = exp(-s^2 / 2) <= 1/2`. Unlike `tail_depth` it has no limit."""
-    log_s = stage(log(s))
+    log_s = log(s)
     within = namespace(s).minimum(log_s, SHORTFALL_DOMAIN[1])
     return log_s + _interpolate(_depth_shortfall, *SHORTFALL_DOMAIN, (15, 27), within)
 

@@ -122,7 +122,7 @@ class Interval(NamedTuple):
         above = tails.far + xp.where(tails.mirrored, u, 1 - u) * mass
         below = tails.near + xp.where(tails.mirrored, 1 - u, u) * mass
         negative = tails.spans_zero & (above > 0.5)
-        log_tail = stage(log(xp.where(negative, below, above)))
+        log_tail = log(stage(xp.where(negative, below, above)))
         s = xp.sqrt(self.origin**2 - 2 * log_tail)
         gap = depth_shortfall(s) / s
         z = xp.where(negative == tails.mirrored, s - gap, gap - s)

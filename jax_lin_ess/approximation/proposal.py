@@ -163,7 +163,7 @@ def propose(
             tails = interval.tails(row(two_sided, j))
             t = value if given else place + interval.invert(tails, value) / root
             t = t if given else stage(xp.minimum(xp.maximum(t, low), high))
-            log_density = interval.log_density((t - place) * root, log(tails.mass()))
+            log_density = interval.log_density((t - place) * root, log(stage(tails.mass())))
             log_weight = log_weight - t**2 / 2 - log_density
             return put(block, i, t), xp.where(low < high, log_weight, -np.inf)
 
