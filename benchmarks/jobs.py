@@ -19,8 +19,11 @@ from benchmarks import common, problems, release, small_ghk
 
 KEY = np.zeros(2, np.uint32)
 
-KEYS, TURNS = 16, 11
-"""Over which the noise of a gradient is measured, and the median time of a later call."""
+PROCESSES, TURNS = 3, 5
+"""A time is the median over so many processes, and over so many later calls in each."""
+
+KEYS = 16
+"""Over which the noise of a gradient is measured."""
 
 
 def correlation(loads):
@@ -199,6 +202,11 @@ def compiling(name, derivative):
     return _compiled(getattr(jax, derivative)(loss), at)[0]
 
 
+def in_turns(trees, name):
+    both = (release.turns(tree, __spec__.name, "measure", name) for tree in trees)
+    return list(zip(*both, strict=True))
+
+
 def main(names):
     common.print_setting()
     columns = "First call", "Kernels", "Later calls", "Gradient's noise"
@@ -206,10 +214,10 @@ def main(names):
     gains = []
     with release.trees() as trees:
         for name in names:
-            both = (release.turns(tree, __spec__.name, "measure", name) for tree in trees)
-            first, kernels, *later = zip(*both, strict=True)
+            runs = np.array([in_turns(trees, name) for _ in range(PROCESSES)])
+            first, kernels = np.median(runs[:, :2], 0)
             noises = (release.call(tree, __spec__.name, "noise", name) for tree in trees)
-            common.print_row(name, *first, *kernels, *np.median(later, 0), *noises)
+            common.print_row(name, *first, *kernels, *np.median(runs[:, 2:], (0, 1)), *noises)
             gains += [first[1] / first[0]] if name in list(JOBS)[:6] else []
     if gains:
         gain = statistics.geometric_mean(gains)

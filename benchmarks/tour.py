@@ -63,11 +63,10 @@ def tour(name):
     for label, loss in {
         "gradient of moments": lambda m: le.moments(key, dist.with_mean(m), 1000).mean.value[0],
         "gradient of draws": lambda m: le.sample(key, around(m), 1000).mean(),
-        "jitted gradient of log_mass": jax.jit(
-            lambda m: le.log_mass(key, around(m, start=dist.start)).value
-        ),
     }.items():
         timed("new questions", label, lambda loss=loss: jax.grad(loss)(mean))
+    mass = jax.jit(lambda m: le.log_mass(key, around(m, start=dist.start)).value)
+    timed("jitted gradient of log_mass", "first call", lambda: jax.grad(mass)(mean))
     timed(
         "prepare",
         "twenty problems",

@@ -16,7 +16,6 @@ from jax_lin_ess._numerics.arrays import (
     put,
     reciprocal,
     shared,
-    where,
 )
 from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.tracing import or_numpy
@@ -74,9 +73,13 @@ def identity(like: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """As a sum, which fuses with what is around it. JAX's is a gather, and its derivative a
+    """As a slice, which fuses with what is around it. JAX's is a gather, and its derivative a
     scatter."""
-    return where(np.eye(matrix.shape[-1], dtype=bool), matrix, 0).sum(-1)
+    *batch, size, _ = matrix.shape
+    if namespace(matrix) is np:
+        return shared(np.diagonal(matrix, 0, -2, -1))
+    flat = matrix.reshape(*batch, size**2)
+    return jax.lax.slice_in_dim(flat, 0, size**2, size + 1, -1)
 
 
 def _invert_lower(lower: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, put, select, take
 from jax_lin_ess._numerics.tracing import is_concrete, without_tangents
@@ -107,7 +108,7 @@ def iterate(unfinished: Callable[[T], Array], body: Callable[[T], T], state: T, 
         return while_loop(
             lambda carry: (carry[0] < limit) & unfinished(carry[1]),
             lambda carry: (carry[0] + 1, body(carry[1])),
-            (0, state),
+            (np.int32(0), state),
         )[1]
     for done in range(limit):
         if not busy.any():

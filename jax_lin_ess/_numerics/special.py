@@ -19,7 +19,7 @@ import numpy as np
 from jax.interpreters import ad
 
 from jax_lin_ess._numerics.arrays import Array, namespace
-from jax_lin_ess._numerics.fusion import elementwise, stage
+from jax_lin_ess._numerics.fusion import elementwise
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 

@@ -80,10 +80,11 @@ def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job, on_cpu: bool = 
         return jnp.zeros((*wanted.shape, length), leaves[0].dtype)
     alone = job.tasks.points >= (ALONE_ON_CPU if on_cpu else CHUNK_POINTS)
     size = 1 if alone else -(-members // -(-members // (CHUNK_POINTS // job.tasks.points)))
-    order, sorts = shared(np.arange(wanted.size, dtype=np.int32)), job.skips and size > 1
+    spare, sorts = -wanted.size % size, job.skips and size > 1
+    places = order = shared(np.arange(wanted.size + spare, dtype=np.int32))
     if sorts:
-        order = jax.lax.sort_key_val(~wanted.ravel(), varying_like(order, lambda: wanted))[1]
-    chunks = namespace(order).pad(order, (0, -len(order) % size)).reshape(-1, size)
+        places = varying_like(places, lambda: wanted)
+        order = jax.lax.sort_key_val(~jnp.pad(wanted.ravel(), (0, spare)), places)[1]
 
     def run(chunk: jax.Array) -> jax.Array:
         one = functools.partial(_one, job, arrays)
@@ -98,15 +99,10 @@ def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job, on_cpu: bool = 
             needed, [lambda: jnp.zeros((size, length), leaves[0].dtype), lambda: run(chunk)]
         )
 
-    found = scan(step, None, chunks)[1].reshape(-1, length)[: wanted.size]
+    found = scan(step, None, order.reshape(-1, size))[1].reshape(-1, length)
     if sorts:
-        found = where(
-            wanted.reshape(-1, 1),
-            jnp.zeros_like(found)
-            .at[order]
-            .set(found, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False),
-            0,
-        )
+        found = jax.vmap(row, (None, 0))(found, jax.lax.sort_key_val(order, places)[1])
+    found = where(wanted.reshape(-1, 1), found[: wanted.size], 0)
     return found.reshape(*wanted.shape, length)
 
 

@@ -111,7 +111,7 @@ def _sides(like: Array) -> np.ndarray:
 def _sweep(
     style: Style, proposal: Proposal, uniforms: Array
 ) -> tuple[Array, Array, Array, Array, _Kept]:
-    """The log weights, the points, the log integrand's gradient at them, and what each step
+    """The log weights, the points, the energy's gradient at them, and what each step
     drew."""
     ((energy, rows, bounds), onto, steps), xp = proposal, namespace(uniforms)
     count, seldom = uniforms.shape[1], len(rows) > len(energy) + SPARE_STEPS
@@ -144,8 +144,8 @@ def _sweep(
     first = none[0], none if style.dependent else None
     (log_weights, _), points, x, kept = in_sequence(draw, rows, onto, (first, count), given)
     points = points + last_axis(energy)[:, None]
-    forces = -energy @ points
-    return log_weights + total(points * forces) / 2, points, forces, x, kept
+    forces = energy @ points
+    return log_weights - total(points * forces) / 2, points, forces, x, kept
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -167,24 +167,24 @@ def _simulate_jvp(
     def undraw(
         pending: Array | None, pull: Array, given: tuple[Array, Array, Array, _Kept]
     ) -> tuple[Array | None, Array, Array]:
-        """From a log weight's slope in a draw, to its slopes in the room on either side."""
+        """From the slope in a draw of minus a log weight, to the log weight's in the room."""
         table, u, x, (log_density, room, gap) = staged(given)
         step, pull = Step(*table), stage(pull)
         z, used = x + step.origin, (step.truncates > 0) & (log_density < np.inf)
         ratios = jnp.exp(where(used & (room < FAR), (z - room) * (z + room) / 2, -np.inf))
         density = jnp.exp(where(used, log_density, 0))
-        slopes = ratios * (density + (pull + z) * (u + (_sides(u) - 1) / 2))
+        slopes = ratios * (density + (z - pull) * (u + (_sides(u) - 1) / 2))
         if pending is not None and gap is not None:
             slopes += slopes[1] * (_slope(room[0] + room[1], step, style.band) - 1)
             both = where(step.truncates > 0, slopes, pending)
             slopes = both * _slope(gap, step, style.band)
             pending = both - slopes
-        return pending, slopes[0] - slopes[1], slopes @ shares
+        return pending, slopes[1] - slopes[0], slopes @ shares
 
     first = jnp.zeros_like(kept.room[0]) if style.dependent else None, forces
     given = steps, uniforms, x, kept
     _, _, by_levels, by_bounds = in_sequence(undraw, onto, rows, first, given, reverse=True)
-    products = jnp.concatenate([points / -2, by_levels]) @ (points * shares).T
+    products = jnp.concatenate([points / 2, by_levels]) @ (points * -shares).T
     gradient = Polytope(products[: len(points)], products[len(points) :], by_bounds)
     change = first_order_change(gradient, tangents[0].polytope)
     return (value, weights, points), (change, jnp.zeros_like(weights), jnp.zeros_like(points))

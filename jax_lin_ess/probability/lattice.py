@@ -26,7 +26,7 @@ SCARCE, MOST_POINTS = 2048, 1024
 BITS = {"float32": 22, "float64": 31}
 """Of a coordinate."""
 
-BATCH, BATCH_NUMBERS = 6000, 2**17
+BATCH, BATCH_NUMBERS = 6000, 2**18
 """Points worked on at a time, so that a derivative need not keep them all; and their
 coordinates."""
 

@@ -9,15 +9,15 @@ Nothing here has a derivative. The rows keep their own order unless that is far 
 estimate jumps by its standard error where the order changes.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, select, shared, take, where
-from jax_lin_ess._numerics.linalg import identity
+from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, shared, where
+from jax_lin_ess._numerics.linalg import identity, norm
 from jax_lin_ess._numerics.loops import fori_loop, loop, max_over_batch
 
 NEARLY_DEPENDENT = 0.1
@@ -35,7 +35,7 @@ FAINT = 1e-4
 """The weight of a row without a site, when rows are sorted by their sites."""
 
 SORTED_RATIO, LEAST_GAIN, CLEAR_GAIN = 2.5, 0.2, 4.0
-"""The rows are sorted if their own order's `_Elimination.loss` is the first times as great plus the
+"""The rows are sorted if their own order's `_Table.loss` is the first times as great plus the
 second, or is greater by the third. On random polytopes that cut the error by three times or
 more."""
 
@@ -57,65 +57,62 @@ def own_order(m: int, first: Array) -> Schedule:
     return Schedule(order, index, order, index, index)
 
 
-class _Elimination(NamedTuple):
-    rest: Array  # (m + r, r), the rows and the axes, less their parts along the basis so far
-    along: Array  # (m + r,), their parts along the last pivot
-    stage: Array  # (m + r,), after which vector of the basis nothing was left; `r` until then
-    basis: Array  # (r,)
-    is_pivot: Array  # (r,)
-    drift: Array  # (m + r,), what has become of a unit error in each row
-    loss: Array  # the sites' curvature that the truncations leave to chance
+class _Table(NamedTuple):
+    """Of the rows and then the axes. The loop keeps these in one array, which takes one kernel."""
+
+    along: Array  # their parts along the last pivot
+    stage: Array  # after which vector of the basis nothing was left; `r` until then
+    drift: Array  # what has become of a unit error in each
+    loss: Array  # the site's curvature that the truncation leaves to chance
+    basis: Array  # this and the next have an entry for each vector of the basis, and then zeros
+    is_pivot: Array
 
 
 def _eliminate(
-    rows: Array, curvature: Array, first: Array, by_sites: Array
-) -> tuple[_Elimination, Callable[[int, _Elimination], _Elimination]]:
-    """The first state, and the step of a loop over the basis."""
+    rows: Array, curvature: Array, first: Array, wanted: Array, by_sites: Array
+) -> Array:
+    """Gram-Schmidt, which makes a `_Table`."""
     xp, (m, r) = namespace(rows), rows.shape
     index, tiny = np.arange(m + r, dtype=np.int32), epsilon(rows) ** NEGLIGIBLE
-    real, curvature = xp.append(rows.any(1), np.zeros(r, bool)), xp.pad(curvature, (0, r))
-    weights = xp.sqrt(curvature + FAINT)
-    earliness = where(index == first, 2, 1 - index.astype(rows.dtype) / (m + r))
+    curvature = xp.pad(where(rows.any(1), curvature, -1), (0, r), constant_values=-1)
 
-    def step(j: int, old: _Elimination) -> _Elimination:
-        length = xp.sqrt((old.rest**2).sum(1))
-        left = where(real & (old.stage == r), length, 0)
-        merit = where(by_sites, left * weights, earliness * (left > LEAST_PIVOT * left.max()))
+    def step(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, old = state[0], _Table(*state[1])
+        length = norm(rest)
+        left = where((curvature >= 0) & (old.stage == r), length, 0)
+        earliness = where(index == first, 2, (1 - index / (m + r)).astype(rows.dtype))
+        weighted = left * xp.sqrt(abs(curvature) + FAINT)
+        merit = where(by_sites, weighted, earliness * (left > LEAST_PIVOT * left.max()))
         ahead = (left < NEARLY_DEPENDENT * old.along) | (index == first)
-        sound = left > tiny * abs(old.drift)
         merit = where(
-            sound,
+            left > tiny * abs(old.drift),
             where(ahead, 5 + earliness, 3 + merit / 2),
             where(left > 0, 1 + left, (index >= m) * length),
         )
         best = merit.argmax().astype(np.int32)
         pick = where(index == best, 1 / length, 0)
-        unit = pick @ old.rest @ old.rest[m:]  # projected again, since it may be very short
-        part = old.rest @ unit
-        rest = old.rest - part[:, None] * unit
+        unit = pick @ rest @ rest[m:]  # projected again, since it may be very short
+        part = rest @ unit
+        rest = rest - part[:, None] * unit
         spent = (left > 0) & (((rest**2).sum(1) < tiny**2) | (j == r - 1))
-        is_pivot = ~spent.any() | (spent & (abs(part) >= NEARLY_DEPENDENT * old.along)).any()
+        is_pivot = (spent * where(abs(part) >= NEARLY_DEPENDENT * old.along, 2, 1)).max() != 1
         along = where(is_pivot, abs(part), old.along)
-        return _Elimination(
-            rest=rest,
+        new = _Table(
             along=along,
             stage=where(spent, j, old.stage),
-            basis=where(index[:r] == j, best, old.basis),
-            is_pivot=where(index[:r] == j, is_pivot, old.is_pivot),
             drift=old.drift - part * (pick @ old.drift),
-            loss=old.loss + (spent * curvature * (1 - along) ** 2).sum(),
+            loss=where(spent, curvature * (1 - along) ** 2, old.loss),
+            basis=where(index == j, best, old.basis),
+            is_pivot=where(index == j, is_pivot, old.is_pivot),
         )
+        return rest, xp.stack(new, dtype=rows.dtype)
 
-    blank = _Elimination(
-        rest=xp.concatenate([rows, identity(rows)]),
-        along=0 * curvature,
-        stage=xp.full(m + r, r, np.int32),
-        basis=xp.zeros(r, np.int32),
-        is_pivot=xp.ones(r, bool),
-        drift=xp.asarray(np.random.default_rng(0).choice([-1, 1], m + r), rows.dtype),
-        loss=0 * curvature[0],
-    )
-    return blank, step
+    zero, errors = 0 * index, np.random.default_rng(0).choice([-1, 1], m + r)
+    blank = np.array([zero, zero + r, errors, zero, zero, index < r], rows.dtype)
+    state = xp.concatenate([rows, identity(rows)]), xp.asarray(blank)
+    if xp is np:
+        return loop(xp, r, step, state)[1]
+    return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), step, state)[1]
 
 
 def _is_worth_sorting(own: Array, by_sites: Array) -> Array:
@@ -127,27 +124,23 @@ def schedule(rows: Array, curvature: Array, first: Array, wanted: Array) -> Sche
     `curvature`. Row `first` goes first, if there is one. Unless `wanted`, nothing is searched."""
     xp, (m, r) = namespace(rows), rows.shape
 
-    def eliminate(by_sites: Array) -> _Elimination:
-        blank, step = _eliminate(rows, curvature, first, by_sites)
-        if xp is np:
-            return loop(xp, r, step, blank)
-        return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), step, blank)
-
+    eliminate = functools.partial(_eliminate, rows, curvature, first, wanted)
     if xp is np:
-        found = eliminate(shared(np.array(False)))
-        if found.loss > LEAST_GAIN:
-            other = eliminate(shared(np.array(True)))
-            found = other if _is_worth_sorting(found.loss, other.loss) else found
+        found = _Table(*eliminate(shared(np.array(False))))
+        if found.loss.sum() > LEAST_GAIN:
+            other = _Table(*eliminate(shared(np.array(True))))
+            found = other if _is_worth_sorting(found.loss.sum(), other.loss.sum()) else found
     else:
         both = jax.vmap(eliminate)(jnp.array([False, True]))
-        better = _is_worth_sorting(*both.loss)
-        found = select(better, take(both, 1), take(both, 0))
+        better = _is_worth_sorting(*_Table(*both.swapaxes(0, 1)).loss.sum(1))
+        found = _Table(*where(better, both[1], both[0]))
 
     # A pivot is drawn after the small coordinates that follow it.
-    index, stage, is_pivot = np.arange(r, dtype=np.int32), found.stage[:m], found.is_pivot
+    basis, stage = found.basis[:r].astype(np.int32), found.stage[:m].astype(np.int32)
+    index, is_pivot = np.arange(r, dtype=np.int32), found.is_pivot[:r] > 0
     ends = where(is_pivot & (index > index[:, None]), index, r).min(1) - 1
     starts = where(is_pivot & (index <= index[:, None]), index, 0).max(1)
-    rows = xp.argsort(stage, stable=True).astype(np.int32)
-    stage = stage[rows]
+    order = xp.argsort(stage, stable=True).astype(np.int32)
+    stage = xp.sort(stage)
     closing = where(index >= stage[:, None], ends, r).min(1)
-    return Schedule(found.basis, where(ends == index, starts, index + 1), rows, stage, closing)
+    return Schedule(basis, where(ends == index, starts, index + 1), order, stage, closing)

@@ -99,7 +99,8 @@ def sampled_gradient(polytope: Polytope, points: Array, weights: Array) -> Polyt
     levels = polytope.rows * (1 - origin) @ points
     scales = stage(where(levels < 0, -inverse[:, :1], inverse[:, 1:]))
     gauges = stage(levels * scales)
-    drawn = points.any(1).sum().astype(points.dtype)  # a coordinate in no row may be left at zero
+    # A coordinate in no row may be left at zero.
+    drawn = ((points[:, 0] != 0) | (points[:, -1] != 0)).sum(dtype=points.dtype)
     divergence = drawn - (1 - origin) @ (points * (polytope.energy @ points))
     nearest = np.arange(len(gauges))[:, None] == gauges.argmax(0)
     flux = where(nearest, scales * weights * divergence, 0)

@@ -11,11 +11,11 @@ from benchmarks.jobs import JOBS
 from tests.support import quick_and_slow
 
 BUDGETS = {
-    "probit": 2600,
-    "three_outcomes": 2350,
-    "truncated_fit": 3050,
-    "polytope_mass": 2250,
-    "layer_density": 4400,
+    "probit": 2650,
+    "three_outcomes": 1900,
+    "truncated_fit": 3150,
+    "polytope_mass": 2300,
+    "layer_density": 4200,
     "monotone_evidence": 6100,
 }
 
