@@ -32,6 +32,7 @@ def tour(name):
         "small changes": {},
         "new shapes": {},
         "new questions": {},
+        "jitted gradient of log_mass": {},
         "prepare": {},
     }
 

@@ -1,6 +1,9 @@
 """Dense linear algebra on both backends, over the last one or two axes."""
 
+import functools
+import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +20,14 @@ from jax_lin_ess._numerics.arrays import (
     reciprocal,
     shared,
 )
-from jax_lin_ess._numerics.loops import loop
+from jax_lin_ess._numerics.loops import by_platform, loop, scan
 from jax_lin_ess._numerics.tracing import or_numpy
+
+T = TypeVar("T")
+
+MOST_WORK = 200_000
+"""Operations of one call of LAPACK. jaxlib 0.10 shares out a greater batch among XLA's threads, and
+blocks one of them to wait. So on two cores, two such calls at once never return."""
 
 SMALLEST_BLOCK = 32
 """Below this size, splitting a triangular matrix costs more in Python than it saves."""
@@ -41,6 +50,47 @@ ROUGH_SOLVE = 1e-3
 DEPENDENT = 0.75
 """A unit row is taken to depend on others if less than `epsilon` to this power is left of it. That
 is well over the rounding of a projection, and leaves a quarter of the digits to divide by."""
+
+
+def _in_small_batches(routine: Callable[[Array], T], cubes: int) -> Callable[[Array], T]:
+    """`routine`, which takes `cubes * n^3` operations a matrix, within `MOST_WORK` on a CPU. That
+    holds under `vmap` too. It has no derivative."""
+
+    @jax.custom_batching.custom_vmap
+    def wrapped(matrices: Array) -> T:
+        *batch, n, _ = matrices.shape
+        count, most = math.prod(batch), max(MOST_WORK // max(cubes * n**3, 1), 1)
+        if count <= most:
+            return routine(matrices)
+
+        def in_turn() -> T:
+            turns = -(-count // most)
+            padded = jnp.pad(matrices.reshape(count, n, n), ((0, -count % turns), (0, 0), (0, 0)))
+            found = scan(lambda _, a: (None, routine(a)), None, padded.reshape(turns, -1, n, n))[1]
+            return jax.tree.map(
+                lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:]), found
+            )
+
+        return by_platform(in_turn, lambda: routine(matrices))
+
+    def batched(_: int, __: list[bool], matrices: Array) -> tuple[T, T]:
+        found = wrapped(matrices)
+        return found, jax.tree.map(lambda _: True, found)
+
+    wrapped.def_vmap(batched)
+    return wrapped
+
+
+def _solve_lower(lower: Array) -> Array:
+    return jax.lax.linalg.triangular_solve(lower, identity(lower), left_side=True, lower=True)
+
+
+_factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+_device_cholesky = _in_small_batches(jnp.linalg.cholesky, 1)
+_device_inverse_lower = _in_small_batches(_solve_lower, 1)
+_device_inverse_root = _in_small_batches(lambda matrix: _solve_lower(_factorise(matrix)), 1)
+_device_qr = _in_small_batches(jnp.linalg.qr, 2)
+_device_eigh = _in_small_batches(jnp.linalg.eigh, 20)
 
 
 def is_large(matrix: Array) -> bool:
@@ -93,11 +143,22 @@ def _invert_lower(lower: np.ndarray) -> np.ndarray:
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor. NaN unless `matrix` is positive definite."""
+    """The lower factor. NaN unless `matrix` is positive definite. It has no derivative."""
     try:
-        return namespace(matrix).linalg.cholesky(matrix)
+        return (
+            _device_cholesky(matrix)
+            if namespace(matrix) is jnp
+            else shared(np.linalg.cholesky(matrix))
+        )
     except np.linalg.LinAlgError:
         return matrix * np.nan
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """It has no derivative."""
+    return (
+        _device_eigh(matrix) if namespace(matrix) is jnp else namespace(matrix).linalg.eigh(matrix)
+    )
 
 
 def inverse(matrix: Array) -> Array:
@@ -120,17 +181,15 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def _inverse_root(matrix: Array) -> Array:
-    xp, eye = namespace(matrix), identity(matrix)
-    if xp is jnp:
-        lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+    if namespace(matrix) is jnp:
+        return _device_inverse_root(matrix)
     if matrix.ndim == 2:
         try:
             return shared(_invert_lower(np.linalg.cholesky(matrix)))
         except np.linalg.LinAlgError:
             return matrix * np.nan
     # NumPy's batched routine would raise for the whole batch at one bad matrix.
-    work = np.moveaxis(np.concatenate([matrix, eye], -1), 0, -1).copy()
+    work = np.moveaxis(np.concatenate([matrix, identity(matrix)], -1), 0, -1).copy()
     size = len(work)
     for j in range(size):
         work[j] /= np.sqrt(work[j, j])
@@ -156,18 +215,41 @@ inverse_root = or_numpy(_inverse_root)
 def _inverse_lower(matrix: Array) -> Array:
     if namespace(matrix) is np:
         return shared(_invert_lower(np.tril(matrix)))
-    return jax.lax.linalg.triangular_solve(matrix, identity(matrix), left_side=True, lower=True)
+    return _device_inverse_lower(matrix)
 
 
 @_inverse_lower.defjvp
 @own_arithmetic
 def _inverse_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     found = _inverse_lower(*primals)
-    return found, found @ (tangents[0] * -np.tri(len(found), dtype=found.dtype)) @ found
+    return found, found @ (tangents[0] * -np.tri(found.shape[-1], dtype=found.dtype)) @ found
 
 
 inverse_lower = or_numpy(_inverse_lower)
 """Of the lower triangle of a matrix."""
+
+
+@jax.custom_jvp
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    axes, triangle = _device_qr(matrix) if xp is jnp else xp.linalg.qr(matrix)
+    return axes, triangle
+
+
+@_qr.defjvp
+@own_arithmetic
+def _qr_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    axes, triangle = _qr(*primals)
+    change = axes.T @ tangents[0] @ _inverse_lower(triangle.T).T
+    below = change * np.tri(len(axes), k=-1, dtype=axes.dtype)
+    turn = below - below.T
+    return (axes, triangle), (axes @ turn, (change - turn) @ triangle)
+
+
+qr = or_numpy(_qr)
+"""Of a square matrix."""
 
 
 def solve_upper(triangle: Array, right: Array) -> Array:

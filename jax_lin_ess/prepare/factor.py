@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import MARGIN, Array, epsilon, namespace, reciprocal, select, take
 from jax_lin_ess._numerics.fusion import staged
-from jax_lin_ess._numerics.linalg import identity, norm
+from jax_lin_ess._numerics.linalg import eigh, identity, norm
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, Rounding, explained
 
 SLOW_DECAY = 10
@@ -100,7 +100,7 @@ def _spectrum(matrix: Array, rounding: Rounding, floor: Array | float = 0.0) -> 
     least = xp.maximum(floor, (diagonal <= 0).astype(matrix.dtype) * epsilon(matrix)) * largest
     scale = xp.sqrt(xp.where(largest > 0, xp.maximum(diagonal, least), 1))
     unit = matrix / scale[..., None] / scale[..., None, :]
-    values, vectors = xp.linalg.eigh((unit + unit.mT) / 2)
+    values, vectors = eigh((unit + unit.mT) / 2)
     smallest, top, longest = values[..., 0], values[..., -1], norm(unit).max(-1)
     rounded = xp.maximum(rounding.cov * longest, MARGIN * epsilon(matrix) * top)
     noise = xp.maximum(rounded, -2 * smallest)

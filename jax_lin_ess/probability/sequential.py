@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, rsqrt, select, take, where
 from jax_lin_ess._numerics.autodiff import tangent_of
-from jax_lin_ess._numerics.linalg import diagonal, inverse_lower
+from jax_lin_ess._numerics.linalg import diagonal, inverse_lower, qr
 from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.sequential import whole_blocks
 from jax_lin_ess._numerics.tracing import or_numpy, without_tangents
@@ -71,7 +71,7 @@ def _rotation(rows: Array, plan: Schedule) -> Array:
     xp, origin, (m, size) = namespace(rows), last_axis(rows), rows.shape
     basis = xp.append(plan.basis, np.int32(m + size - 1))
     basis = _one_hot(basis, m, rows) @ rows * (1 - origin) + _one_hot(basis - m, size, rows)
-    axes, triangle = xp.linalg.qr(basis.T)
+    axes, triangle = qr(basis.T)
     order = _one_hot(xp.append(plan.draw_order, np.int32(size - 1)), size, rows)
     return axes @ (order * xp.sign(diagonal(without_tangents(triangle)))).T
 

@@ -113,3 +113,12 @@ def test_it_lowers_without_a_callback(platform, dtype):
         call = jax.jit(lambda cov: le.log_cdf(0, 0, cov).value)
         text = jax.export.export(call, platforms=[platform])(jnp.eye(n)).mlir_module()
         assert "python_cpu_callback" not in text and "lapack" not in text
+
+
+@pytest.mark.slow
+def test_second_derivative_by_reverse_mode_twice():
+    def value(rho):
+        return le.log_cdf(np.zeros((2, 4)), 0, rho + (1 - rho) * np.eye(4)).value.sum()
+
+    run = jax.jit(jax.value_and_grad(jax.grad(value)))
+    np.testing.assert_allclose(run(0.5)[1], (run(0.5001)[0] - run(0.4999)[0]) / 2e-4, 1e-3)
