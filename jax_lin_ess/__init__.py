@@ -17,6 +17,7 @@ from jax_lin_ess.mcmc.sample import sample
 from jax_lin_ess.prepare.affine_reduction import Reduction, affine_reduction
 from jax_lin_ess.probability.cdf import log_cdf
 from jax_lin_ess.probability.density import log_prob
+from jax_lin_ess.probability.likelihood import log_likelihood
 from jax_lin_ess.probability.mass import log_mass
 
 __version__ = "0.2.0"
@@ -37,6 +38,7 @@ __all__ = [
     "hmc",
     "lin_ess",
     "log_cdf",
+    "log_likelihood",
     "log_mass",
     "log_prob",
     "mode",

@@ -39,4 +39,5 @@ def test_links_lead_somewhere():
         for target, heading in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists()
-            assert not heading or f"# {heading.replace('-', ' ')}\n" in path.read_text().lower()
+            text = path.read_text().lower().replace("'", "") if heading else ""
+            assert not heading or f"# {heading.replace('-', ' ')}\n" in text

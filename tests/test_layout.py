@@ -41,6 +41,7 @@ def test_no_algorithm_asks_whether_a_value_is_traced():
         "distribution.py", "prepare/arguments.py", "prepare/routes.py", "prepare/membership.py",
         "sparse/recognise.py", "sparse/prepare.py", "mcmc/choice.py", "probability/cdf.py",
         "probability/box.py", "probability/frame.py", "probability/normaliser.py",
+        "probability/likelihood.py",
     }  # fmt: skip
 
 

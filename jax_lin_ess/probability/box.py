@@ -170,16 +170,9 @@ def _root(correlation: Array) -> tuple[Array, Array, Array]:
     return kept, least > INDEPENDENT, noise.any((-1, -2))
 
 
-def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Limits | None) -> Mean:
-    """Along the first axis, which the correlation may lack. `widths` are `high - low`, to more
-    digits than those have. The efficiency is zero if the probability is."""
+def as_batch(boxes: Box, widths: Array) -> Batch:
+    """The boxes as polytopes."""
     xp, (count, n) = namespace(widths), widths.shape
-
-    def each(matrix: Array) -> Array:
-        return xp.broadcast_to(matrix, (count, n, n))
-
-    if n <= MOST_DIMENSIONS:
-        return _by_quadrature(boxes._replace(correlation=each(boxes.correlation)), widths)
     root, *flags = _root(boxes.correlation)
     # Measured from the nearest limit, a thin interval keeps the digits of its width.
     place, ends = nearest(boxes.low, boxes.high), xp.stack([-boxes.low, boxes.high], -1)
@@ -187,7 +180,7 @@ def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Lim
     bounds = where(
         (bounds[..., ::-1] == 0) & (bounds != 0), without_tangents(widths)[..., None], bounds
     )
-    rows = appended(each(root), -place)
+    rows = appended(xp.broadcast_to(root, (count, n, n)), -place)
     energy = xp.broadcast_to(np.diag(1 - last_axis(rows)), (count, n + 1, n + 1))
     polytope = Polytope(energy, rows, where(ends < FAR, with_value(ends, bounds), FAR))
     integrand = Integrand(
@@ -195,6 +188,14 @@ def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Lim
         Sites(*[xp.zeros_like(place)] * 2),
         *(xp.broadcast_to(flag, (count,)) for flag in flags),
     )
-    return log_probabilities(
-        method, Batch(integrand, rows, xp.zeros(count, rows.dtype)), key, limits
-    )
+    return Batch(integrand, rows, xp.zeros(count, rows.dtype))
+
+
+def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Limits | None) -> Mean:
+    """Along the first axis, which the correlation may lack. `widths` are `high - low`, to more
+    digits than those have. The efficiency is zero if the probability is."""
+    xp, (count, n) = namespace(widths), widths.shape
+    if n > MOST_DIMENSIONS:
+        return log_probabilities(method, as_batch(boxes, widths), key, limits)
+    each = xp.broadcast_to(boxes.correlation, (count, n, n))
+    return _by_quadrature(boxes._replace(correlation=each), widths)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jax_lin_ess.probability.lattice import integral_key
 from jax_lin_ess.probability.near_one import depths_of
 from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
 from jax_lin_ess.probability.sequential import Method
+from jax_lin_ess.probability.student import log_student_boxes, normal_df
 
 LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 360, 20, 4000
 """The default effort, for an error of about 1% or less."""
@@ -29,7 +31,23 @@ ROUNDINGS = 64
 """By how many a correlation matrix may miss being symmetric, or semi-definite."""
 
 
-def _read(vectors: dict[str, Numbers], cov: Numbers) -> tuple[dict[str, Array], tuple[int, ...]]:
+class Options(NamedTuple):
+    """All that is decided while tracing."""
+
+    dtype: np.dtype
+    num_draws: int | None
+    dependent: bool  # as in `Method`
+    moving_cov: bool
+    moving_limits: bool
+
+    def method(self, n: int) -> Method:
+        default = min(max(DRAWS_A_VARIABLE * n, LEAST_DRAWS), MOST_DEFAULT_DRAWS)
+        return Method(self.num_draws or default, self.dependent, turning=self.moving_cov)
+
+
+def _read_boxes(
+    vectors: dict[str, Numbers], cov: Numbers
+) -> tuple[dict[str, Array], tuple[int, ...]]:
     arrays = {name: as_array(name, value) for name, value in (vectors | {"cov": cov}).items()}
     shape = arrays["cov"].shape
     if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
@@ -52,7 +70,26 @@ def _read(vectors: dict[str, Numbers], cov: Numbers) -> tuple[dict[str, Array], 
     return arrays, full
 
 
-def _correlation(cov: Array, eps: float) -> tuple[Array, Array, Array]:
+def _read_df(df: Numbers, shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...]]:
+    array = as_array("df", df)
+    if is_concrete(array) and not (array > 0).all():
+        raise ValueError(f"`df` is {array[~(array > 0)][0]}. Pass a positive number, or `inf`.")
+    try:
+        return array, (*np.broadcast_shapes(shape[:-1], array.shape), shape[-1])
+    except ValueError:
+        raise ValueError(
+            f"`df` has shape {array.shape}, and the batch {shape[:-1]}. Pass one number, or one "
+            "for each member."
+        ) from None
+
+
+def usable_df(df: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """A finite and positive one for each member, and whether the one given was positive."""
+    df = jnp.broadcast_to(df, shape[:-1]).ravel()
+    return where((df > 0) & (df < normal_df(df)), df, normal_df(df)), df > 0
+
+
+def correlation_of(cov: Array, eps: float) -> tuple[Array, Array, Array]:
     """Also one over each deviation, and whether `cov` is symmetric and, as far as that takes no
     factorisation, semi-definite. A variable with no variance is given a standard normal's place."""
     n = cov.shape[-1]
@@ -71,7 +108,7 @@ def _correlation(cov: Array, eps: float) -> tuple[Array, Array, Array]:
 @np.errstate(all="ignore")
 def _check_covariance(cov: Array, dtype: np.dtype) -> bool:
     """Raises unless it is one. Returns whether its variables may be dependent."""
-    rho, _, sound = _correlation(cov.astype(dtype), max(epsilon(cov), np.finfo(dtype).eps))
+    rho, _, sound = correlation_of(cov.astype(dtype), max(epsilon(cov), np.finfo(dtype).eps))
     regular = rho.shape[-1] <= MOST_DIMENSIONS or is_regular(rho)
     if sound.all() and not regular:
         sound = shared(np.isfinite(cholesky(rho + jitter_for(rho) * identity(rho))))
@@ -83,19 +120,42 @@ def _check_covariance(cov: Array, dtype: np.dtype) -> bool:
     return not regular
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2, 3))
-def _log_cdf(
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    method: Method,
-    moving_limits: bool,
-    key: Array,
-    arrays: dict[str, Array],
+def read(
+    vectors: dict[str, Numbers],
+    cov: Numbers,
+    df: Numbers | None,
+    key: Array | None,
+    num_draws: int | None,
+) -> tuple[tuple[int, ...], Options, Array, dict[str, Array]]:
+    """The arguments of `estimate_boxes`, checked."""
+    dtype = result_dtype(vectors, cov, df)
+    arrays, shape = _read_boxes(vectors, cov)
+    if df is not None:
+        arrays["df"], shape = _read_df(df, shape)
+        if is_concrete(df) and (arrays["df"] == np.inf).all():
+            del arrays["df"]
+    key = shared(np.zeros(2, np.uint32)) if key is None else key
+    check_key(key)
+    known = is_concrete(arrays["cov"])
+    options = Options(
+        dtype,
+        None if num_draws is None else as_effort(num_draws),
+        dependent=not known or _check_covariance(fetched(arrays["cov"]), dtype),
+        moving_cov=not known,
+        moving_limits=not is_concrete(arrays["lower"], arrays["upper"]),
+    )
+    return shape, options, key, arrays
+
+
+@functools.partial(jit, static_argnums=(0, 1))
+def estimate_boxes(
+    shape: tuple[int, ...], options: Options, key: Array, arrays: dict[str, Array]
 ) -> Estimate[jax.Array]:
+    dtype = options.dtype
     n, count, cov = shape[-1], math.prod(shape[:-1]), arrays["cov"].astype(dtype)
     if not count:
         return Estimate(*[jnp.zeros(shape[:-1], dtype)] * 2)
-    rho, unit, sound = _correlation(cov, epsilon(cov))
+    rho, unit, sound = correlation_of(cov, epsilon(cov))
     if cov.ndim > 2:
         rho = jnp.broadcast_to(rho, (*shape, n)).reshape(count, n, n)
     vectors = (
@@ -118,12 +178,15 @@ def _log_cdf(
     low, high, width = (where(free, *pair) for pair in ((-FAR, low), (FAR, high), (FAR, width)))
     limits = (
         Limits(depths_of(lower, upper), jnp.repeat(where(free, 0, unit), 2, -1))
-        if moving_limits
+        if options.moving_limits
         else None
     )
-    value, error, efficiency = log_boxes(
-        method, Box(low, high, rho), width, integral_key(raw_key(key)), limits
-    )
+    given = options.method(n), Box(low, high, rho), width, integral_key(raw_key(key)), limits
+    if "df" in arrays:
+        df, positive = usable_df(arrays["df"].astype(dtype), shape)
+        (value, error, efficiency), sound = log_student_boxes(*given, df), sound & positive
+    else:
+        value, error, efficiency = log_boxes(*given)
 
     empty, spoilt = (
         empty.any(-1) | (efficiency == 0),
@@ -140,18 +203,21 @@ def log_cdf(
     cov: Numbers,
     *,
     lower: Numbers | None = None,
+    df: Numbers | None = None,
     key: jax.Array | None = None,
     num_draws: int | None = None,
 ) -> Estimate[jax.Array]:
-    """`Estimate` of `log P(lower <= x <= upper)` for `x ~ N(mean, cov)`.
+    """`Estimate` of `log P(lower <= x <= upper)` for `x ~ N(mean, cov)`, or for Student's t.
 
-    The value has derivatives of any order in all four arguments, and they are those of the number
-    returned. Up to three dimensions it is computed by quadrature, with no random numbers.
+    The value has derivatives of any order in the limits, `mean`, `cov` and `df`, and they are
+    those of the number returned. Up to three dimensions it takes no random numbers.
 
     Args:
         upper, lower: Limits, `(..., n)`, which may be infinite. An empty box gives `-inf`.
         mean: `(..., n)`.
         cov: `(..., n, n)`, positive semi-definite. The leading axes of all four broadcast.
+        df: Degrees of freedom, one number or `(...)`. `x` is then a t with the location `mean` and
+            the shape `cov`; `inf` is the normal.
         key: By default a fixed one. Each member of a batch has random numbers of its own, so
             their errors are independent, and add up in squares.
         num_draws: The effort for each member. By default it grows with `n`, from 360 to 4,000.
@@ -159,21 +225,5 @@ def log_cdf(
     Raises:
         ValueError: An argument is malformed. Traced values cannot raise, and give NaN.
     """
-    dtype = result_dtype(upper, mean, cov, lower)
     vectors = {"upper": upper, "mean": mean, "lower": -np.inf if lower is None else lower}
-    arrays, shape = _read(vectors, cov)
-    dependent = not is_concrete(arrays["cov"]) or _check_covariance(fetched(arrays["cov"]), dtype)
-    if key is None:
-        key = shared(np.zeros(2, np.uint32))
-    check_key(key)
-    if num_draws is None:
-        num_draws = min(max(DRAWS_A_VARIABLE * shape[-1], LEAST_DRAWS), MOST_DEFAULT_DRAWS)
-    moving_limits = not is_concrete(arrays["lower"], arrays["upper"])
-    return _log_cdf(
-        shape,
-        dtype,
-        Method(as_effort(num_draws), dependent, turning=not is_concrete(arrays["cov"])),
-        moving_limits,
-        key,
-        arrays,
-    )
+    return estimate_boxes(*read(vectors, cov, df, key, num_draws))

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import integrate, optimize, special
+from scipy import integrate, optimize, special, stats
 
 
 def _log_between(low, high):
@@ -57,3 +57,32 @@ def random_box(rng, n):
     lower, upper = centre - half, centre + half
     kind = rng.integers(3, size=n)
     return loading, np.where(kind == 0, -np.inf, lower), np.where(kind == 1, np.inf, upper)
+
+
+@np.errstate(all="ignore")
+def log_student_probability(loading, lower, upper, df):
+    """The same under Student's t, for loadings up to 0.9, by a second integral over the scale."""
+    rest, t = np.sqrt(1 - loading**2), np.linspace(-30, 30, 601)[:, None]
+    log_weights = -(t[:, 0] ** 2) / 2 + np.log(0.1 / np.sqrt(2 * np.pi))
+
+    def log_f(u, outside):
+        low, high = ((np.exp(u) * end - loading * t) / rest for end in (lower, upper))
+        thin = np.log(np.exp(u) * (upper - lower) / rest) + stats.norm.logpdf(low)
+        logs = np.where(high - low < 1e-8, thin, _log_between(low, high))
+        logs = np.where(np.isinf(low) & np.isinf(high), 0, logs).sum(1)
+        logs = np.log(-np.expm1(logs)) if outside else logs
+        density = df / 2 * (np.log(df / 2) + 2 * u - np.exp(2 * u)) - special.gammaln(df / 2)
+        return special.logsumexp(logs + log_weights) + density + np.log(2)
+
+    def integral(outside):
+        grid = np.r_[-np.geomspace(600, 1e-3, 90), np.geomspace(1e-3, 7, 60)]
+        logs = np.array([log_f(u, outside) for u in grid])
+        first, last = np.flatnonzero(logs > logs.max() - 30)[[0, -1]]
+        edges = grid[max(first - 1, 0) : last + 2]
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        halves = np.diff(edges)[:, None] / 2
+        points = (edges[:-1, None] + halves * (1 + nodes)).ravel()
+        return special.logsumexp([log_f(u, outside) for u in points], b=(halves * weights).ravel())
+
+    value = integral(False)
+    return value if value < -1e-3 else np.log1p(-np.exp(integral(True)))
