@@ -74,14 +74,14 @@ def _eliminate(
     """Gram-Schmidt, which makes a `_Table`."""
     xp, (m, r) = namespace(rows), rows.shape
     index, tiny = np.arange(m + r, dtype=np.int32), epsilon(rows) ** NEGLIGIBLE
-    curvature = xp.pad(where(rows.any(1), curvature, -1), (0, r), constant_values=-1)
+    real, curvature = xp.pad(rows.any(1), (0, r)), xp.pad(curvature, (0, r))
 
     def step(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, old = state[0], _Table(*state[1])
         length = norm(rest)
-        left = where((curvature >= 0) & (old.stage == r), length, 0)
+        left = where(real & (old.stage == r), length, 0)
         earliness = where(index == first, 2, (1 - index / (m + r)).astype(rows.dtype))
-        weighted = left * xp.sqrt(abs(curvature) + FAINT)
+        weighted = left * xp.sqrt(curvature + FAINT)
         merit = where(by_sites, weighted, earliness * (left > LEAST_PIVOT * left.max()))
         ahead = (left < NEARLY_DEPENDENT * old.along) | (index == first)
         merit = where(

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
+from jax_lin_ess.probability.ordering import schedule
 from tests.probability import truths
 from tests.support import assert_within, quick_and_slow
 
@@ -135,3 +136,8 @@ def test_an_estimate_does_not_depend_on_how_rows_nearly_coincide(seed, key):
     value, error = le.log_mass(key, le.constrained_normal(np.zeros(2), 1, A=A, b=b))
     assert error < 1e-3
     assert_within(value, truth, error)
+
+
+def test_a_row_is_met_although_rounding_left_its_site_negative():
+    rows, curvature = np.array([[1, 0], [0, 1], [0.6, 0.8]]), np.array([0.5, 0.5, -1e-20])
+    assert (schedule(rows, curvature, np.int32(-1), np.True_).stage < 2).all()
