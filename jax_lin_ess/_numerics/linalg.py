@@ -20,6 +20,7 @@ from jax_lin_ess._numerics.arrays import (
     reciprocal,
     shared,
 )
+from jax_lin_ess._numerics.autodiff import with_value
 from jax_lin_ess._numerics.loops import by_platform, loop, scan
 from jax_lin_ess._numerics.tracing import or_numpy
 
@@ -85,7 +86,7 @@ def _solve_lower(lower: Array) -> Array:
     return jax.lax.linalg.triangular_solve(lower, identity(lower), left_side=True, lower=True)
 
 
-_factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+_factorise = jax.lax.linalg.cholesky_p.bind  # it leaves the upper triangle as it was
 _device_cholesky = _in_small_batches(jnp.linalg.cholesky, 1)
 _device_inverse_lower = _in_small_batches(_solve_lower, 1)
 _device_inverse_root = _in_small_batches(lambda matrix: _solve_lower(_factorise(matrix)), 1)
@@ -197,15 +198,25 @@ def _inverse_root(matrix: Array) -> Array:
     return shared(np.moveaxis(work[:, size:], -1, 0).copy())
 
 
-@_inverse_root.defjvp
+@jax.custom_jvp
+def inverse_root_of_identity(matrix: Array) -> Array:
+    """`inverse_root`, of a matrix that only has a derivative. Nothing is factorised."""
+    return with_value(_inverse_root(matrix), identity(matrix))
+
+
 @own_arithmetic
-def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _inverse_root_jvp(
+    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """By products alone, which XLA need not compile."""
-    root = _inverse_root(*primals)
+    root = function(*primals)
     size, change = root.shape[-1], root @ tangents[0] @ root.mT
     below = jnp.tri(size, dtype=root.dtype) - jnp.eye(size, dtype=root.dtype) / 2
     return root, (-below * change) @ root
 
+
+for _function in (_inverse_root, inverse_root_of_identity):
+    _function.defjvp(functools.partial(_inverse_root_jvp, _function))
 
 inverse_root = or_numpy(_inverse_root)
 """The inverse of the lower Cholesky factor of a symmetric matrix. NaN unless that is definite."""

@@ -26,6 +26,9 @@ A = TypeVar("A")
 CHUNK_POINTS = 2**15
 """Of all the tasks that are worked on together."""
 
+VECTOR = 8
+"""A large chunk is a multiple of this, so that no kernel needs a second loop for what is left."""
+
 ALONE_ON_CPU = 2**11
 """There a task of so many points is as quick alone, and is then traced without a `vmap`."""
 
@@ -47,10 +50,26 @@ class _Job(NamedTuple):
     skips: bool
 
 
-def _one(job: _Job, leaves: list[jax.Array], task: jax.Array) -> jax.Array:
-    member, part = (f(task, np.int32(job.tasks.parts)) for f in (jax.lax.div, jax.lax.rem))
-    own = [row(leaf, member) if len(leaf) > 1 else leaf[0] for leaf in leaves]
+def _members(leaves: list[jax.Array]) -> Callable[[jax.Array], list[jax.Array]]:
+    """From some members' indices to their leaves. All but integers lie in one table, since each
+    gather is a kernel."""
+    flat = [leaf.reshape(len(leaf), -1) for leaf in leaves if leaf.dtype.kind in "bf"]
+    table = jnp.concatenate(flat, 1, dtype=leaves[0].dtype)
+    ends = np.cumsum([part.shape[1] for part in flat])[:-1]
 
+    def at(index: jax.Array) -> list[jax.Array]:
+        parts = iter(jnp.split(table.at[index].get(mode="clip"), ends, 1))
+        return [
+            next(parts).astype(leaf.dtype).reshape(len(index), *leaf.shape[1:])
+            if leaf.dtype.kind in "bf"
+            else leaf.at[index].get(mode="clip")
+            for leaf in leaves
+        ]
+
+    return at
+
+
+def _one(job: _Job, own: list[jax.Array], part: jax.Array) -> jax.Array:
     def value(moving: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
         given = jax.tree.unflatten(job.structure, [moving.get(i, a) for i, a in enumerate(own)])
         found = job.tasks.function(given, part)
@@ -80,15 +99,20 @@ def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job, on_cpu: bool = 
         return jnp.zeros((*wanted.shape, length), leaves[0].dtype)
     alone = job.tasks.points >= (ALONE_ON_CPU if on_cpu else CHUNK_POINTS)
     size = 1 if alone else -(-members // -(-members // (CHUNK_POINTS // job.tasks.points)))
+    size += -size % VECTOR if size > 4 * VECTOR else 0
     spare, sorts = -wanted.size % size, job.skips and size > 1
     places = order = shared(np.arange(wanted.size + spare, dtype=np.int32))
     if sorts:
         places = varying_like(places, lambda: wanted)
         order = jax.lax.sort_key_val(~jnp.pad(wanted.ravel(), (0, spare)), places)[1]
 
+    one, at = functools.partial(_one, job), _members(arrays) if size > 1 else None
+
     def run(chunk: jax.Array) -> jax.Array:
-        one = functools.partial(_one, job, arrays)
-        return jax.vmap(one)(chunk) if size > 1 else one(chunk[0])[None]
+        member, part = (f(chunk, np.int32(job.tasks.parts)) for f in (jax.lax.div, jax.lax.rem))
+        if at:
+            return jax.vmap(one)(at(member), part)
+        return one([row(a, member[0]) if members > 1 else a[0] for a in arrays], part[0])[None]
 
     def step(_: None, chunk: jax.Array) -> tuple[None, jax.Array]:
         if not job.skips:

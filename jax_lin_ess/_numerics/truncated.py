@@ -148,8 +148,9 @@ class Interval(NamedTuple):
         down, own = (xp.exp(Interval(self.origin, *ends).log_mass() - whole) for ends in parts)
         return xp.clip(down + xp.sign(offset) * own, eps, 1 - eps)
 
-    def _power_sums(self) -> tuple[Array, Array, Array]:
-        """The middle and the half-width of the mass, and the first integrals over that as [-1, 1].
+    def _raw_moments(self) -> tuple[Array, Array, Array, Array]:
+        """The middle and the half-width of the mass. Over that as [-1, 1], the integral and the
+        first four moments.
 
         An interval thinner than a rounding of one counts as that wide.
         """
@@ -160,23 +161,22 @@ class Interval(NamedTuple):
         middle, half, least = (first + last) / 2, (last - first) / 2, epsilon(low) * reach
         half = xp.where(half > least, half, least)
         t = middle[..., None] + half[..., None] * nodes
-        return middle, half, xp.exp(-t * (origin[..., None] + t / 2)) @ powers
+        sums = xp.exp(-t * (origin[..., None] + t / 2)) @ powers
+        return middle, half, sums[..., 0], xp.moveaxis(sums[..., 1:] / sums[..., :1], -1, 0)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean offset and the variance, by quadrature, since the closed forms cancel."""
-        middle, half, sums = self._power_sums()
-        mean, square = sums[..., 1] / sums[..., 0], sums[..., 2] / sums[..., 0]
+        middle, half, _, (mean, square, _, _) = self._raw_moments()
         return middle + half * mean, half**2 * (square - mean**2)
 
     def shape(self) -> tuple[Array, Array, Array]:
         """The skewness, the kurtosis, and the standardised density at the two ends."""
-        xp, sums = namespace(self.low), self._power_sums()[2]
-        one, two, three, four = (sums[..., i] / sums[..., 0] for i in range(1, 5))
+        xp, (_, _, mass, (one, two, three, four)) = namespace(self.low), self._raw_moments()
         unit = (two - one**2) ** -0.5
         third = three - one * (3 * two - 2 * one**2)
         fourth = four - one * (4 * three - one * (6 * two - 3 * one**2))
         drops = xp.stack([self.drop(self.low), self.drop(self.high)], -1)
-        return third * unit**3, fourth * unit**4, xp.exp(-drops) / (sums[..., 0] * unit)[..., None]
+        return third * unit**3, fourth * unit**4, xp.exp(-drops) / (mass * unit)[..., None]
 
 
 @functools.cache

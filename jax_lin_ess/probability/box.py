@@ -16,6 +16,7 @@ from jax_lin_ess._numerics.linalg import (
     identity,
     inverse_lower,
     inverse_root,
+    inverse_root_of_identity,
     jitter_for,
     matvec,
     norm,
@@ -164,9 +165,8 @@ def _root(correlation: Array) -> tuple[Array, Array, Array]:
         # The Cholesky factor has no derivative at a zero pivot. This root has.
         whitener = where(noise.mT, 0, inverse_lower(kept + noise * eye))
         forces = correlation @ whitener.mT
-        kept = with_value(
-            with_value(forces, kept) @ inverse_root(with_value(whitener @ forces, eye)).mT, kept
-        )
+        turn = inverse_root_of_identity(with_value(whitener @ forces, eye))
+        kept = with_value(with_value(forces, kept) @ turn.mT, kept)
     return kept, least > INDEPENDENT, noise.any((-1, -2))
 
 

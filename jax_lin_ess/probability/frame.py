@@ -24,7 +24,7 @@ from jax_lin_ess._numerics.arrays import (
     where,
 )
 from jax_lin_ess._numerics.autodiff import tangent_of, with_value
-from jax_lin_ess._numerics.linalg import diagonal, identity, inverse_root, norm
+from jax_lin_ess._numerics.linalg import diagonal, identity, inverse_root_of_identity, norm
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, or_numpy, possibly, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.approximation.region import AffineMap
@@ -172,7 +172,7 @@ def standardised(problem: Problem, frame: Frame, moving: Moving) -> Standardised
         return Standardised(point, shear, basis, eye, gradient, eye)
     precision = with_value(basis.T @ forces, eye)
     precision = (precision + precision.T) / 2
-    return Standardised(point, shear, basis, precision, gradient, inverse_root(precision).T)
+    return Standardised(point, shear, basis, precision, gradient, inverse_root_of_identity(precision).T)
 
 
 def paired_rows(problem: Problem) -> np.ndarray:

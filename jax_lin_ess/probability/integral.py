@@ -95,7 +95,7 @@ def _estimate(method: Method, batch: Batch, keys: Array) -> Mean:
     xp, polytope = namespace(keys), batch.integrand.polytope
     unit = rsqrt(where(polytope.bounded, (batch.rows[..., :-1] ** 2).sum(-1), 1))
     normals = batch.rows[..., :-1] * unit[..., None]
-    depths = polytope._replace(rows=batch.rows).room(unit).reshape(len(unit), -1)
+    depths = stage(polytope._replace(rows=batch.rows).room(unit).reshape(len(unit), -1))
     maybe, sure = is_seldom_left(*without_tangents((depths, normals)))
     whole, counted, limits = ~sure[:, None], maybe[:, None], depths.shape[1]
     of_part, members = functools.partial(_of_part, method), (batch.integrand, keys)

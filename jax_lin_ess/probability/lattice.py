@@ -71,7 +71,7 @@ def member_keys(key: Array, count: int) -> Array:
 
 def task_key(key: Array, task: Array) -> Array:
     """Of one of a member's integrals."""
-    return key + task.astype(np.uint32) * np.array([0, 1], np.uint32)
+    return where(np.array([False, True]), key + task.astype(np.uint32), key)
 
 
 def log_mean_exp(logs: Array) -> tuple[Array, Array]:

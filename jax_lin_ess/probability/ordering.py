@@ -66,6 +66,8 @@ class _Table(NamedTuple):
     loss: Array  # the site's curvature that the truncation leaves to chance
     basis: Array  # this and the next have an entry for each vector of the basis, and then zeros
     is_pivot: Array
+    curvature: Array  # of the site; -1 for an axis, or a row that is zero
+    earliness: Array  # in the rows' own order; 2 for the row that must be first
 
 
 def _eliminate(
@@ -74,16 +76,15 @@ def _eliminate(
     """Gram-Schmidt, which makes a `_Table`."""
     xp, (m, r) = namespace(rows), rows.shape
     index, tiny = np.arange(m + r, dtype=np.int32), epsilon(rows) ** NEGLIGIBLE
-    real, curvature = xp.pad(rows.any(1), (0, r)), xp.pad(curvature, (0, r))
 
     def step(j: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, old = state[0], _Table(*state[1])
         length = norm(rest)
-        left = where(real & (old.stage == r), length, 0)
-        earliness = where(index == first, 2, (1 - index / (m + r)).astype(rows.dtype))
+        left = where((old.curvature >= 0) & (old.stage == r), length, 0)
+        curvature, earliness = abs(old.curvature), old.earliness
         weighted = left * xp.sqrt(curvature + FAINT)
         merit = where(by_sites, weighted, earliness * (left > LEAST_PIVOT * left.max()))
-        ahead = (left < NEARLY_DEPENDENT * old.along) | (index == first)
+        ahead = (left < NEARLY_DEPENDENT * old.along) | (earliness == 2)
         merit = where(
             left > tiny * abs(old.drift),
             where(ahead, 5 + earliness, 3 + merit / 2),
@@ -97,7 +98,7 @@ def _eliminate(
         spent = (left > 0) & (((rest**2).sum(1) < tiny**2) | (j == r - 1))
         is_pivot = (spent * where(abs(part) >= NEARLY_DEPENDENT * old.along, 2, 1)).max() != 1
         along = where(is_pivot, abs(part), old.along)
-        new = _Table(
+        new = old._replace(
             along=along,
             stage=where(spent, j, old.stage),
             drift=old.drift - part * (pick @ old.drift),
@@ -109,7 +110,10 @@ def _eliminate(
 
     zero, errors = 0 * index, np.random.default_rng(0).choice([-1, 1], m + r)
     blank = np.array([zero, zero + r, errors, zero, zero, index < r], rows.dtype)
-    state = xp.concatenate([rows, identity(rows)]), xp.asarray(blank)
+    sites = xp.pad(where(rows.any(1), abs(curvature), -1), (0, r), constant_values=-1)
+    earliness = where(index == first, 2, (1 - index / (m + r)).astype(rows.dtype))
+    table = xp.concatenate([blank, sites[None], earliness[None]])
+    state = xp.concatenate([rows, identity(rows)]), table
     if xp is np:
         return loop(xp, r, step, state)[1]
     return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), step, state)[1]

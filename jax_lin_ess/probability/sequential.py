@@ -121,8 +121,8 @@ def _proposal(
 
     last = plan.stage != xp.append(plan.stage[1:], np.int32(-1))
     centre, spread = (
-        where(closes, a, 0).sum(1) for a in without_tangents((centres, precision * unit))
-    )
+        closes.astype(unit.dtype) @ without_tangents(xp.stack([centres, precision * unit], 1))
+    ).T
     truncates = last & (plan.stage == plan.closing)
     onto, draws = (drawn & last[:, None]).astype(unit.dtype), last & (plan.stage < size - 1)
     steps = xp.stack(

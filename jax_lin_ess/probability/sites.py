@@ -96,6 +96,13 @@ def _marginals(white: Polytope, sites: Sites) -> _Marginals:
     return _Marginals(mean, unit, Sites(curvature, slope), room, cavity, place, tilted)
 
 
+def _shapes(own: _Marginals) -> Array:
+    """All that a derivative needs of them, in one table: the unit, the skewness, the kurtosis and
+    the two densities."""
+    skewness, kurtosis, densities = own.tilted.shape()
+    return jnp.concatenate([jnp.stack([own.unit, skewness, kurtosis], 1), densities], 1)
+
+
 def _in_own_units(sites: Sites, mean: Array, unit: Array) -> Sites:
     curvature = sites[0] * unit**2
     return Sites(curvature, sites[1] * unit + curvature * mean)
@@ -115,6 +122,7 @@ class Fitted(NamedTuple):
     residual: Array
     step: Array
     error: Array  # the search has failed unless this is under one
+    shapes: Array | None  # kept on the device, so that a derivative need not compile them again
 
 
 def search(polytope: Polytope, sites: Sites) -> Fitted:
@@ -131,11 +139,11 @@ def search(polytope: Polytope, sites: Sites) -> Fitted:
         excess, shrinkage = own.tilted.moments()
         curvature = (own.cavity * (1 / shrinkage - 1)).clip(0, MOST_GROWTH)
         mean = own.place + excess * rsqrt(own.cavity)
-        residual = xp.stack([curvature - own.sites[0], (curvature + own.cavity) * mean])
-        residual = where(white.bounded, residual, 0)
+        misses = curvature - own.sites[0], (curvature + own.cavity) * mean
+        residual = xp.concatenate([where(white.bounded, miss, 0)[:, None] for miss in misses], 1)
         step, error = _next_step(old.step, old.residual, residual), abs(residual).max()
         update = _in_own_units(
-            Sites(*(where(error > accuracy, step, 0) * residual)), own.mean, own.unit
+            Sites(*(where(error > accuracy, step, 0) * residual.T)), own.mean, own.unit
         )
         return Fitted(
             white,
@@ -144,12 +152,12 @@ def search(polytope: Polytope, sites: Sites) -> Fitted:
             residual,
             step,
             error,
+            None if xp is np else _shapes(own),
         )
 
-    one = xp.ones((), dtype)
-    first = Fitted(
-        polytope, identity(polytope.energy), sites, xp.zeros_like(polytope.bounds.T), one, one
-    )
+    one, zeros = xp.ones((), dtype), xp.zeros_like(polytope.bounds)
+    shapes = None if xp is np else xp.ones((len(polytope.rows), 5), dtype)
+    first = Fitted(polytope, identity(polytope.energy), sites, zeros, one, one, shapes)
     last = iterate(lambda state: anywhere(state.error > accuracy), advance, first, MOST_ROUNDS)
     return select(last.error < 1, last, first)
 
@@ -175,7 +183,7 @@ class Followed(NamedTuple):
 
 
 @jax.custom_jvp
-def _follow(white: Polytope, sites: Sites, moving: Array) -> Followed:
+def _follow(white: Polytope, sites: Sites, moving: Array, shapes: Array | None) -> Followed:
     shares = sites.curvature * (white.rows[:, :-1] ** 2).sum(1)
     return Followed(sites, white.rows[:, -1], where(shares < 1, shares, 1))
 
@@ -183,25 +191,26 @@ def _follow(white: Polytope, sites: Sites, moving: Array) -> Followed:
 @_follow.defjvp
 @own_arithmetic
 def _follow_jvp(
-    primals: tuple[Polytope, Sites, Array], tangents: tuple[Polytope, Sites, Array]
+    primals: tuple[Polytope, Sites, Array, Array], tangents: tuple[Polytope, Sites, Array, Array]
 ) -> tuple[Followed, Followed]:
     """A site changes with its cavity and its limits, and a cavity with the other sites. All are in
     the rows' standard units, where a truncated cavity has zero mean and unit variance."""
-    followed, (white, _, moving), change = _follow(*primals), primals, tangents[0]
+    followed, (white, _, moving, shapes), change = _follow(*primals), primals, tangents[0]
     sites = followed.sites
     origin, axes = (
         last_axis(white.rows),
         with_value(whitening(white, sites), identity(white.energy)),
     )
     rows = with_value(white.rows @ axes, white.rows)
-    own = _marginals(white._replace(rows=rows), sites)
-    unit = own.unit[:, None]
+    white = white._replace(rows=rows)
+    shapes = with_value(_shapes(_marginals(white, sites)), shapes)
+    (own_unit, skewness, kurtosis), densities = shapes[:, :3].T, shapes[:, 3:]
+    unit, room = own_unit[:, None], white.room(own_unit)
     normals = rows * unit * (1 - origin)
-    skewness, kurtosis, densities = own.tilted.shape()
     skewness, excess = where(moving, skewness, 0), where(moving, kurtosis - 3, 0)
-    near = moving[:, None] & (own.room < NO_DENSITY)
+    near = moving[:, None] & (room < NO_DENSITY)
     ends, densities = (
-        where(near, own.room, 0) * np.array([-1, 1], rows.dtype),
+        where(near, room, 0) * np.array([-1, 1], rows.dtype),
         where(near, densities * unit, 0),
     )
 
@@ -236,8 +245,8 @@ def _follow_jvp(
     found = times(by_cavity, cavities) + flux
     marginals = cavities + found
     return followed, Followed(
-        sites=_in_own_units(Sites(found[:, 0], found[:, 1]), own.mean, own.unit),
-        means=marginals[:, 1] / own.unit,
+        sites=_in_own_units(Sites(found[:, 0], found[:, 1]), rows[:, -1], own_unit),
+        means=marginals[:, 1] / own_unit,
         shares=found[:, 0] - followed.shares * marginals[:, 0],
     )
 
@@ -248,4 +257,4 @@ _follow_either = or_numpy(_follow)
 def follow(polytope: Polytope, fit: Fitted) -> tuple[Polytope, Followed]:
     """`fit.white` and its sites, with their derivatives."""
     white = with_value(polytope.moved(fit.change), fit.white)
-    return white, _follow_either(white, fit.sites, white.bounded & (fit.error < 1))
+    return white, _follow_either(white, fit.sites, white.bounded & (fit.error < 1), fit.shapes)
