@@ -120,7 +120,7 @@ def _sweep(
         state: tuple[Array, Array | None], level: Array, given: tuple[Array, Array]
     ) -> tuple[tuple[Array, Array | None], Array, _Kept]:
         (log_weights, before), table, u = state, stage(given[0]), given[1]
-        bound, afresh, step = table[:2], table[2], Step(*table[3:])
+        bound, afresh, step = table[:2], table[2], Step(*without_tangents(table[3:]))
         room, gap = bound[:, None] - _sides(u) * level, None
         if before is not None:
             pending = where(afresh > 0, FAR, before)

@@ -36,8 +36,8 @@ fit the bulk best, but leave tails lighter than the target's, and so rare great 
 standard error misses. That is worst where many sites share one direction."""
 
 CROWDED_TEMPER = 0.4
-"""This much of each is used if there are more rows than dimensions. Draws with less of it often
-find no room."""
+"""This much of each is used if the rows outnumber the dimensions that they span. Draws with less
+of it often find no room."""
 
 UNSEEN = 0.1
 """Of one draw's weight, added to the error: rows may meet so seldom that no draw shows it."""
@@ -83,7 +83,9 @@ def _proposal(
     of the factor that its weights lack."""
     sites, means, shares = followed
     xp, origin, (m, size) = namespace(means), last_axis(white.rows), white.rows.shape
-    curvature = (TEMPER * shares if m < size else CROWDED_TEMPER) * sites.curvature
+    last = plan.stage != xp.append(plan.stage[1:], np.int32(-1))
+    crowded = m >= size or (method.dependent and ~(last | (plan.stage == size - 1)).all())
+    curvature = where(crowded, CROWDED_TEMPER, TEMPER * shares) * sites.curvature
     sites = Sites(curvature, sites.shift + (curvature - sites.curvature) * means)
     wider = whitening(white, sites)
     axes = wider @ _rotation(white.rows @ wider, plan)
@@ -119,7 +121,6 @@ def _proposal(
     room = polytope.room(abs(scale))
     room = where(steep[:, None] < 0, room[:, ::-1], room)
 
-    last = plan.stage != xp.append(plan.stage[1:], np.int32(-1))
     centre, spread = (
         closes.astype(unit.dtype) @ without_tangents(xp.stack([centres, precision * unit], 1))
     ).T

@@ -54,16 +54,18 @@ def _weigh(given: tuple[Array, Array, Array, Array], uniforms: Array) -> tuple[A
 
 
 def chance_beyond(normals: Array, depths: Array, key: Array, num_draws: int) -> Mean:
-    """Of `(normals @ z > depths).any()`, for unit `normals` and a standard normal `z`."""
+    """Of `(normals @ z > depths).any()`, for a standard normal `z`. The unit `normals` come in
+    opposite pairs."""
     xp, (count, r) = namespace(depths), normals.shape
     depths = where(depths < NO_DENSITY, where(depths > -1, depths, -1), NO_DENSITY)
     chances, even = log_between(depths, xp.full_like(depths, FAR)), count <= MOST_STRATA
-    picks = xp.ones_like(depths)
+    present = (depths < NO_DENSITY).astype(depths.dtype).reshape(-1, 2)
+    picks = (1 + present - present[:, ::-1]).ravel()  # a missing limit gives its turns to the other
     if not even:
         levels = without_tangents(chances - chances.max()) / math.log(PICK_RATIO)
         picks = PICK_RATIO ** xp.ceil(levels.clip(-math.log(count, PICK_RATIO) - 1))
     ends = xp.pad(picks.cumsum(), (1, 0))
-    given = normals, depths, chances - xp.log(picks / ends[-1]), ends
+    given = normals, depths, chances - xp.log(where(picks > 0, picks, 1) / ends[-1]), ends
     found = mean_weight(_weigh, given, key, r + 2, num_draws, count if even else 1, width=count)
     # Two constraints may be crossed together, or apart, so seldom that no draw shows it.
     greatest = xp.exp(without_tangents(chances - found.log_value)).sum()
