@@ -14,7 +14,7 @@ import jax_lin_ess as le
 from benchmarks import common, problems
 from benchmarks.costs import accepts
 from benchmarks.ess import judge
-from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.distribution import unwrap_tilted
 from jax_lin_ess.mcmc.choice import METHODS
 
 RUNS = ((4, 2000), (64, 250), (1024, 50))  # chains, draws
@@ -26,8 +26,9 @@ HOPELESS = 8
 """A kernel is not run if it is predicted to be so many times as slow as another."""
 
 
-def contenders(region, chains):
-    kernels = [k for k in METHODS.values() if k.cost and (not k.is_exact or accepts(region.tilt))]
+def contenders(dist, chains):
+    region = unwrap_tilted(dist).region
+    kernels = [k for k in METHODS.values() if k.cost and (not k.is_exact or accepts(dist))]
     # The time of a step alone: a kernel's mixing is what the model may have wrong.
     step = {k.method: k.cost.per_step(region, chains, True) for k in kernels}
     least = min(step[k.method] * k.cost.steps(region) for k in kernels)
@@ -37,7 +38,7 @@ def contenders(region, chains):
 def compare(dist, chains, draws):
     run = functools.partial(le.sample, jax.random.key(0), dist, num_chains=chains)
     start, info = run(2, return_info=True)
-    methods = contenders(unwrap(dist).region, chains)
+    methods = contenders(dist, chains)
     calls = [functools.partial(run, draws, method=m, init=start[:, -1]) for m in methods]
     took, results = zip(*map(common.seconds, calls), strict=True)
     times = common.median_seconds(*calls, repeats=3 if sum(took) < 4 * len(calls) else 1)

@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 
 import jax_lin_ess as le
 from benchmarks import common, problems
-from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.distribution import unwrap, unwrap_tilted
 from jax_lin_ess.mcmc.choice import METHODS, best_kernel
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
@@ -35,8 +35,12 @@ def step_nanoseconds(dist, method, chains):
         draws *= 4
 
 
-def accepts(tilt):
-    return tilt is not None and tilt.acceptance > 0.01
+def accepts(dist):
+    return unwrap_tilted(dist).region.tilt.acceptance > 0.01
+
+
+def region_for(dist, kernel):
+    return (unwrap_tilted if kernel.is_exact else unwrap)(dist).region
 
 
 def predicted(region, chains):
@@ -54,10 +58,10 @@ def main():
     for method, kernel in METHODS.items():
         if not (cost := kernel.cost) or method not in (sys.argv[1:] or METHODS):
             continue
-        served = [d for d in dists if not kernel.is_exact or accepts(unwrap(d).region.tilt)]
+        served = [d for d in dists if not kernel.is_exact or accepts(d)]
         cases = [(dist, chains) for dist in served for chains in CHAINS]
         times = np.array([step_nanoseconds(dist, method, chains) for dist, chains in cases])
-        works = [cost.work(unwrap(dist).region, chains) for dist, chains in cases]
+        works = [cost.work(region_for(dist, kernel), chains) for dist, chains in cases]
         shares = np.array([[w[kind] for kind in cost.nanoseconds] for w in works]) / times[:, None]
         fitted, in_use = nnls(shares, np.ones(len(cases)))[0], [*cost.nanoseconds.values()]
         common.print_header(method, "Fitted", "In use")

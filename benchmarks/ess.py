@@ -1,4 +1,7 @@
-"""The least of ArviZ's bulk effective sizes, over the coordinates and their squared deviations."""
+"""The least of ArviZ's effective sizes, over the coordinates and their squared deviations.
+
+They are not ranked first, since ranks hide a chain that lingers in a tail.
+"""
 
 import arviz
 import numpy as np
@@ -15,5 +18,5 @@ def judge(draws):
     varies = np.flatnonzero(draws.std((0, 1)) > 1e-9 * abs(draws).max())
     columns = [np.ascontiguousarray(draws[..., i]) for i in varies]
     squares = [(column - column.mean()) ** 2 for column in columns]
-    size = min(float(arviz.ess(column)) for column in columns + squares)
+    size = min(float(arviz.ess(column, method="mean")) for column in columns + squares)
     return size, bool(max(float(arviz.rhat(column, method="split")) for column in columns) < MIXED)

@@ -19,7 +19,6 @@ import jax_lin_ess as le
 from benchmarks import common, peers, problems
 from benchmarks.costs import accepts
 from benchmarks.ess import judge
-from jax_lin_ess.distribution import unwrap
 
 KERNELS = ("gibbs", "guided", "hmc", "independent", "lin_ess")
 DEFAULT_DRAWS = 2000
@@ -46,7 +45,7 @@ def time_kernels(dist):
         options = {"num_chains": chains, "method": method, "thin": thin, "init": start[:, 0]}
         length = draws // 4 if method == "hmc" else draws  # its steps are long and independent
         run = functools.partial(le.sample, key, dist, length, **options)
-        if method == "independent" and not accepts(unwrap(dist).region.tilt):
+        if method == "independent" and not accepts(dist):
             results[method] = None
             continue
         first, x = common.seconds(run)

@@ -22,7 +22,7 @@ from jax_lin_ess.prepare.arguments import (
 from jax_lin_ess.prepare.membership import with_start
 from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
-from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare
+from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare, tilted
 from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
 from jax_lin_ess.sparse.recognise import recognise
 
@@ -219,6 +219,16 @@ def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> Co
 def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:
     """For a `use` that needs the dense geometry."""
     return as_dense(unwrap_any(dist), use)
+
+
+def unwrap_tilted(dist: ConstrainedNormal) -> Dense:
+    """A known tilt takes as long to fit as all the rest, so it is kept beside the leaves."""
+    if "tilted" in vars(dist):
+        return vars(dist)["tilted"]
+    found = tilted(unwrap(dist))
+    if is_concrete(found):
+        vars(dist)["tilted"] = found
+    return found
 
 
 def unwrap_any(dist: ConstrainedNormal) -> Prepared:

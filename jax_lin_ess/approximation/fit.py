@@ -19,7 +19,7 @@ from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.approximation.autocorrelation import predict_gibbs_time, predict_guided_time
 from jax_lin_ess.approximation.centre import Centre, find_centre_from_inside, has_arrived
 from jax_lin_ess.approximation.propagation import Approximation, approximate
-from jax_lin_ess.approximation.proposal import FOR_CHAINS, Proposal, build_proposal, tempered
+from jax_lin_ess.approximation.proposal import Proposal, build_proposal, tempered
 from jax_lin_ess.approximation.region import AffineMap, Mixing, Region
 
 KEPT_SLACK = 0.3
@@ -59,8 +59,9 @@ def _oriented(
         candidates = xp.concatenate([G, FAINT * identity(G)], -2)
         pivots = xp.take_along_axis(candidates, pivot_order(candidates)[..., None], -2)
         rotation = xp.linalg.qr(pivots.mT)[0]
+    prior = norm(fit.normals @ affine.directions.mT) ** 2
     fit = fit._replace(mean=vecmat(fit.mean, rotation), normals=fit.normals @ rotation)
-    fit, (change, inverse, log_det) = tempered(fit, FOR_CHAINS)
+    fit, (change, inverse, log_det) = tempered(fit, prior)
     whitened = affine.times(rotation @ change, inverse @ rotation.mT, log_det)
     proposal = build_proposal(fit, log_peak + log_det)
     if large:  # other axes would double the set-up, and gain little
@@ -158,6 +159,4 @@ def refit(region: Region) -> Region:
     # A search that did not arrive spoils the reference point, so that the caller finds it unsound.
     reference = namespace(region.reference).where(has_arrived(centre), region.reference, np.inf)
     fitted = fit_region(region.standard, affine, reference, region.slack, centre)
-    if region.tilt:  # it keeps the pytree's structure, but is of no use
-        fitted = fitted._replace(tilt=region.tilt._replace(acceptance=0 * region.tilt.acceptance))
     return fitted if region.mixing.guided_time is None else with_pilot(fitted)

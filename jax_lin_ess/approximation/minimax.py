@@ -26,6 +26,7 @@ from jax_lin_ess._numerics.linalg import (
     inverse_cholesky,
     norm,
     pivot_order,
+    solve_upper,
 )
 from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
@@ -39,7 +40,7 @@ ACCURACY, EASING = 0.01, 0.2
 """The search ends within this much of the least log bound. Each step eases the barrier so much."""
 
 INVERSIONS = 3
-"""Newton steps for the tilt that gives an interval a certain mean."""
+"""Newton steps for the intervals' tilts."""
 
 
 class _Pivots(NamedTuple):
@@ -84,30 +85,41 @@ def _choose_pivots(region: Region) -> _Pivots:
     )
 
 
-def _centred(down: Array, up: Array, eps: float) -> tuple[TiltedIntervals, Array]:
-    """Intervals with so much room, tilted until their mean is at zero; and their variances."""
-    xp = namespace(down)
-    shrink = ((down + up) / eps ** (1 / 3) / 2).clip(max=1)
-    down, up = down / shrink, up / shrink
+class _Rooms(NamedTuple):
+    """From the point of contact to the ends of each interval, once a hair-thin one is magnified."""
 
-    def at(z: Array) -> tuple[Array, Array, Array]:
-        place = xp.clip(-z, -down, up)
-        return place, *Interval(z + place, -down - place, up - place).moments()
+    down: Array
+    up: Array
+    shrink: Array
 
-    def improve(_: int, z: Array) -> Array:
-        place, excess, variance = at(z)
-        return z + (place + excess) / variance
+    def at(self, tilt: Array) -> tuple[Array, Interval]:
+        """The mode under a unit normal with its mean at `-tilt`, and the interval from there."""
+        place = namespace(tilt).clip(-tilt, -self.down, self.up)
+        return place, Interval(tilt + place, -self.down - place, self.up - place)
 
-    z = loop(xp, INVERSIONS, improve, xp.exp(-(down**2) / 2) / down - xp.exp(-(up**2) / 2) / up)
-    place, excess, variance = at(z)
-    near, low, high = z + place, -down - place, up - place
-    log_mass = Interval(near, low, high).log_mass()
+
+def _centring(rooms: _Rooms) -> Array:
+    """The tilts that put each interval's mean at the point of contact."""
+    xp, (down, up, _) = namespace(rooms.down), rooms
+
+    def improve(_: int, tilt: Array) -> Array:
+        place, interval = rooms.at(tilt)
+        excess, variance = interval.moments()
+        return tilt + (place + excess) / variance
+
+    return loop(xp, INVERSIONS, improve, xp.exp(-(down**2) / 2) / down - xp.exp(-(up**2) / 2) / up)
+
+
+def _tilted(rooms: _Rooms, tilt: Array) -> tuple[TiltedIntervals, Array]:
+    """The intervals, and their variances."""
+    xp, shrink, (place, interval) = namespace(tilt), rooms.shrink, rooms.at(tilt)
+    (near, low, high), (excess, variance) = interval, interval.moments()
+    log_mass = interval.log_mass()
     # Where the log mass is nearly straight, its tangent needs more digits than quadrature has.
     first, last = (xp.exp(-t * (near + t / 2) - log_mass - LOG_ROOT_TWO_PI) for t in (low, high))
     excess = xp.where((abs(near) < 1) & (high - low > 1), first - last - near, excess)
-    return TiltedIntervals(
-        shrink, near, place, low, high, excess, log_mass, 0 * z
-    ), variance * shrink**2
+    intervals = TiltedIntervals(shrink, near, place, low, high, excess, log_mass, 0 * tilt)
+    return intervals, variance * shrink**2
 
 
 def _slopes(intervals: TiltedIntervals) -> Array:
@@ -127,16 +139,18 @@ def fit_tilt(region: Region, eps: float) -> Tilt:
         chosen.others.sum(dtype=pivots.dtype).clip(1),
     )
 
-    def intervals_at(a: Array) -> tuple[TiltedIntervals, Array]:
-        level = pivots @ a
-        return _centred(chosen.down + level, chosen.up - level, eps)
+    def rooms_at(a: Array) -> _Rooms:
+        down, up = chosen.down + pivots @ a, chosen.up - pivots @ a
+        shrink = ((down + up) / eps ** (1 / 3) / 2).clip(max=1)
+        return _Rooms(down / shrink, up / shrink, shrink)
 
     def weights(state: Iterate[Array]) -> Array:
         return chosen.others * xp.maximum(EASING * state.dual @ state.slack, ACCURACY / 2) / count
 
     def newton(state: Iterate[Array], pull: Array) -> NewtonStep[Array]:
         a, slack, _, dual, _ = state
-        (intervals, variance), z = intervals_at(a), region.centre + affine.directions @ a
+        rooms, z = rooms_at(a), region.centre + affine.directions @ a
+        intervals, variance = _tilted(rooms, _centring(rooms))
         force = _slopes(intervals) @ pivots + pull @ affine.G - z @ affine.directions
         stiff = xp.concatenate([(1 / variance - 1).clip(0), dual / slack]) ** 0.5
         rows = xp.concatenate([pivots, affine.G]) * stiff[:, None]
@@ -149,19 +163,28 @@ def fit_tilt(region: Region, eps: float) -> Tilt:
     first = first_iterate(0 * region.centre, region.slack, region.slack)._replace(dual=dual)
     a, _, _, dual, _ = minimise_barrier(newton, first, ACCURACY, 0, weights)
 
-    intervals, point = intervals_at(a)[0], affine.directions @ a
-    G = region.standard.G @ chosen.rotation
-    drift = (
-        _slopes(intervals) @ chosen.triangle + dual @ G - (region.centre + point) @ chosen.rotation
-    )
+    rooms, z = rooms_at(a), region.centre + affine.directions @ a
+    pull = (dual @ region.standard.G - z) @ chosen.rotation
+
+    def with_drift(tilts: Array) -> tuple[TiltedIntervals, Array]:
+        intervals, variance = _tilted(rooms, tilts)
+        centres = intervals.shrink * (intervals.place + intervals.excess)
+        drift = _slopes(intervals) @ chosen.triangle + pull - centres
+        return intervals._replace(drift=drift), variance
+
+    def settle(_: int, tilts: Array) -> Array:
+        """A drift costs half its square in the log of the acceptance, and the search leaves a great
+        one where an interval is far in its tail. Newton's method moves it into the tilts."""
+        intervals, variance = with_drift(tilts)
+        slopes = eye + (1 - variance)[:, None] * (chosen.triangle - eye)
+        return tilts - rooms.shrink * solve_upper(slopes.T, intervals.drift)
+
     basis = inverse(pivots / norm(pivots)[:, None]) / norm(pivots)
     tilt = Tilt(
         point=a,
         basis=basis,
         triangle=eye - inverse(chosen.triangle.T).T,
-        intervals=intervals._replace(
-            drift=drift - intervals.shrink * (intervals.place + intervals.excess)
-        ),
+        intervals=with_drift(loop(xp, INVERSIONS, settle, _centring(rooms)))[0],
         G=chosen.others[:, None] * affine.G @ basis,
         slack=xp.where(chosen.others, region.slack + affine.G @ a, 1),
         multipliers=dual,

@@ -6,13 +6,13 @@ drawn from the approximation's conditional, with the sites of the constraints th
 replaced by the true truncation. A draw that breaks any other constraint has no weight.
 
 A proposal that fits the bulk has rare great weights, at which a chain sticks and which a standard
-error misses. They come from the curvature with which a constraint looks ahead of the coordinate
-where it closes. `tempered` takes a part of that away.
+error misses. They come from the sites' curvature, which bars the side of a constraint where the
+target is free. `tempered` takes a part of that away.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,9 +50,6 @@ class Proposal(NamedTuple):
         return self._replace(log_peak=namespace(self.log_peak).zeros_like(self.log_peak))
 
 
-Fit = TypeVar("Fit", Approximation, Proposal)
-
-
 class _Rule(NamedTuple):
     """A coordinate's conditional, as linear in the `level` that each closing constraint has
     reached."""
@@ -72,7 +69,7 @@ def _slots(m: int, r: int) -> int:
     return min(m, 4 if r <= 32 else 2)
 
 
-def closing_constraints(fit: Fit) -> tuple[Array, Array]:
+def _closing_constraints(fit: Approximation) -> tuple[Array, Array]:
     """The constraints in each coordinate's slots, and every constraint's slope along it if it
     closes there."""
     xp, (m, r) = namespace(fit.normals), fit.normals.shape[-2:]
@@ -85,9 +82,9 @@ def closing_constraints(fit: Fit) -> tuple[Array, Array]:
     return closing, xp.where(closes, fit.normals.mT, 0)
 
 
-def build_proposal(fit: Fit, log_peak: Array) -> Proposal:
+def build_proposal(fit: Approximation, log_peak: Array) -> Proposal:
     xp, normals, r = namespace(fit.normals), fit.normals, fit.normals.shape[-1]
-    closing, steep = closing_constraints(fit)
+    closing, steep = _closing_constraints(fit)
 
     def of_closing(values: Array) -> Array:
         return xp.take_along_axis(values, closing, -1)
@@ -184,17 +181,18 @@ def propose(
     )
 
 
-FOR_CHAINS = 0.65
-"""The share of the curvature that is left. On random problems this cut the greatest weight by up to
-six times, and cost a few percent of the efficiency."""
+KEPT_CURVATURE = 0.3, 0.55
+"""The least and the greatest share of a site's curvature that is left. A site keeps the least, plus
+the prior's share of the precision along its normal: where that is flat, the tails are exponential.
+On a uniform polytope of 24 dimensions, keeping 0.65 gave weights of 1e8 times their mean, and
+keeping 0.3 gave 6. Each cut costs efficiency, so more is kept where the prior bounds the tails."""
 
 
-def tempered(fit: Fit, share: float) -> tuple[Fit, tuple[Array, Array, Array]]:
-    """With a `share` of the closing constraints' curvature. Also the triangle from its coordinates
-    to those of `fit`, with its inverse and its log determinant."""
-    xp, normals, (closing, steep) = namespace(fit.normals), fit.normals, closing_constraints(fit)
-    in_slot = (closing[..., None] == xp.arange(normals.shape[-2], dtype=np.int32)).any(-2)
-    removed = xp.where((in_slot & (steep != 0)).any(-2), (1 - share) * fit.curvature, 0)
+def tempered(fit: Approximation, prior: Array) -> tuple[Approximation, tuple[Array, Array, Array]]:
+    """With less curvature in its sites, given the `prior`'s share for each. Also the triangle from
+    its coordinates to those of `fit`, with its inverse and its log determinant."""
+    xp, normals, (least, most) = namespace(fit.normals), fit.normals, KEPT_CURVATURE
+    removed = (1 - xp.minimum(least + prior, most)) * fit.curvature
     rows = normals * xp.sqrt(removed.clip(0))[..., None]
     precision = identity(normals) - rows.mT @ rows
     change = inverse_root(precision[..., ::-1, ::-1]).mT[..., ::-1, ::-1]

@@ -6,7 +6,6 @@ regions and far tails.
 
 from typing import NamedTuple
 
-import chex
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import FEW_ROUNDINGS, Array, epsilon, namespace, reciprocal
@@ -75,7 +74,7 @@ class Region(NamedTuple):
     precision: Array  # (r, r), of the normal along `axes`
     proposal: Proposal
     mixing: Mixing
-    tilt: Tilt | None = None  # made with the region only where `auto` may want it
+    tilt: Tilt | None = None  # fitted only when independent draws may be wanted
 
     @property
     def num_constraints(self) -> int:
@@ -90,11 +89,6 @@ class Region(NamedTuple):
     def size(self) -> int:
         """The numbers that one chain works on: constraints plus dimensions."""
         return self.num_constraints + self.centre.shape[-1]
-
-    def assert_shapes(self) -> None:
-        (n,), (r,), (m,) = self.reference.shape, self.centre.shape, self.slack.shape
-        for affine in (self.standard, self.fitted, self.whitened, self.axes):
-            chex.assert_shape(affine, [(n, r), (r, n), (m, r), (r, r), ()])
 
     def gauge(self, affine: AffineMap, a: Array) -> Array:
         """Minkowski's, of each row of `a` for each constraint: 0 at `reference`, 1 where tight."""

@@ -51,7 +51,7 @@ class Tilt(NamedTuple):
     G: Array  # (m, r), zero for a constraint that ends an interval
     slack: Array  # (m,), at the point of contact
     multipliers: Array  # (m,)
-    acceptance: Array  # as a pilot found it; zero once the mean has moved
+    acceptance: Array  # as a pilot found it
 
 
 def tolerance(tilt: Tilt) -> float:

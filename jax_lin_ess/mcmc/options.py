@@ -15,7 +15,7 @@ from jax_lin_ess._numerics.tracing import (
     runs_now,
     surely,
 )
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_tilted
 from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel, candidates
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
@@ -28,13 +28,16 @@ from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Dense, Prepared
-from jax_lin_ess.prepare.routes import fitted, tilted
+from jax_lin_ess.prepare.routes import fitted
 from jax_lin_ess.sparse.prepare import as_dense
 
 T = TypeVar("T")
 
 MOST_STEPS = 2**31 - 2 * LONGEST_WARMUP
 """Steps of one chain are counted in 32 bits."""
+
+WORTH_TILTING = 128
+"""In more dimensions a tilt is slow to fit, and seldom accepted often enough."""
 
 SURELY_FITS = 2**24
 """Bytes."""
@@ -131,17 +134,23 @@ def _read_init(init: Numbers, chains: int, n: int) -> jax.Array:
     return as_point("init", init, n)
 
 
-def _ready_for(dist: Dense, kernel: Kernel | None, goes_on: bool) -> tuple[Dense, Kernel | None]:
+def _ready_for(
+    wrapped: ConstrainedNormal, dist: Dense, kernel: Kernel | None, goes_on: bool, single: bool
+) -> tuple[Dense, Kernel | None]:
     """`dist` with as much fitted as the kernel needs, and that kernel if it is settled.
 
-    `goes_on` says that the chains have a start and a warm-up of the user's own.
+    `goes_on` says that the chains have a start and a warm-up of the user's own. Independent draws
+    only beat a chain that must warm up for a `single` draw.
     """
     if not dist.region.num_constraints:
         return dist, UNCONSTRAINED
     if kernel is REJECTION:
-        dist = tilted(fitted(dist))
+        dist = unwrap_tilted(wrapped)
         _check_acceptance(dist)
         return dist, kernel
+    known = is_concrete(dist.region.reference) and not possibly(dist.needs_refit)
+    if single and known and not goes_on and dist.region.width <= WORTH_TILTING:
+        return unwrap_tilted(wrapped), kernel
     if goes_on and kernel is not GUIDED and (kernel or surely(dist.needs_refit)):
         return dist, kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     return fitted(dist), kernel
@@ -196,10 +205,11 @@ def read_request(
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
     stale = False
     if isinstance(dist, Dense):
-        dist, kernel = _ready_for(
-            dist, METHODS.get(method), init is not None and warmup is not None
-        )
+        goes_on = init is not None and warmup is not None
+        dist, kernel = _ready_for(wrapped, dist, METHODS.get(method), goes_on, plan.single)
         stale = possibly(dist.needs_refit)
+    elif candidates(dist.region)[0].is_exact:
+        (kernel,) = candidates(dist.region)
     if kernel and kernel.is_exact:
         warmup, every = 0, 1
     good = dist.ok if inside is None else dist.ok & fetched(inside)

@@ -122,7 +122,7 @@ def sample(
     )
     plan = plan._replace(keep_draws=True)
     check_memory(inputs.dist, plan)
-    if plan.best is INVERSION and not (plan.mesh or plan.diagnose or plan.progress):
+    if plan.kernel is INVERSION and not (plan.mesh or plan.diagnose or plan.progress):
         assert isinstance(inputs.dist, Sparse)
         return exact_draws((plan.num_chains, plan.num_draws), inputs.dist, inputs.key, inputs.good)
     return deliver(plan, *_draw(plan, inputs))

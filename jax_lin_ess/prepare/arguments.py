@@ -163,9 +163,7 @@ def read_problem(
     C, d = _rows("C", constraints.get("C"), "d", constraints.get("d"), n)
     check_size("`A` stacked on `C`", (len(A) + len(C), n))
     lower, upper = (_bound(name, constraints.get(name), n) for name in ("lower", "upper"))
-    problem = Problem(mean=mean.reshape(n), cov=cov, A=A, b=b, C=C, d=d, lower=lower, upper=upper)
-    problem.assert_shapes()
-    return problem
+    return Problem(mean=mean.reshape(n), cov=cov, A=A, b=b, C=C, d=d, lower=lower, upper=upper)
 
 
 def check_entries(arguments: dict[str, Array]) -> None:

@@ -2,39 +2,23 @@
 
 from typing import NoReturn
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess._numerics.arrays import on_host, shared
 from jax_lin_ess.approximation.fit import fit_region, open_region, with_pilot
-from jax_lin_ess.approximation.minimax import fit_tilt
-from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.approximation.tilt import Tilt
 from jax_lin_ess.errors import ImproperError, InfeasibleError, SolverError
 from jax_lin_ess.prepare.central_path import by_central_path
 from jax_lin_ess.prepare.factor import Factor, flat_directions
 from jax_lin_ess.prepare.feasibility import Classified, Conflict, closes, decide, irreducible
 from jax_lin_ess.prepare.located import Located, in_standard_coordinates
-from jax_lin_ess.prepare.prepared import Geometry, assemble, is_sound, per_problem
+from jax_lin_ess.prepare.prepared import Geometry, assemble, is_sound
 from jax_lin_ess.prepare.problem import Problem, describe
 from jax_lin_ess.prepare.rounding import Rounding
 
 SMALL_COUNTS = (0, 2, 6, 12, 16)
 """Constraints are padded to one of these numbers, or else to a multiple of eight or more, so that a
 problem with a row more or less mostly finds its programs compiled."""
-
-
-WORTH_TILTING = 128
-"""In more dimensions a tilt is slow to fit, and seldom accepted often enough."""
-
-
-def _tilt(region: Region, dtype: DTypeLike) -> Tilt:
-    """One that is of no use, if `dtype` cannot hold it."""
-    limits = np.finfo(dtype)
-    tilt = fit_tilt(region, float(limits.eps))
-    sound = per_problem(tilt, 0, lambda leaf: abs(leaf) <= limits.max)
-    return tilt if sound else jax.tree.map(np.zeros_like, tilt)
 
 
 def _rounded_up(count: int) -> int:
@@ -124,8 +108,5 @@ def prepare_on_host(problem: Problem, rounding: Rounding, dtype: DTypeLike) -> G
             "scale too extreme. Use float64 (JAX_ENABLE_X64=1), or rescale the variables."
         )
     if len(found.rows):
-        region = with_pilot(geometry.region)
-        if region.width <= WORTH_TILTING:
-            region = region._replace(tilt=_tilt(region, dtype))
-        geometry = geometry._replace(region=region)
+        return geometry._replace(region=with_pilot(geometry.region))
     return geometry

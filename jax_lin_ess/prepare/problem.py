@@ -3,7 +3,6 @@
 import dataclasses
 from typing import TypeAlias
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,14 +31,6 @@ class Problem:
     d: Array
     lower: Array
     upper: Array
-
-    def assert_shapes(self) -> None:
-        n, m, p = len(self.mean), len(self.b), len(self.d)
-        chex.assert_shape(
-            [self.mean, self.A, self.b, self.C, self.d], [(n,), (m, n), (m,), (p, n), (p,)]
-        )
-        chex.assert_shape([self.lower, self.upper], ({0, n},))
-        chex.assert_axis_dimension(self.cov.array, 0, n)
 
     def inequalities(self, tangent: bool = False) -> tuple[Array, Array]:
         """Rows and offsets of `A`, `lower` and `upper`, or the tangents of those."""

@@ -44,7 +44,7 @@ from jax_lin_ess.prepare.covariance import whitened
 from jax_lin_ess.prepare.host import prepare_on_host
 from jax_lin_ess.prepare.new_mean import move_mean
 from jax_lin_ess.prepare.padded import prepare_on_device
-from jax_lin_ess.prepare.prepared import Dense, Geometry, Prepared, is_sound
+from jax_lin_ess.prepare.prepared import Dense, Geometry, Prepared, is_sound, per_problem
 from jax_lin_ess.prepare.problem import Problem, rounding_of
 from jax_lin_ess.prepare.rounding import Rounding
 
@@ -86,7 +86,6 @@ def is_plain_box(problem: Problem, dtype: np.dtype) -> bool:
 def _assembled(
     problem: Problem, rounding: Rounding, dtype: np.dtype, geometry: Geometry, full_rank: bool
 ) -> Dense:
-    geometry.region.assert_shapes()
     others = jax.tree.map(np.asarray, (rounding, False))
     problem, (status, support, region), (rounding, fresh) = cast((problem, geometry, others), dtype)
     return Dense(
@@ -113,7 +112,7 @@ def _moved_from_host(
     dist = _on_host(dataclasses.replace(problem, mean=values.mean), values, rounding, dtype)
     if not dist.full_rank:
         return None
-    region = dist.region._replace(tilt=None)
+    region = dist.region
     if dist.num_variables <= SMALL:  # as on the other traced routes, compile one kernel
         region = region._replace(mixing=region.mixing._replace(guided_time=None))
     return move_mean(dataclasses.replace(dist, region=region), problem.mean.astype(dtype))
@@ -148,6 +147,14 @@ def prepare(
     return prepare_in_static_shapes(problem, rounding, dtype, start)
 
 
+def _assert_padded(problem: Problem, region: Region) -> None:
+    import chex  # here, since it would add a twentieth to the wait for a first known problem
+
+    n, m, r = len(problem.mean), len(problem.labels()) - len(problem.d), region.width
+    for affine in (region.standard, region.fitted, region.whitened, region.axes):
+        chex.assert_shape(affine, [(n, r), (r, n), (m, r), (r, r), ()])
+
+
 def prepare_in_static_shapes(
     problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array | None
 ) -> Dense:
@@ -159,6 +166,7 @@ def prepare_in_static_shapes(
         geometry = prepare_on_device(
             cast(values, dtype), rounding, cast(without_tangents(start), dtype)
         )
+    _assert_padded(problem, geometry.region)
     return _assembled(problem, rounding, dtype, geometry, problem.cov.can_be_improper)
 
 
@@ -214,10 +222,10 @@ def fitted(dist: Dense) -> Dense:
 
 
 def tilted(dist: Dense) -> Dense:
-    """`dist`, which is `fitted`, with a tilt that suits it."""
-    region, eps = without_tangents(dist.region), epsilon(dist.start)
-    if region.tilt and surely(fetched(region.tilt.acceptance) > 0):
-        return dist
-    given = on_host(region) if is_concrete(region) else region
-    tilt = cast(fit_tilt(given, eps), dist.dtype)
-    return dataclasses.replace(dist, region=region._replace(tilt=tilt))
+    """`dist`, `fitted` and with a tilt. That accepts nothing if the float type cannot hold it."""
+    dist = fitted(dist)
+    region, limits = without_tangents(dist.region), np.finfo(dist.dtype)
+    tilt = fit_tilt(on_host(region) if is_concrete(region) else region, float(limits.eps))
+    if not possibly(per_problem(tilt, 0, lambda leaf: abs(leaf) <= limits.max)):
+        tilt = jax.tree.map(np.zeros_like, tilt)
+    return dataclasses.replace(dist, region=region._replace(tilt=cast(tilt, dist.dtype)))

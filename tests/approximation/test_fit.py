@@ -11,7 +11,7 @@ from tests.support import REFERENCE, assert_moments, named
 
 @pytest.fixture
 def untempered(monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.approximation.fit.FOR_CHAINS", 1)
+    monkeypatch.setattr("jax_lin_ess.approximation.proposal.KEPT_CURVATURE", (1, 1))
 
 
 @pytest.mark.parametrize("name", ["paper_both", "far_tail"])

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
+from jax_lin_ess.distribution import unwrap_tilted
 from tests.support import (
     REFERENCE,
     assert_feasible,
@@ -99,12 +100,12 @@ def test_a_hopeless_problem_raises_at_once_or_gives_nan(key):
 
 def test_a_weight_above_the_bound_is_an_error(key):
     dist = le.constrained_normal(**named("paper_both"))
-    region = dist._prepared.region
+    region = unwrap_tilted(dist).region
     intervals = region.tilt.intervals._replace(log_mass=region.tilt.intervals.log_mass - 0.2)
     region = region._replace(tilt=region.tilt._replace(intervals=intervals))
-    spoilt = dataclasses.replace(dist, _prepared=dataclasses.replace(dist._prepared, region=region))
+    vars(dist)["tilted"] = dataclasses.replace(unwrap_tilted(dist), region=region)
     with pytest.raises(ValueError, match="above its bound"):
-        draw(key, spoilt)
+        draw(key, dist)
 
 
 def test_auto_takes_it_for_one_draw_a_chain(key):
