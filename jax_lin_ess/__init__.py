@@ -1,7 +1,7 @@
 """The multivariate normal under linear constraints, in JAX."""
 
 import importlib as _importlib
-from types import ModuleType as _ModuleType
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jax_lin_ess.approximation.mode import mode
 from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal
@@ -15,10 +15,12 @@ from jax_lin_ess.interop.blackjax import gibbs, guided, hmc, lin_ess
 from jax_lin_ess.interop.plot import plot
 from jax_lin_ess.mcmc.sample import sample
 from jax_lin_ess.prepare.affine_reduction import Reduction, affine_reduction
-from jax_lin_ess.probability.cdf import log_cdf
-from jax_lin_ess.probability.density import log_prob
-from jax_lin_ess.probability.likelihood import log_likelihood
-from jax_lin_ess.probability.mass import log_mass
+
+if _TYPE_CHECKING:
+    from jax_lin_ess.probability.cdf import log_cdf
+    from jax_lin_ess.probability.density import log_prob
+    from jax_lin_ess.probability.likelihood import log_likelihood
+    from jax_lin_ess.probability.mass import log_mass
 
 __version__ = "0.2.0"
 
@@ -52,7 +54,26 @@ _serialisation.name_pytrees()
 _serialisation.name_former_modules()
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name == "numpyro":  # imported on use, since it imports NumPyro
-        return _importlib.import_module("jax_lin_ess.numpyro")
-    raise AttributeError(f"module 'jax_lin_ess' has no attribute {name!r}")
+_ON_USE = {
+    "log_cdf": "cdf",
+    "log_likelihood": "likelihood",
+    "log_mass": "mass",
+    "log_prob": "density",
+}
+"""These modules of `probability` are loaded when first wanted, so draws do not wait for them."""
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *_ON_USE]
+
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "numpyro":  # imported on use, since it imports NumPyro
+            return _importlib.import_module("jax_lin_ess.numpyro")
+        if name in _ON_USE:
+            return getattr(
+                _importlib.import_module(f"{__name__}.probability.{_ON_USE[name]}"), name
+            )
+        raise AttributeError(f"module 'jax_lin_ess' has no attribute {name!r}")

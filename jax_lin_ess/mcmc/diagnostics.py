@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, jit, namespace
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, scattered
 from jax_lin_ess._numerics.tracing import fetched, fetched_if_small, or_numpy, surely
 from jax_lin_ess.errors import MixingWarning, SolverError
 from jax_lin_ess.mcmc.kernel import KERNELS, Kernel
@@ -72,7 +72,9 @@ class Trace(NamedTuple):
     sums: Array  # (stretches, chains, watched variables)
 
     def add(self, offsets: jax.Array, stretch: jax.Array) -> "Trace":
-        return Trace(jnp.asarray(self.sums).at[stretch].add(watched(offsets), mode="drop"))
+        used = stretch < len(self.sums)
+        values = namespace(offsets).where(used[:, None, None], watched(offsets), 0)
+        return Trace(scattered("add", self.sums, stretch * used, values))
 
     def least_size(self, num_draws: int, variances: Array) -> Array:
         xp, (count, chains, _) = namespace(self.sums), self.sums.shape
@@ -140,7 +142,9 @@ class Halves(NamedTuple):
         return inside & (index < block.size)[None]
 
     def add(self, offsets: jax.Array, weights: jax.Array) -> "Halves":
-        values, squares = (jnp.tensordot(weights, term, 1) for term in (offsets, offsets**2))
+        values, squares = (
+            namespace(offsets).tensordot(weights, term, 1) for term in (offsets, offsets**2)
+        )
         return Halves(self.values + values, self.squares + squares)
 
     def variances(self, num_draws: int) -> Array:

@@ -18,7 +18,7 @@ from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
 from jax_lin_ess._numerics.devices import device_of, placed
 from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
 from jax_lin_ess._numerics.random import Stream, raw_key
-from jax_lin_ess._numerics.tracing import runs_now
+from jax_lin_ess._numerics.tracing import on_device, runs_now
 from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
 from jax_lin_ess.mcmc.chains import Chains, StepRange, advance, start
 from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
@@ -144,7 +144,7 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
             groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
             moves, sums = [group.moves for group in groups], records.sums
             info = sums and diagnose(kernel, plan, sums, moves, inputs.good, thin)
-            return Result(records.draws, records.batches, info)
+            return Result(on_device(records.draws), records.batches, info)
 
         def pilot(plan: Plan, thin: Array) -> Array:
             info = result(plan, None, Stream.PILOT, thin).info

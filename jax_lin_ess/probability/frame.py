@@ -172,7 +172,9 @@ def standardised(problem: Problem, frame: Frame, moving: Moving) -> Standardised
         return Standardised(point, shear, basis, eye, gradient, eye)
     precision = with_value(basis.T @ forces, eye)
     precision = (precision + precision.T) / 2
-    return Standardised(point, shear, basis, precision, gradient, inverse_root_of_identity(precision).T)
+    return Standardised(
+        point, shear, basis, precision, gradient, inverse_root_of_identity(precision).T
+    )
 
 
 def paired_rows(problem: Problem) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, rsqrt, select, take, where
+from jax_lin_ess._numerics.arrays import Array, namespace, rsqrt, select, shared, take, where
 from jax_lin_ess._numerics.autodiff import tangent_of
 from jax_lin_ess._numerics.linalg import diagonal, inverse_lower, qr
 from jax_lin_ess._numerics.loops import only_if
@@ -84,7 +84,9 @@ def _proposal(
     sites, means, shares = followed
     xp, origin, (m, size) = namespace(means), last_axis(white.rows), white.rows.shape
     last = plan.stage != xp.append(plan.stage[1:], np.int32(-1))
-    crowded = m >= size or (method.dependent and ~(last | (plan.stage == size - 1)).all())
+    crowded = shared(np.array(m >= size))
+    if method.dependent and m < size:
+        crowded = ~(last | (plan.stage == size - 1)).all()
     curvature = where(crowded, CROWDED_TEMPER, TEMPER * shares) * sites.curvature
     sites = Sites(curvature, sites.shift + (curvature - sites.curvature) * means)
     wider = whitening(white, sites)

@@ -1,6 +1,8 @@
 """What is compiled, and what is kept."""
 
 import gc
+import subprocess
+import sys
 from pathlib import Path
 
 import chex
@@ -23,15 +25,14 @@ def test_small_changes_reuse_the_block(method, key, compiled):
     dist, options = polytope(), dict(method=method, warmup=20)
     assert compiled() == []
     le.sample(key, dist, 1000, **options)
-    assert compiled().count("advance") == 1
+    assert compiled() == ["_start", "advance"]
 
     le.sample(key, dist, 1000, method=method, warmup=7, thin=3)
     le.sample(key, polytope(seed=1), 1000, **options)
     le.sample(key, polytope(faces=4), 1000, **options)
+    le.sample(key, dist, 2500, **options)
     assert compiled() == []
 
-    le.sample(key, dist, 2500, **options)
-    assert compiled() == ["_store"]
     le.moments(key, dist, 1000, **options)
     le.expectation(key, dist, lambda x: x[0] > 0.3, 1000, **options)
     assert compiled() == ["add", "add"]
@@ -39,6 +40,16 @@ def test_small_changes_reuse_the_block(method, key, compiled):
     le.sample(key, dist, 1000, num_chains=8, **options)
     jax.grad(lambda m: le.moments(key, dist.with_mean(m), 99, **options).mean.value[0])(jnp.ones(3))
     assert "advance" not in compiled()
+
+
+def test_first_draws_import_only_what_they_need():
+    program = """
+import sys, jax, jax_lin_ess as le
+le.sample(jax.random.key(0), le.constrained_normal([0, 0], 1, A=[1, 1]), 10)
+needless = "chex", "scipy.optimize", "scipy.stats", "jax_lin_ess.probability"
+assert not [name for name in needless if name in sys.modules]
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_problems_of_one_shape_share_a_trace():

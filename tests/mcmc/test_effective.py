@@ -1,3 +1,4 @@
+import functools
 import re
 
 import arviz
@@ -7,6 +8,9 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
+from jax_lin_ess._numerics.arrays import on_host
+from jax_lin_ess.approximation.proposal import propose
+from jax_lin_ess.distribution import unwrap
 from tests.support import named, quick_and_slow
 
 
@@ -51,6 +55,35 @@ def test_automatic_thinning_of_a_slow_kernel_under_jit(key):
 
     x, info = jax.jit(run)(le.constrained_normal(**named("paper_inequalities")))
     assert min(info.ess, least_size(x)) > 1000
+
+
+WITH_LONG_TAILS = {
+    "flux": problems.ecoli_core,
+    "uniform flux": lambda: problems.ecoli_core() | dict(cov=None, precision=0),
+    "simplex": functools.partial(problems.simplex, 30, seed=7),
+    "uniform simplex": lambda: dict(mean=np.zeros(20), precision=0, lower=0, C=np.ones(20), d=-1),
+}
+
+
+@pytest.mark.parametrize("name", quick_and_slow(["uniform simplex"], WITH_LONG_TAILS))
+def test_no_point_of_the_target_would_hold_a_guided_chain(name, key):
+    """A chain stays for about as many steps as its weight is times the mean. Guided draws would
+    seldom show those points, so they come from Gibbs."""
+    dist = le.constrained_normal(**WITH_LONG_TAILS[name]())
+    region = on_host(unwrap(dist).region)
+    x = le.sample(key, dist, 100, num_chains=256, method="gibbs", thin=3).reshape(25_600, -1)
+    points = (np.asarray(x) - region.reference[None]) @ region.whitened.inverse.T
+    uniforms = np.random.default_rng(0).uniform(size=(region.width, 4000))
+    usual = propose(region.proposal, uniforms)[1]
+    found = propose(region.proposal, (points - region.proposal.mean[None]).T, given=True)[1]
+    assert np.exp(found.max() - usual.max()) / np.exp(usual - usual.max()).mean() < 30
+
+
+@pytest.mark.parametrize("options", [dict(thin=3), dict(warmup=5), dict(thin="auto")])
+@pytest.mark.parametrize("n", [3, 33])
+def test_asking_for_the_info_changes_no_draw(n, options, key):
+    run = functools.partial(le.sample, key, le.constrained_normal(np.zeros(n), 1, lower=0), 8)
+    np.testing.assert_allclose(run(**options), run(**options, return_info=True)[0])
 
 
 def test_the_warning_names_a_thinning_that_does(key):

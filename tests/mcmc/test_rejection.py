@@ -65,6 +65,26 @@ def test_thin_intervals_and_far_tails_have_their_laws(key, dtype):
     assert stats.kstest(x[:, 2], stats.expon(0, 1 / rate).cdf).pvalue > 1e-5
 
 
+@pytest.mark.parametrize("shared", [4e2, 4e6, 4e10])
+def test_variables_that_share_a_huge_variance(shared, key):
+    """Their sum is then a normal of its own, and the density of either is flat given that."""
+    cov = np.diag([0.04, 0.04, 0.09])
+    cov[:2, :2] += shared * np.array([[1, -1], [-1, 1]])
+    dist = le.constrained_normal([-0.5, -0.5, -0.3], cov, lower=0)
+    total = stats.norm(-1, 0.08**0.5)
+    first, second = (total.expect(lambda s, k=k: s**k, lb=0, ub=3) for k in (1, 2))
+    assert_mean(draw(key, dist)[..., :2], second / first / 2)
+    assert unwrap_tilted(dist).region.tilt.acceptance > 0.5
+
+
+def test_the_tilt_is_fitted_once_and_only_when_wanted(key):
+    dist = le.constrained_normal(**named("paper_both"))
+    le.sample(key, dist, 10)
+    assert "tilted" not in vars(dist)
+    assert unwrap_tilted(dist) is unwrap_tilted(dist)
+    assert unwrap_tilted(dist.with_mean(np.ones(4))) is not unwrap_tilted(dist)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["gibbs", "guided", "hmc", "lin_ess"])
 def test_the_kernels_agree_with_exact_draws(method, key):
