@@ -14,8 +14,9 @@ import jax_lin_ess as le
 from benchmarks import common, problems
 from benchmarks.costs import accepts
 from benchmarks.ess import judge
-from jax_lin_ess.distribution import unwrap_tilted
+from jax_lin_ess.distribution import unwrap_for
 from jax_lin_ess.mcmc.choice import METHODS
+from jax_lin_ess.prepare.routes import tilted
 
 RUNS = ((4, 2000), (64, 250), (1024, 50))  # chains, draws
 
@@ -27,7 +28,7 @@ HOPELESS = 8
 
 
 def contenders(dist, chains):
-    region = unwrap_tilted(dist).region
+    region = unwrap_for(tilted, dist).region
     kernels = [k for k in METHODS.values() if k.cost and (not k.is_exact or accepts(dist))]
     # The time of a step alone: a kernel's mixing is what the model may have wrong.
     step = {k.method: k.cost.per_step(region, chains, True) for k in kernels}

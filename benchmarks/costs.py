@@ -10,8 +10,9 @@ from scipy.optimize import nnls
 
 import jax_lin_ess as le
 from benchmarks import common, problems
-from jax_lin_ess.distribution import unwrap, unwrap_tilted
+from jax_lin_ess.distribution import unwrap, unwrap_for
 from jax_lin_ess.mcmc.choice import METHODS, best_kernel
+from jax_lin_ess.prepare.routes import tilted
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
 """Variables and constraints."""
@@ -36,11 +37,11 @@ def step_nanoseconds(dist, method, chains):
 
 
 def accepts(dist):
-    return unwrap_tilted(dist).region.tilt.acceptance > 0.01
+    return unwrap_for(tilted, dist).region.tilt.acceptance > 0.01
 
 
 def region_for(dist, kernel):
-    return (unwrap_tilted if kernel.is_exact else unwrap)(dist).region
+    return (unwrap_for(tilted, dist) if kernel.is_exact else unwrap(dist)).region
 
 
 def predicted(region, chains):

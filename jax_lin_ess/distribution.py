@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from jax_lin_ess.prepare.arguments import (
 from jax_lin_ess.prepare.membership import with_start
 from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
-from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare, tilted
+from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare
 from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
 from jax_lin_ess.sparse.recognise import recognise
 
@@ -221,13 +222,12 @@ def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:
     return as_dense(unwrap_any(dist), use)
 
 
-def unwrap_tilted(dist: ConstrainedNormal) -> Dense:
-    """A known tilt takes as long to fit as all the rest, so it is kept beside the leaves."""
-    if "tilted" in vars(dist):
-        return vars(dist)["tilted"]
-    found = tilted(unwrap(dist))
+def unwrap_for(refine: Callable[[Dense], Dense], dist: ConstrainedNormal) -> Dense:
+    """With a part that is slow to make and seldom wanted. If known, that is kept with `dist`."""
+    kept = vars(dist).setdefault("refined", {})
+    found = kept.get(refine) or refine(unwrap(dist))
     if is_concrete(found):
-        vars(dist)["tilted"] = found
+        kept[refine] = found
     return found
 
 

@@ -14,13 +14,15 @@ from jax_lin_ess._numerics.tracing import (
     possibly,
     runs_now,
     surely,
+    without_tangents,
 )
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_tilted
+from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_for
 from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel, candidates
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Kernel
+from jax_lin_ess.mcmc.pilot import TRUSTED, measured
 from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.rejection import HOPELESS, REJECTION
 from jax_lin_ess.mcmc.run import Inputs
@@ -28,7 +30,7 @@ from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Dense, Prepared
-from jax_lin_ess.prepare.routes import fitted
+from jax_lin_ess.prepare.routes import fitted, tilted
 from jax_lin_ess.sparse.prepare import as_dense
 
 T = TypeVar("T")
@@ -135,25 +137,29 @@ def _read_init(init: Numbers, chains: int, n: int) -> jax.Array:
 
 
 def _ready_for(
-    wrapped: ConstrainedNormal, dist: Dense, kernel: Kernel | None, goes_on: bool, single: bool
+    wrapped: ConstrainedNormal, dist: Dense, kernel: Kernel | None, goes_on: bool, plan: Plan
 ) -> tuple[Dense, Kernel | None]:
     """`dist` with as much fitted as the kernel needs, and that kernel if it is settled.
 
     `goes_on` says that the chains have a start and a warm-up of the user's own. Independent draws
-    only beat a chain that must warm up for a `single` draw.
+    only beat a chain that must warm up for a single draw.
     """
     if not dist.region.num_constraints:
         return dist, UNCONSTRAINED
     if kernel is REJECTION:
-        dist = unwrap_tilted(wrapped)
+        dist = unwrap_for(tilted, wrapped)
         _check_acceptance(dist)
         return dist, kernel
-    known = is_concrete(dist.region.reference) and not possibly(dist.needs_refit)
-    if single and known and not goes_on and dist.region.width <= WORTH_TILTING:
-        return unwrap_tilted(wrapped), kernel
     if goes_on and kernel is not GUIDED and (kernel or surely(dist.needs_refit)):
         return dist, kernel or GIBBS  # exact along the old axes, so nothing needs fitting
-    return fitted(dist), kernel
+    if goes_on or not is_concrete(without_tangents(dist)):
+        return fitted(dist), kernel
+    tilts = plan.single and dist.region.width <= WORTH_TILTING and not possibly(dist.needs_refit)
+    dist = unwrap_for(tilted, wrapped) if tilts else fitted(dist)
+    best = best_kernel(dist.region, plan.num_chains, plan.single, jax.default_backend() == "cpu")
+    if plan.warmup is None and fetched(dist.region.mixing.gibbs_time) > TRUSTED and best is GIBBS:
+        dist = unwrap_for(measured, wrapped)
+    return dist, kernel
 
 
 def read_request(
@@ -206,7 +212,7 @@ def read_request(
     stale = False
     if isinstance(dist, Dense):
         goes_on = init is not None and warmup is not None
-        dist, kernel = _ready_for(wrapped, dist, METHODS.get(method), goes_on, plan.single)
+        dist, kernel = _ready_for(wrapped, dist, METHODS.get(method), goes_on, plan)
         stale = possibly(dist.needs_refit)
     elif candidates(dist.region)[0].is_exact:
         (kernel,) = candidates(dist.region)

@@ -92,12 +92,18 @@ def everything(key, mean, route):
     return draws.mean() + average + le.log_prob(dist, draws[0, 0], key=key)
 
 
+@functools.cache
+def batch_of(route):
+    """One function for each route, so that JAX finds its programs."""
+    return jax.jit(jax.vmap(jax.value_and_grad(functools.partial(everything, route=route), 1)))
+
+
 @pytest.mark.parametrize("route", ["with_mean", "callback", "device"])
 @pytest.mark.parametrize("how", ["shard_map", "vmap"])
 def test_a_sharded_batch_of_problems(route, how):
     mesh, keys = jax.make_mesh((2,), ("c",)), jax.random.split(KEY, 2)
-    batch = jax.vmap(jax.value_and_grad(functools.partial(everything, route=route), 1))
-    alone = jax.jit(batch)(keys, MEANS)
+    batch = batch_of(route)
+    alone = batch(keys, MEANS)
     if how == "shard_map":
         batch = jax.shard_map(batch, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
     ours = jax.jit(batch)(on(mesh, keys), on(mesh, MEANS))

@@ -5,12 +5,14 @@ import arviz
 import jax
 import numpy as np
 import pytest
+from scipy import linalg
 
 import jax_lin_ess as le
 from benchmarks import problems
 from jax_lin_ess._numerics.arrays import on_host
 from jax_lin_ess.approximation.proposal import propose
-from jax_lin_ess.distribution import unwrap
+from jax_lin_ess.distribution import unwrap, unwrap_for
+from jax_lin_ess.mcmc.pilot import measured
 from tests.support import named, quick_and_slow
 
 
@@ -77,6 +79,30 @@ def test_no_point_of_the_target_would_hold_a_guided_chain(name, key):
     usual = propose(region.proposal, uniforms)[1]
     found = propose(region.proposal, (points - region.proposal.mean[None]).T, given=True)[1]
     assert np.exp(found.max() - usual.max()) / np.exp(usual - usual.max()).mean() < 30
+
+
+def cornered():
+    """Uniform fluxes, beside enough crowded constraints that guided draws are of no use."""
+    flux, crowd = WITH_LONG_TAILS["uniform flux"](), problems.random_polytope(12, 60)
+    rows, C = linalg.block_diag(flux["A"], crowd["A"]), np.pad(flux["C"], [(0, 0), (0, 12)])
+    b = np.r_[flux["b"], crowd["b"]]
+    return le.constrained_normal(np.zeros(107), precision=0, A=rows, b=b, C=C)
+
+
+@pytest.mark.slow
+def test_the_warm_up_is_measured_where_the_forecast_is_too_hopeful(key):
+    dist = cornered()
+    x, info = le.sample(key, dist, 20_000, method="gibbs", return_info=True)
+    time, mixing = 80_000 / info.ess, unwrap_for(measured, dist).region.mixing
+    assert unwrap(dist).region.mixing.gibbs_time < time / 2 < mixing.gibbs_time < 4 * time
+
+    def under_jit(key):
+        return le.sample(key, fresh, 5, method="gibbs")
+
+    fresh, mesh = cornered(), jax.make_mesh((1,), ("all",))
+    run = jax.shard_map(under_jit, mesh=mesh, in_specs=jax.P(), out_specs=jax.P())
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jax.jit(run)(key), x[:, :5], atol=1e-3)
 
 
 @pytest.mark.parametrize("options", [dict(thin=3), dict(warmup=5), dict(thin="auto")])

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
-from jax_lin_ess.distribution import unwrap_tilted
+from jax_lin_ess.distribution import unwrap_for
+from jax_lin_ess.prepare.routes import tilted
 from tests.support import (
     REFERENCE,
     assert_feasible,
@@ -74,15 +75,15 @@ def test_variables_that_share_a_huge_variance(shared, key):
     total = stats.norm(-1, 0.08**0.5)
     first, second = (total.expect(lambda s, k=k: s**k, lb=0, ub=3) for k in (1, 2))
     assert_mean(draw(key, dist)[..., :2], second / first / 2)
-    assert unwrap_tilted(dist).region.tilt.acceptance > 0.5
+    assert unwrap_for(tilted, dist).region.tilt.acceptance > 0.5
 
 
 def test_the_tilt_is_fitted_once_and_only_when_wanted(key):
     dist = le.constrained_normal(**named("paper_both"))
     le.sample(key, dist, 10)
-    assert "tilted" not in vars(dist)
-    assert unwrap_tilted(dist) is unwrap_tilted(dist)
-    assert unwrap_tilted(dist.with_mean(np.ones(4))) is not unwrap_tilted(dist)
+    assert "refined" not in vars(dist)
+    assert unwrap_for(tilted, dist) is unwrap_for(tilted, dist)
+    assert unwrap_for(tilted, dist.with_mean(np.ones(4))) is not unwrap_for(tilted, dist)
 
 
 @pytest.mark.slow
@@ -120,10 +121,10 @@ def test_a_hopeless_problem_raises_at_once_or_gives_nan(key):
 
 def test_a_weight_above_the_bound_is_an_error(key):
     dist = le.constrained_normal(**named("paper_both"))
-    region = unwrap_tilted(dist).region
+    region = unwrap_for(tilted, dist).region
     intervals = region.tilt.intervals._replace(log_mass=region.tilt.intervals.log_mass - 0.2)
     region = region._replace(tilt=region.tilt._replace(intervals=intervals))
-    vars(dist)["tilted"] = dataclasses.replace(unwrap_tilted(dist), region=region)
+    vars(dist)["refined"][tilted] = dataclasses.replace(unwrap_for(tilted, dist), region=region)
     with pytest.raises(ValueError, match="above its bound"):
         draw(key, dist)
 

@@ -138,6 +138,7 @@ def test_an_estimate_does_not_depend_on_how_rows_nearly_coincide(seed, key):
     assert_within(value, truth, error)
 
 
+@np.errstate(divide="ignore")
 def test_a_row_is_met_although_rounding_left_its_site_negative():
     rows, curvature = np.array([[1, 0], [0, 1], [0.6, 0.8]]), np.array([0.5, 0.5, -1e-20])
     assert (schedule(rows, curvature, np.int32(-1), np.True_).stage < 2).all()
