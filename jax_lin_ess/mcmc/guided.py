@@ -102,7 +102,7 @@ GUIDED = Kernel(
     lambda region: region.whitened,
     bind,
     enter,
-    batches_noise=True,
+    batched_rows=BATCHED_ROWS,
     group_size=group_size,
     cost=Cost(
         _steps,

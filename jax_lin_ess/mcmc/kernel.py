@@ -81,7 +81,7 @@ LAUNCH, SPEEDUP = 5000, 200
 next, and how many times faster than the two cores of the benchmarks it does their arithmetic."""
 
 BATCHED_ROWS = 1024
-"""About so many draws of a kernel that `batches_noise` share each launch."""
+"""Draws that are worked on together: enough to spread the cost of an operation."""
 
 
 class Cost(NamedTuple):
@@ -122,8 +122,8 @@ class Kernel:
     """Both take the kind of region that the kernel is for."""
     enter: Callable[..., State] = lambda region, a, forget: State(a)
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
-    batches_noise: bool = False
-    """Whether `noise` is worth drawing for many steps at a time."""
+    batched_rows: int = 0
+    """If `noise` is worth drawing for many steps at a time, up to how many of all chains."""
     group_size: Callable[[int], int] = lambda chains: chains
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None

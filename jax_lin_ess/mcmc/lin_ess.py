@@ -18,7 +18,7 @@ from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.random import Keys, normal, uniform
 from jax_lin_ess._numerics.special import arccot, sine
 from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.mcmc.kernel import Kernel, Noise, State, Transition
+from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Kernel, Noise, State, Transition
 
 
 class _Walk(NamedTuple):
@@ -114,4 +114,4 @@ def bind(region: Region) -> Transition:
     return Transition(noise, move_all, refresh=lambda state: enter(region, state.a))
 
 
-LIN_ESS = Kernel("lin_ess", lambda region: region.standard, bind, enter, batches_noise=True)
+LIN_ESS = Kernel("lin_ess", lambda region: region.standard, bind, enter, batched_rows=BATCHED_ROWS)

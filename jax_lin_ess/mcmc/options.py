@@ -221,6 +221,8 @@ def read_request(
     good = dist.ok if inside is None else dist.ok & fetched(inside)
     if kernel is None or warmup is None:
         best, other = (best_kernel(dist.region, chains, plan.single, on) for on in (True, False))
+        if kernel and not best:  # one sure kernel warms up, so that not every one is compiled
+            best = other = GIBBS
         plan = plan._replace(best=best, elsewhere=None if other is best else other)
 
     plan = plan._replace(kernel=kernel, warmup=warmup, thin=every, fitted=not stale)

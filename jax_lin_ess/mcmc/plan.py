@@ -9,9 +9,8 @@ from jax_lin_ess._numerics.arrays import Array, shared
 from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.prepare.prepared import Target
 
-CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK = 2**21, (256, 1024), 512
-"""Noise is drawn for so many steps of all chains at a time: enough to spread the cost of an
-operation, and few enough to stay in the cache."""
+CHUNK_NUMBERS, LEAST_CHUNK_ROWS, LONGEST_CHUNK = 2**21, 256, 1024
+"""Noise is drawn for so many steps of all chains at a time, that it stays in the cache."""
 
 BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 """A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
@@ -57,11 +56,12 @@ def choose_sizes(plan: Plan, kernel: Kernel, region: Target) -> Sizes:
         wanted = np.clip(numbers // (region.size + region.reference.size), *rows) // local
         return 2 ** int(np.log2(np.clip(wanted, 1, most)))
 
-    chunk = steps(CHUNK_NUMBERS, CHUNK_ROWS, LONGEST_CHUNK) if kernel.batches_noise else 1
+    rows = LEAST_CHUNK_ROWS, kernel.batched_rows
+    chunk = steps(CHUNK_NUMBERS, rows, LONGEST_CHUNK) if kernel.batched_rows else 1
     if plan.eager:
-        keep = steps(BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK)
+        keep = max(steps(BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK), chunk)
     else:  # there may be a large batch, and there is no Python to keep busy
-        keep = min(steps(0, BLOCK_ROWS, LONGEST_CHUNK), plan.num_draws)
+        keep = min(max(steps(0, BLOCK_ROWS, LONGEST_BLOCK), chunk), plan.num_draws)
         chunk = min(chunk, plan.num_draws * (plan.thin or chunk))
     keep = min(keep, max(MOST_NUMBERS // (local * region.reference.size), 1))
     return Sizes(group_size=group_size, groups=-(-chains // group_size), chunk=chunk, keep=keep)

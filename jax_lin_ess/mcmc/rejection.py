@@ -27,7 +27,7 @@ HOPELESS = 1e-4
 PATIENCE = 200
 """A slot is given up after this many times the proposals that it should need."""
 
-ROUNDS, WIDTHS = 4, (16, 512)
+ROUNDS, WIDTHS = 4, (16, BATCHED_ROWS)
 """A round has trials for this part of the slots, so that few are idle in the last rounds."""
 
 
@@ -41,8 +41,8 @@ def _stored(key_data: tuple[jax.Array, jax.Array], never: jax.Array) -> tuple[ja
     return while_loop(lambda _: never, lambda key_data: (key_data[1], key_data[0]), key_data)
 
 
-def _fill(tilt: Tilt, key: jax.Array, step: jax.Array) -> jax.Array:
-    """A draw for each `key`, `(slots, 2)`, and `step`. NaN for a weight above the bound."""
+def _fill(tilt: Tilt, key: jax.Array, step: jax.Array, wanted: jax.Array) -> jax.Array:
+    """For each wanted `key`, `(slots, 2)`, and `step`. NaN for a weight above the bound."""
     count, r, dtype = len(step), tilt.point.size, tilt.point.dtype
     trial = np.arange(np.clip(count // ROUNDS, *WIDTHS), dtype=np.int32)
     position = jnp.arange(r + 1, dtype=np.uint32)[:, None]
@@ -68,7 +68,7 @@ def _fill(tilt: Tilt, key: jax.Array, step: jax.Array) -> jax.Array:
         tried = slots.tried.at[slot].max(jnp.where(ends, limit, attempt + 1))
         return _Slots(slots.draws.at[winner].set(jnp.where(broken, np.nan, x).T), tried)
 
-    empty = _Slots(jnp.full((count, r), np.nan, dtype), jnp.zeros(count, np.int32))
+    empty = _Slots(jnp.full((count, r), np.nan, dtype), jnp.where(wanted, 0, limit))
     return while_loop(lambda slots: slots.tried.min() < limit, one_round, empty).draws
 
 
@@ -77,12 +77,14 @@ def bind(region: Region) -> Transition:
     assert tilt
 
     def noise(keys: Keys) -> Noise:
-        steps, chains = len(keys.step), len(keys.chain)
-        x = _fill(tilt, jnp.tile(keys.chain, (steps, 1)), jnp.repeat(keys.step, chains))
-        return ((tilt.point + x @ tilt.basis.T).reshape(steps, chains, -1),)
+        """Only the keys, since a draw that is not wanted should cost nothing."""
+        return keys.step, jnp.broadcast_to(keys.chain, (len(keys.step), *keys.chain.shape))
 
     def run(state: State, noise: Noise, wanted: jax.Array) -> Run:
-        (a,), last = noise, jnp.where(wanted, jnp.arange(len(wanted)), 0).max()
+        (step, key), chains = noise, len(state.a)
+        x = _fill(tilt, key.reshape(-1, 2), jnp.repeat(step, chains), jnp.repeat(wanted, chains))
+        a = (tilt.point + x @ tilt.basis.T).reshape(len(step), chains, -1)
+        last = jnp.where(wanted, jnp.arange(len(wanted)), 0).max()
         return Run(State(a[last]), a, ~jnp.isnan(a[..., 0]))
 
     return Transition.from_run(noise, run)
@@ -113,7 +115,7 @@ REJECTION = Kernel(
     "rejection",
     lambda region: region.whitened,
     bind,
-    batches_noise=True,
+    batched_rows=ROUNDS * WIDTHS[1],
     group_size=group_size,
     cost=Cost(
         lambda region: 1 + 0 * region.mixing.gibbs_time,

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jax_lin_ess._numerics.arrays import own_arithmetic
 from jax_lin_ess._numerics.autodiff import first_order_only
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.tracing import is_concrete
 from jax_lin_ess.distribution import ConstrainedNormal
 from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.mcmc.choice import Method
@@ -125,13 +126,13 @@ def sample(
     if plan.kernel is INVERSION and not (plan.mesh or plan.diagnose or plan.progress):
         assert isinstance(inputs.dist, Sparse)
         return exact_draws((plan.num_chains, plan.num_draws), inputs.dist, inputs.key, inputs.good)
-    return deliver(plan, *_draw(plan, inputs))
+    # A rule takes over a millisecond to call, and known values have no derivative.
+    return deliver(plan, *(_draw if is_concrete(inputs) else _draw_with_rule)(plan, inputs))
 
 
 _Drawn: TypeAlias = tuple[jax.Array, SampleInfo | None]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _draw(plan: Plan, inputs: Inputs) -> _Drawn:
     draws, _, info = run(plan, None, inputs)
     assert draws is not None
@@ -141,7 +142,7 @@ def _draw(plan: Plan, inputs: Inputs) -> _Drawn:
 @own_arithmetic
 def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tuple[_Drawn, _Drawn]:
     (inputs,) = first_order_only(primals)
-    (draws, info), dist = _draw(plan, inputs), inputs.dist
+    (draws, info), dist = _draw_with_rule(plan, inputs), inputs.dist
     change = read_tangent(dist, tangents[0].dist)
     tangent = draw_tangents(
         dist if plan.fitted else fitted(as_dense(dist)), change, inputs.key, draws
@@ -149,4 +150,5 @@ def _draw_jvp(plan: Plan, primals: tuple[Inputs], tangents: tuple[Inputs]) -> tu
     return (draws, info), (tangent, no_tangent(info))
 
 
-_draw.defjvp(_draw_jvp, symbolic_zeros=True)
+_draw_with_rule = jax.custom_jvp(_draw, nondiff_argnums=(0,))
+_draw_with_rule.defjvp(_draw_jvp, symbolic_zeros=True)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess._numerics.random import normal
 from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.mcmc.kernel import Kernel, State, Transition
+from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Kernel, State, Transition
 
 
 def bind(region: Region) -> Transition:
@@ -15,4 +15,6 @@ def bind(region: Region) -> Transition:
     )
 
 
-UNCONSTRAINED = Kernel("unconstrained", lambda region: region.standard, bind, batches_noise=True)
+UNCONSTRAINED = Kernel(
+    "unconstrained", lambda region: region.standard, bind, batched_rows=BATCHED_ROWS
+)

@@ -42,6 +42,13 @@ def test_small_changes_reuse_the_block(method, key, compiled):
     assert "advance" not in compiled()
 
 
+@pytest.mark.parametrize(("method", "blocks"), [("gibbs", 1), ("lin_ess", 2), ("auto", 3)])
+def test_a_named_method_spares_an_argument_the_other_kernels(method, blocks, key):
+    dist = le.constrained_normal(**problems.random_polytope(20, 20))
+    program = jax.make_jaxpr(lambda dist: le.sample(key, dist, 5, method=method))(dist)
+    assert str(program).count("name=advance") == blocks
+
+
 def test_first_draws_import_only_what_they_need():
     program = """
 import sys, jax, jax_lin_ess as le
