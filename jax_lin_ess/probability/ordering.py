@@ -116,7 +116,7 @@ def _eliminate(
     state = xp.concatenate([rows, identity(rows)]), table
     if xp is np:
         return loop(xp, r, step, state)[1]
-    return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), step, state)[1]
+    return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), jax.jit(step), state)[1]
 
 
 def _is_worth_sorting(own: Array, by_sites: Array) -> Array:

@@ -132,6 +132,8 @@ def search(polytope: Polytope, sites: Sites) -> Fitted:
     sites, dtype = Sites(*(where(polytope.bounded, a, 0) for a in sites)), polytope.rows.dtype
     accuracy = ACCURACY[dtype.name]
 
+    @or_numpy
+    @jax.jit  # `vmap` goes over a loop's body three times, but remembers a call
     def advance(old: Fitted) -> Fitted:
         change = whitening(old.white, old.sites)
         white = old.white.moved(change)

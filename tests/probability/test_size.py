@@ -11,10 +11,10 @@ from benchmarks.jobs import JOBS
 from tests.support import quick_and_slow
 
 BUDGETS = {
-    "probit": 2650,
-    "three_outcomes": 1900,
+    "probit": 2700,
+    "three_outcomes": 1850,
     "truncated_fit": 3150,
-    "polytope_mass": 2300,
+    "polytope_mass": 2350,
     "layer_density": 4200,
     "monotone_evidence": 6100,
 }
