@@ -39,5 +39,5 @@ def test_links_lead_somewhere():
         for target, heading in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists()
-            text = path.read_text().lower().replace("'", "") if heading else ""
+            text = path.read_text().lower().replace("'", "").replace("-", " ") if heading else ""
             assert not heading or f"# {heading.replace('-', ' ')}\n" in text
