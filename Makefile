@@ -6,7 +6,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo check test test-all test-compiler lint notebooks benchmarks
+.PHONY: demo check test test-slow test-compiler test-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -18,6 +18,9 @@ check: $(VENV)/.has-test
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m "slow and not truth and not long"
 
 test-all: $(VENV)/.has-test
 	$(PYTEST)

@@ -58,6 +58,7 @@ def test_no_nan_is_made_on_the_way(method, key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["auto", "gibbs", "hmc", "lin_ess"])
 def test_the_same_draws_without_jit(method, key):
     def draws():

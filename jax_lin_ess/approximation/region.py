@@ -28,7 +28,7 @@ class AffineMap(NamedTuple):
     log_det: Array  # of `directions`
 
     def offsets(self, a: Array) -> Array:
-        return a @ self.basis.T
+        return namespace(a).tensordot(a, self.basis.T, 1)  # NumPy's `@` loops over a batch
 
     def unit(self) -> Array:
         """A factor for each variable that brings it to a size of about one."""
@@ -103,6 +103,6 @@ class Region(NamedTuple):
 
     def scatter(self, uniforms: Array) -> Array:
         """Offsets with the spread of the approximation, pulled inside."""
-        a = self.proposal.mean[None] + 12**0.5 * (uniforms - 0.5)
-        gauge = self.gauge(self.whitened, a).max(-1, keepdims=True, initial=0)
-        return a / namespace(a).maximum(gauge * 1.05, 1) @ self.whitened.basis.T
+        a = 12**0.5 * (uniforms - 0.5)
+        gauge = self.gauge(self.fitted, a).max(-1, keepdims=True, initial=0)
+        return a / namespace(a).maximum(gauge * 1.05, 1) @ self.fitted.basis.T

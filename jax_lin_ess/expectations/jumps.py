@@ -53,7 +53,7 @@ def jump_terms(
     region, count, terms = dist.region, len(offsets), []
     if effect.slide is not None:
         gauge = jnp.maximum(gauges(dist, offsets).max(-1), 1 / HUGE)
-        distance = norm(offsets @ region.whitened.inverse.T)
+        distance = norm(offsets @ region.fitted.inverse.T)
         step = REACH * jnp.clip(1 / gauge - 1, 0, 1 / jnp.maximum(distance, 1))
         weights = effect.slide * reciprocal(2 * count * step)
         terms.append(jumps_along(f, offsets, step[:, None] * offsets, weights))
@@ -61,7 +61,7 @@ def jump_terms(
         # The support may move in any direction, so each draw probes a random one.
         keys = Keys(chain_keys(raw_key(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
         signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
-        deviation = norm(region.whitened.basis)
+        deviation = norm(region.fitted.basis)
         prior = reciprocal(norm(dist.support.whitener.T))
         shrink = (deviation * reciprocal(prior)).max()
         scale = jnp.where(deviation > 0, deviation, prior * jnp.where(shrink > 0, shrink, 1))

@@ -41,7 +41,7 @@ def _widened(dist: Dense) -> tuple[Region, jax.Array]:
     A flat prior leaves a direction very narrow in `z` beside the others, and a trajectory that
     crossed those would never stop bouncing. Magnified, it gains a curvature, which weights undo.
     """
-    region, directions = dist.region, dist.region.whitened.directions
+    region, directions = dist.region, dist.region.fitted.directions
     widths = norm(directions)
     widest = jnp.where(dist.support.nonzero, widths, 0).max()
     narrow = (widths < NARROW * widest).astype(widths.dtype)

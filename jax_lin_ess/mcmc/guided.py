@@ -102,7 +102,7 @@ GUIDED = Kernel(
     lambda region: region.whitened,
     bind,
     enter,
-    batched_rows=BATCHED_ROWS,
+    batched_rows=2 * BATCHED_ROWS,
     group_size=group_size,
     cost=Cost(
         _steps,

@@ -19,7 +19,7 @@ from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.certificate import Certificate, Statement, Uncertain, state
 from jax_lin_ess.prepare.error_bounds import inconsistent_rows
 from jax_lin_ess.prepare.factor import Factor
-from jax_lin_ess.prepare.linear_programs import always_tight, sparse_form, widest_margin
+from jax_lin_ess.prepare.linear_programs import always_tight, is_sparser, sparse_form, widest_margin
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.reduction import (
     UNREACHABLE,
@@ -154,17 +154,18 @@ def classify(
             return Classified(plane, constraints, z, free, is_equality, factor)
         if (far := ~(constraints.k > -FARTHEST)).any():
             raise Uncertain(free[far])
-        large, sparse = constraints.G.size > LARGE, None
-        if large and not factor.singular:
-            sparse = sparse_form(plane, constraints, rows[free], equalities[0], norm(factor.root))
+        large, A, C, sparse = constraints.G.size > LARGE, rows[free], equalities[0], None
+        sparser = large and not factor.singular and is_sparser(A, C, constraints.G)
         # A flux model has hidden equalities as a rule, and its sparse program is the quicker.
-        if not (sparse and len(z) < len(kept)):
+        if not (sparser and len(z) < len(kept)):
             centre = find_centre(identity(constraints.G), z, constraints.G, constraints.k)
             clear = constraints.G @ centre.z + constraints.k > CLEARANCE * constraints.tolerance(
                 plane, centre.z
             )
             if centre.error < 1 and clear.all():
                 return Classified(plane, constraints, centre.z, free, is_equality, factor, centre)
+        if sparser:
+            sparse = sparse_form(plane, constraints, A, C, norm(factor.root))
         margin = widest_margin(plane, constraints, sparse, rounding.constraints)
         if margin.sign > 0:
             return Classified(plane, constraints, margin.z, free, is_equality, factor)

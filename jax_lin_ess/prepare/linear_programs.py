@@ -49,12 +49,14 @@ class SparseProgram(NamedTuple):
     to_z: Array
 
 
+def is_sparser(A: Array, C: Array, G: Array) -> bool:
+    return bool(SPARSE * (np.count_nonzero(A) + np.count_nonzero(C)) <= G.size)
+
+
 def sparse_form(
     plane: Plane, constraints: ReducedConstraints, A: Array, C: Array, sd: Array
-) -> SparseProgram | None:
-    """For a regular covariance with deviations `sd`; None where `G` is as good."""
-    if SPARSE * (np.count_nonzero(A) + np.count_nonzero(C)) > constraints.G.size:
-        return None
+) -> SparseProgram:
+    """For a regular covariance with deviations `sd`."""
     rows = constraints.scale[:, None] * A * sd, reciprocal(norm(C * sd))[:, None] * C * sd
     return SparseProgram(
         scipy.sparse.csr_array(rows[0]), scipy.sparse.csr_array(rows[1]), plane.V * sd

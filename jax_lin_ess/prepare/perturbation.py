@@ -159,7 +159,7 @@ class Effect(NamedTuple):
 
 
 def gauges(dist: Dense, offsets: jax.Array) -> jax.Array:
-    affine = dist.region.whitened
+    affine = dist.region.fitted
     return dist.region.gauge(affine, offsets @ affine.inverse.T)
 
 

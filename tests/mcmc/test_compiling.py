@@ -100,6 +100,7 @@ CALLS = {
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's figures")
 @pytest.mark.parametrize("name", CALLS)
 def test_many_calls_leave_memory_flat(name, key):

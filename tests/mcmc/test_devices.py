@@ -103,7 +103,9 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["sharded_batch", "not sharded_batch"])
+@pytest.mark.parametrize(
+    "part", [pytest.param("sharded_batch", marks=pytest.mark.long), "not sharded_batch"]
+)
 def test_calls_on_two_devices(part):
     arguments = ["-q", "tests/mcmc/sharded_calls.py", "-k", part]
     assert start(f"import pytest; raise SystemExit(pytest.main({arguments}))", 2).wait(1200) == 0

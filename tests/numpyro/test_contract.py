@@ -145,6 +145,7 @@ def test_an_upgrade_cannot_silently_turn_off_the_guard_against_a_frozen_support(
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_singular_covariance_carries_the_support_with_a_latent_mean(key):
     def model():
         gap = numpyro.sample("gap", nd.Normal())

@@ -115,6 +115,7 @@ def test_maximum_likelihood_recovers_the_untruncated_normal(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_log_mass_of_a_polytope_with_many_active_constraints(key):
     dist = le.constrained_normal(**problems.random_polytope(100, 400))
     value, error = np.transpose([le.log_mass(k, dist) for k in jax.random.split(key, 4)])

@@ -17,6 +17,7 @@ BUDGETS = {
     "polytope_mass": 2350,
     "layer_density": 4200,
     "monotone_evidence": 6100,
+    "layer_draws": 3300,
 }
 
 
