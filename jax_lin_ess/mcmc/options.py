@@ -162,6 +162,12 @@ def _ready_for(
     return dist, kernel
 
 
+def _settles_soon(kernel: Kernel, dist: Prepared) -> bool:
+    if kernel is not GIBBS or not isinstance(dist, Dense):
+        return False
+    return surely(fetched(dist.region.mixing.gibbs_time) <= TRUSTED)
+
+
 def read_request(
     key: jax.Array,
     wrapped: ConstrainedNormal,
@@ -221,8 +227,8 @@ def read_request(
     good = dist.ok if inside is None else dist.ok & fetched(inside)
     if kernel is None or warmup is None:
         best, other = (best_kernel(dist.region, chains, plan.single, on) for on in (True, False))
-        if kernel and not best:  # one sure kernel warms up, so that not every one is compiled
-            best = other = GIBBS
+        if kernel and (not best or _settles_soon(kernel, dist)):
+            best = other = GIBBS  # it warms up, so that no other kernel is compiled for that
         plan = plan._replace(best=best, elsewhere=None if other is best else other)
 
     plan = plan._replace(kernel=kernel, warmup=warmup, thin=every, fitted=not stale)

@@ -49,6 +49,14 @@ def test_a_named_method_spares_an_argument_the_other_kernels(method, blocks, key
     assert str(program).count("name=advance") == blocks
 
 
+def test_gibbs_warms_itself_up_where_that_is_quick(key, compiled):
+    dist = le.constrained_normal(**problems.paper_inequalities())
+    assert le.sample(key, dist, 100, return_info=True)[1].method == "guided"
+    jax.clear_caches(), compiled()
+    le.sample(key, dist, 100, method="gibbs")
+    assert compiled() == ["advance"]
+
+
 def test_first_draws_import_only_what_they_need():
     program = """
 import sys, jax, jax_lin_ess as le
