@@ -6,6 +6,7 @@ programs will leave them.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -14,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.sharding import GSPMDSharding
 from jax.sharding import AbstractMesh, AxisType, Mesh
-from jaxlib.xla_client import HloSharding
+from jaxlib.xla_client import HloSharding, execution_stream_id
 
 from jax_lin_ess._numerics.arrays import own_arithmetic, shared
 from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import is_concrete, runs_now
 
 T = TypeVar("T")
+R = TypeVar("R")
 P = ParamSpec("P")
 
 
@@ -125,6 +127,23 @@ def device_of(mesh: Mesh | None, like: jax.Array) -> "jax.Device":
     with jax.core.eval_context():
         array = like if committed_sharding(like) else jax.device_put(0)
     return next(iter(array.devices()))
+
+
+def cpu_cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(program: Callable[[T], R], inputs: list[T], cores: int) -> list[R]:
+    """`program` of each, on so many `cores` of a CPU. It does not wait for the results.
+
+    XLA runs a loop of small kernels on one core, and the programs of one stream in turn.
+    """
+    results = []
+    for index, each in enumerate(inputs):
+        with execution_stream_id(index % cores):
+            results.append(program(each))
+    return results
 
 
 def _sharding(mesh: Mesh | None, axis: int | None, like: jax.Array) -> jax.sharding.Sharding | None:

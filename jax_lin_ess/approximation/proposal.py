@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, put, reciprocal, row
-from jax_lin_ess._numerics.fusion import stage, total
+from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, namespace, put, reciprocal, row
+from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.linalg import identity, inverse_root, matvec, norm
 from jax_lin_ess._numerics.loops import loop
 from jax_lin_ess._numerics.sequential import block_shape
@@ -175,13 +175,15 @@ def propose(
         draw_block(0, state) if blocks == 1 else loop(xp, blocks, draw_block, state)
     )
     sites = level * (proposal.curvature[:, None] * level / 2 - proposal.slope[:, None])
-    sites = total(xp.where(level + proposal.room[:, None] >= 0, sites, -np.inf))
-    return e.reshape(-1, count)[:r], log_weight + sites + (
-        proposal.log_peak - xp.log(rules.roots[:, :1]).sum()
-    )
+    # A product is several times as quick as XLA's sum, but may make NaN of an infinity.
+    sites = stage(xp.where(level + proposal.room[:, None] >= 0, sites, -HUGE))
+    sites = np.ones(len(sites), dtype) @ sites
+    log_weight = xp.where(sites > -HUGE / 2, log_weight + sites, -np.inf)
+    constant = proposal.log_peak - xp.log(rules.roots[:, :1]).sum()
+    return e.reshape(-1, count)[:r], log_weight + constant
 
 
-KEPT_CURVATURE = 0.3, 0.55
+KEPT_CURVATURE = 0.3, 0.7
 """The least and the greatest share of a site's curvature that is left. A site keeps the least, plus
 the prior's share of the precision along its normal: where that is flat, the tails are exponential.
 On a uniform polytope of 24 dimensions, keeping 0.65 gave weights of 1e8 times their mean, and

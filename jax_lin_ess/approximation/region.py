@@ -4,6 +4,7 @@ Every position is an offset from a reference point in the bulk, so that float32 
 regions and far tails.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ INWARD, MOST_GAUGE = 0.999, 1.01
 """A start on the boundary, where a chain could stick, is pulled in to the first gauge. One past the
 second is outside by more than rounding, and stays outside."""
 
+ONE_THREAD = 2**17
+"""NumPy's BLAS does a product of twice so many terms alone. After a larger one its other threads
+spin, and take the cores from the chains."""
+
 
 class AffineMap(NamedTuple):
     """From coordinates `a` to the variables, to the slacks, and to the standard normal `z`."""
@@ -28,7 +33,11 @@ class AffineMap(NamedTuple):
     log_det: Array  # of `directions`
 
     def offsets(self, a: Array) -> Array:
-        return namespace(a).tensordot(a, self.basis.T, 1)  # NumPy's `@` loops over a batch
+        if namespace(a) is not np or not a.size:
+            return a @ self.basis.T
+        *batch, r = a.shape
+        rows = math.gcd(a.size // r, 1 << (ONE_THREAD // self.basis.size).bit_length())
+        return (a.reshape(-1, rows, r) @ self.basis.T).reshape(*batch, -1)
 
     def unit(self) -> Array:
         """A factor for each variable that brings it to a size of about one."""

@@ -22,8 +22,8 @@ from jax_lin_ess.approximation.proposal import propose
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
 
-GROUP_SIZE, MOST_GROUPS = 4, 4
-"""Up to sixteen chains run four at a time: proposals are batched over steps, at any width."""
+GROUP_SIZE, MOST_GROUPS = 2, 8
+"""Up to sixteen chains run two at a time: proposals are batched over steps, at any width."""
 
 GREATEST_GAIN = 30
 """In log weight, as the mark sees it: a chain that starts weightless keeps a mark above zero."""

@@ -30,7 +30,7 @@ from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_array, as_count, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Dense, Prepared
-from jax_lin_ess.prepare.routes import fitted, tilted
+from jax_lin_ess.prepare.routes import fitted, fitted_for_chains, tilted
 from jax_lin_ess.sparse.prepare import as_dense
 
 T = TypeVar("T")
@@ -153,7 +153,7 @@ def _ready_for(
     if goes_on and kernel is not GUIDED and (kernel or surely(dist.needs_refit)):
         return dist, kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     if goes_on or not is_concrete(without_tangents(dist)):
-        return fitted(dist), kernel
+        return (fitted if kernel is GUIDED else fitted_for_chains)(dist), kernel
     tilts = plan.single and dist.region.width <= WORTH_TILTING and not possibly(dist.needs_refit)
     dist = unwrap_for(tilted, wrapped) if tilts else fitted(dist)
     best = best_kernel(dist.region, plan.num_chains, plan.single, jax.default_backend() == "cpu")

@@ -18,6 +18,9 @@ BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 MOST_NUMBERS = 2**20
 """Of a block, however few draws that leaves it."""
 
+LEAST_SHARE = 16
+"""Chains that are worth a core of their own, whatever the kernel."""
+
 
 class Plan(NamedTuple):
     """The static arguments of a run."""
@@ -32,6 +35,7 @@ class Plan(NamedTuple):
     elsewhere: Kernel | None = None  # the best on an accelerator, if `best` is only on a CPU
     fitted: bool = True  # whether the approximation is known to suit the mean
     eager: bool = False  # Python calls the block, and not a `lax.scan`
+    cores: int = 1  # over which Python spreads those calls
     progress: bool = False
     diagnose: bool = False
     measure: bool = False  # the effective size too
@@ -48,15 +52,17 @@ class Sizes(NamedTuple):
 
 def choose_sizes(plan: Plan, kernel: Kernel, region: Target) -> Sizes:
     """An eager run's layout ignores its length, so that other runs find its block compiled."""
-    chains = plan.num_chains
-    group_size = kernel.group_size(chains) if plan.eager and plan.mesh is None else chains
+    group_size = chains = plan.num_chains
+    if plan.eager and plan.mesh is None:
+        shares = max(min(plan.cores, chains // LEAST_SHARE), 1)
+        group_size = kernel.group_size(chains) if shares == 1 else -(-chains // shares)
     local = group_size // (plan.mesh.size if plan.mesh else 1)
 
     def steps(numbers: int, rows: tuple[int, int], most: int) -> int:
         wanted = np.clip(numbers // (region.size + region.reference.size), *rows) // local
         return 2 ** int(np.log2(np.clip(wanted, 1, most)))
 
-    rows = LEAST_CHUNK_ROWS, kernel.batched_rows
+    rows = LEAST_CHUNK_ROWS, kernel.batched_rows // (2 if group_size < chains else 1)
     chunk = steps(CHUNK_NUMBERS, rows, LONGEST_CHUNK) if kernel.batched_rows else 1
     if plan.eager:
         keep = max(steps(BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK), chunk)

@@ -7,7 +7,7 @@ import contextlib
 import functools
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -15,7 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
-from jax_lin_ess._numerics.devices import device_of, placed
+from jax_lin_ess._numerics.devices import (
+    committed_sharding,
+    cpu_cores,
+    device_of,
+    placed,
+    side_by_side,
+)
 from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
 from jax_lin_ess._numerics.random import Stream, raw_key
 from jax_lin_ess._numerics.tracing import on_device, runs_now
@@ -63,37 +69,27 @@ def _run_blocks(
     dist, setting = inputs.dist, inputs.setting()
     region, sizes = dist.region, choose_sizes(plan, kernel, dist.region)
     groups = start(kernel, sizes, stream, plan.warmup is None, region, raw_key(inputs.key), offsets)
-    groups = [
-        Chains(
-            *placed(group[:3], plan.mesh, 0, region.reference),
-            placed(group.path, plan.mesh, 1, region.reference),
-        )
-        for group in groups
-    ]
-    carry, schedule = (
-        (groups, no_records(plan, statistic, region.reference)),
-        blocks(plan.num_draws, sizes.keep),
-    )
+    if plan.mesh or committed_sharding(region.reference):
+        place = functools.partial(placed, mesh=plan.mesh, like=region.reference)
+        groups = [Chains(*place(each[:3], axis=0), place(each.path, axis=1)) for each in groups]
+    records = no_records(plan, statistic, region.reference)
+    schedule = blocks(plan.num_draws, sizes.keep)
     warmup = (
         default_warmup(kernel, region)
         if plan.warmup is None
         else shared(np.array(plan.warmup, np.int32))
     )
 
-    def run_block(
-        carry: _Carry, block: Block, ranges: Iterable[tuple[int | Array, int | Array]]
-    ) -> _Carry:
-        (groups, records), xp = carry, namespace(block.first)
-        for begin, end in ranges:
-            steps = StepRange(*(xp.int32(n) for n in (begin, end, block.first * thin, thin)))
-            groups = [
-                advance(kernel, sizes.chunk, plan.mesh, region, steps, warmup, g) for g in groups
-            ]
-            jax.block_until_ready(groups[-1].moves if plan.eager else ())
-        paths = [group.path for group in groups]
-        return groups, record(
-            plan, statistic, records, block, kernel.affine(region), paths, setting, inputs.good
+    def moved(groups: list[Chains], block: Block, begin: Array, end: Array) -> list[Chains]:
+        steps = StepRange(
+            *map(namespace(block.first).int32, (begin, end, block.first * thin, thin))
         )
+        move = functools.partial(advance, kernel, sizes.chunk, plan.mesh, region, steps, warmup)
+        return side_by_side(move, groups, plan.cores)
+
+    def recorded(records: Records, block: Block, groups: list[Chains]) -> Records:
+        paths, affine = [group.path for group in groups], kernel.affine(region)
+        return record(plan, statistic, records, block, affine, paths, setting, inputs.good)
 
     def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
         begin = namespace(block.first).where(block.first > 0, block.first * thin, -warmup)
@@ -102,23 +98,30 @@ def _run_blocks(
     if not plan.eager:
         # A bad problem must not prolong the warm-up of a batch.
         longest = max_over_batch(jnp.where(dist.ok, warmup, 0)) if plan.warmup is None else warmup
-        return scan(
-            lambda c, b: (run_block(c, b, [steps_of(b, longest)]), None),
-            carry,
-            jax.tree.map(jnp.asarray, schedule),
-        )[0]
+
+        def run_block(carry: _Carry, block: Block) -> tuple[_Carry, None]:
+            groups = moved(carry[0], block, *steps_of(block, longest))
+            return (groups, recorded(carry[1], block, groups)), None
+
+        return scan(run_block, (groups, records), jax.tree.map(jnp.asarray, schedule))[0]
 
     total = int(warmup) + plan.num_draws * int(thin)
     # The clock sets the ranges, and processes that share a mesh must run the same ones.
     paced = plan.mesh is None or jax.process_count() == 1
+    finished: list[tuple[Block, list[Chains]]] = []
     with contextlib.closing(Pace(total, sizes.chunk, plan.progress and paced)) as pace:
         for block in map(Block, *schedule):
-            begin, end = map(int, steps_of(block, warmup))
-            carry = run_block(carry, block, pace.ranges(begin, end) if paced else [(begin, end)])
-    return carry
+            whole = steps_of(block, warmup)
+            for steps in pace.ranges(*map(int, whole)) if paced else [whole]:
+                groups = moved(groups, block, *map(_count, steps))
+                if finished:  # it is recorded while the next one runs
+                    records = recorded(records, *finished.pop())
+                jax.block_until_ready([group.moves for group in groups])
+            finished.append((block, groups))
+    return groups, recorded(records, *finished.pop())
 
 
-def _count(number: int) -> Array:
+def _count(number: int | Array) -> Array:
     return shared(np.array(number, np.int32))
 
 
@@ -182,9 +185,9 @@ _run_traced = jit(functools.partial(_run, None), static_argnums=0)
 def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
     """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
     if runs_now(inputs):
-        if plan.elsewhere:
-            on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
-            plan = plan._replace(best=plan.best if on_cpu else plan.elsewhere, elsewhere=None)
+        on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
+        best = plan.best if on_cpu else plan.elsewhere or plan.best
+        plan = plan._replace(best=best, elsewhere=None, cores=cpu_cores() if on_cpu else 1)
         with jax.core.eval_context():  # so that it finds the programs of a plain call
             return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
     return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)

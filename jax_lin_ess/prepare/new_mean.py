@@ -37,6 +37,7 @@ class _Moved(NamedTuple):
     reference: Array
     centre: Array
     slack: Array
+    displacement: Array
 
 
 def _follow(dist: Dense, delta: jax.Array, slide: jax.Array) -> tuple[Region, jax.Array]:
@@ -108,9 +109,8 @@ def _move(dist: Dense, mean: Array) -> _Moved:
         lost = lost | (far > UNREACHABLE / 2)
     status = xp.where(lost & (status <= int(Status.POINT)), np.int32(Status.FAILED), status)
     status = xp.where(xp.isfinite(mean).all(), status, np.int32(Status.INVALID))
-    return _Moved(
-        status=status, reference=region.reference, centre=region.centre, slack=region.slack
-    )
+    across = abs(region.standard.G @ slide).max(initial=0)
+    return _Moved(status, region.reference, region.centre, region.slack, dist.displacement + across)
 
 
 def move_mean(dist: Dense, mean: jax.Array) -> Dense:
@@ -126,4 +126,5 @@ def move_mean(dist: Dense, mean: jax.Array) -> Dense:
             reference=moved.reference, centre=moved.centre, slack=moved.slack
         ),
         needs_refit=stale,
+        displacement=moved.displacement,
     )

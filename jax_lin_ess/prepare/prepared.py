@@ -150,7 +150,10 @@ class Dense(Prepared):
     rounding: Rounding
     needs_refit: jax.Array
     """Whether the mean has moved since the region was fitted. Were this static, `with_mean` would
-    change the pytree's structure."""
+    change the pytree's structure, which the carry of a `scan` must keep."""
+    displacement: jax.Array
+    """How far, in standard deviations across a constraint. Until the mean moves it is weakly
+    typed, which a trace can see."""
     full_rank: bool = dataclasses.field(metadata={"static": True})
     """Whether the covariance is known to be regular before any value is."""
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import (
+    HUGE,
     MANY_ROUNDINGS,
     Array,
     epsilon,
@@ -36,7 +37,7 @@ from jax_lin_ess._numerics.tracing import (
 from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.approximation.fit import refit
 from jax_lin_ess.approximation.minimax import fit_tilt
-from jax_lin_ess.approximation.region import Region
+from jax_lin_ess.approximation.region import Mixing, Region
 from jax_lin_ess.errors import Status
 from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.callback import prepare_by_callback
@@ -52,6 +53,8 @@ LONGEST_MOVE = 1e4
 """A known mean that moves this many standard deviations is prepared afresh: the old region would
 have lost its digits on the way."""
 
+LONGEST_UNFITTED = 30
+"""Past so many standard deviations, the longest warm-up may not do in the old coordinates."""
 
 MODERATE = 30
 """A box is, if it lies within this many standard deviations of the mean, and is no thinner than one
@@ -83,6 +86,11 @@ def is_plain_box(problem: Problem, dtype: np.dtype) -> bool:
     )
 
 
+def _no_displacement(dtype: np.dtype) -> jax.Array:
+    with jax.core.eval_context(), jax.enable_x64(dtype == np.float64):
+        return jax.device_put(0.0)
+
+
 def _assembled(
     problem: Problem, rounding: Rounding, dtype: np.dtype, geometry: Geometry, full_rank: bool
 ) -> Dense:
@@ -96,6 +104,7 @@ def _assembled(
         region=region,
         rounding=rounding,
         needs_refit=fresh,
+        displacement=_no_displacement(dtype),
         full_rank=full_rank,
     )
 
@@ -217,8 +226,30 @@ def fitted(dist: Dense) -> Dense:
             sound = shared(np.array(False))
     else:
         region, sound = _refit_on_device(region) if surely(wanted) else _refit_if(wanted, region)
-    fresh = cast(shared(np.array(False)), dist.dtype)
-    return dataclasses.replace(dist, region=region, needs_refit=fresh).unless(sound, Status.FAILED)
+    fresh, zero = cast(shared(np.array(False)), dist.dtype), _no_displacement(dist.dtype)
+    dist = dataclasses.replace(dist, region=region, needs_refit=fresh, displacement=zero)
+    return dist.unless(sound, Status.FAILED)
+
+
+def fitted_for_chains(dist: Dense) -> Dense:
+    """`fitted`, with no refit to compile for an argument of `jit` whose mean has not been moved.
+
+    A `lax.cond`, or a function that was compiled ahead of time, can give a moved one that type
+    too. Its chains then run in the old coordinates: slower, but exact unless they are guided.
+    """
+    if is_concrete(dist.displacement) or not jax.typeof(dist.displacement).weak_type:
+        return fitted(dist)
+    mixing, stretch = dist.region.mixing, 1 + without_tangents(dist.displacement)
+    mixing = Mixing(
+        gibbs_time=mixing.gibbs_time * stretch**2,
+        densities=mixing.densities * stretch,
+        width=jnp.minimum(mixing.width * stretch, 1),
+        guided_time=jax.tree.map(
+            lambda t: jnp.where(dist.needs_refit, HUGE, t), mixing.guided_time
+        ),
+    )
+    dist = dataclasses.replace(dist, region=dist.region._replace(mixing=mixing))
+    return dist.unless(stretch < LONGEST_UNFITTED, Status.FAILED)
 
 
 def tilted(dist: Dense) -> Dense:

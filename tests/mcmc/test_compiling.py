@@ -10,9 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
+from jax_lin_ess.mcmc import run
+from tests.support import assert_moments
 
 
 def polytope(seed=0, faces=5):
@@ -47,6 +50,32 @@ def test_a_named_method_spares_an_argument_the_other_kernels(method, blocks, key
     dist = le.constrained_normal(**problems.random_polytope(20, 20))
     program = jax.make_jaxpr(lambda dist: le.sample(key, dist, 5, method=method))(dist)
     assert str(program).count("name=advance") == blocks
+
+
+def test_an_argument_whose_mean_has_not_moved_compiles_no_refit(key):
+    def program(dist):
+        return str(jax.make_jaxpr(lambda dist: le.sample(key, dist, 5))(dist))
+
+    assert "cholesky" in program(polytope().with_mean(1))
+    assert "cholesky" not in program(polytope())
+
+
+def test_a_moved_mean_is_right_in_a_program_compiled_for_an_unmoved_one(key):
+    dist = le.constrained_normal([0, 0], 1, lower=0)
+    draw = jax.jit(lambda d: le.sample(key, d, 200, num_chains=64)).lower(dist).compile()
+    for mean in ([0, 0], [-6, 4]):
+        truth = stats.truncnorm(-np.array(mean), np.inf, mean)
+        assert_moments(draw(dist.with_mean(mean)), truth.mean(), truth.std())
+    assert np.isnan(draw(dist.with_mean([-1000, 0]))).all()
+
+
+@pytest.mark.parametrize(("method", "chains"), [("guided", 6), ("gibbs", 50)])
+def test_draws_do_not_depend_on_the_cores(method, chains, key, monkeypatch):
+    def draws(cores):
+        monkeypatch.setattr(run, "cpu_cores", lambda: cores)
+        return le.sample(key, polytope(), 20, num_chains=chains, method=method, warmup=10)
+
+    np.testing.assert_allclose(draws(1), draws(3), atol=1e-6)
 
 
 def test_gibbs_warms_itself_up_where_that_is_quick(key, compiled):
