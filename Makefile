@@ -39,7 +39,7 @@ notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) $(NOTEBOOKS)
 
 benchmarks: $(VENV)/.has-benchmarks
-	for name in tour rates steps mixing choice uniform mass probit jobs tobit models fields scale costs soak; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in tour rates steps mixing choice uniform mass probit jobs tobit models fields equalities scale costs soak; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -127,6 +127,35 @@ def ecoli_core():
                 C=balances, d=np.zeros(len(balances)))  # fmt: skip
 
 
+def laplacian(n, first, second, weights=1.0):
+    """The precision of the intrinsic field whose neighbours are these pairs."""
+    from scipy import sparse
+
+    links = sparse.coo_array((weights * np.ones(len(first)), (first, second)), (n, n))
+    return sparse.csr_array(sparse.csgraph.laplacian(links + links.T))
+
+
+def lattice(k):
+    index = np.arange(k * k).reshape(k, k)
+    return laplacian(k * k, np.r_[index[1:].ravel(), index[:, 1:].ravel()],
+                     np.r_[index[:-1].ravel(), index[:, :-1].ravel()])  # fmt: skip
+
+
+def disease_map(areas=2000, seed=0):
+    """Pairs of neighbouring areas, and each area's expected and simulated count."""
+    from scipy.spatial import Delaunay
+
+    rng = np.random.default_rng(seed)
+    centres = rng.uniform(size=(areas, 2))
+    corners = Delaunay(centres).simplices
+    pairs = np.unique(np.sort(np.r_[corners[:, :2], corners[:, 1:], corners[:, ::2]]), axis=0)
+    pairs = pairs[np.linalg.norm(np.subtract(*centres[pairs.T]), axis=1) < 4 / areas**0.5]
+    values, vectors = np.linalg.eigh(laplacian(areas, *pairs.T).toarray())
+    field = vectors[:, 1:] @ (rng.standard_normal(areas - 1) / values[1:] ** 0.5)
+    expected = rng.gamma(4, 5, areas)
+    return pairs, expected, rng.poisson(expected * np.exp(0.1 + 0.6 * field))
+
+
 def signed_field(k=100, order=1, reach=10.0, seed=0):
     """A Markov field on a k x k lattice of which only the signs are known, as in a spatial probit.
 

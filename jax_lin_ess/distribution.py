@@ -14,6 +14,7 @@ from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, possibly, 
 from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.choice import best_kernel
 from jax_lin_ess.prepare.arguments import (
+    Named,
     Numbers,
     as_point,
     check_entries,
@@ -25,7 +26,8 @@ from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
 from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare
 from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
-from jax_lin_ess.sparse.recognise import recognise
+from jax_lin_ess.sparse.prepare_field import prepare_field
+from jax_lin_ess.sparse.recognise import read_mean, recognise
 
 TINY = 1e-30
 """Smaller numbers count as zero, since devices differ in how they round toward it."""
@@ -200,21 +202,33 @@ def constrained_normal(
     covariance = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, covariance, constraints)
-    found = recognise(mean, covariance, constraints, start is not None)
-    if found and (dist := prepare_sparse(found, dtype, start is not None)):
-        dist = with_start(dist, start)
-        return _sealed(dist, fingerprint(dist.problem))
+    if dist := _structured(mean, covariance, constraints, dtype, start is not None):
+        return from_prepared(dist, start)
     problem = read_problem(mean, covariance, constraints)
     if start is None and is_plain_box(problem, dtype):
         return _deferred(problem, dtype)
     return from_problem(problem, dtype, start)
 
 
+def _structured(
+    mean: Numbers, covariance: Named, constraints: Named, dtype: np.dtype, has_start: bool
+) -> Prepared | None:
+    if (vector := read_mean(mean)) is None:
+        return None
+    if field := prepare_field(vector, covariance, constraints, dtype):
+        return field
+    found = recognise(vector, covariance, constraints, has_start)
+    return found and prepare_sparse(found, dtype, has_start)
+
+
+def from_prepared(dist: Prepared, start: Numbers | None) -> ConstrainedNormal:
+    return _sealed(with_start(dist, start), fingerprint(dist.problem))
+
+
 def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:
     check_entries(problem.arguments())
     point = None if start is None else as_point("start", start, len(problem.mean))
-    dist = with_start(prepare(problem, rounding_of(problem), dtype, point), point)
-    return _sealed(dist, fingerprint(dist.problem))
+    return from_prepared(prepare(problem, rounding_of(problem), dtype, point), point)
 
 
 def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:

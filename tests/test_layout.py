@@ -39,14 +39,15 @@ def test_no_algorithm_asks_whether_a_value_is_traced():
     asking = modules_with(r"is_concrete\(") - PUBLIC_FUNCTIONS
     assert {name for name in asking if not name.startswith(("_numerics/", "numpyro/"))} == {
         "distribution.py", "prepare/arguments.py", "prepare/routes.py", "prepare/membership.py",
-        "sparse/recognise.py", "sparse/prepare.py", "mcmc/choice.py", "probability/cdf.py",
+        "sparse/recognise.py", "sparse/prepare.py", "sparse/prepare_field.py",
+        "sparse/entries.py", "mcmc/choice.py", "probability/cdf.py",
         "probability/box.py", "probability/frame.py", "probability/normaliser.py",
         "probability/likelihood.py",
     }  # fmt: skip
 
 
 def test_only_public_functions_ask_whether_a_problem_is_sparse():
-    assert modules_with(r"if isinstance\([\w.]+, (Sparse|Dense)\)") == {
+    assert modules_with(r"if isinstance\([\w.]+, (Sparse|Dense|Field|Structured)\)") == {
         "distribution.py", "sparse/prepare.py", "approximation/mode.py", "mcmc/options.py",
         "expectations/moments.py", "probability/mass.py", "probability/density.py",
         "interop/blackjax.py",

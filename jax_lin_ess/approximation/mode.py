@@ -31,6 +31,7 @@ from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.perturbation import Tangent, linearise, read_tangent
 from jax_lin_ess.prepare.prepared import Dense
+from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.problem import Sparse
 
 SNAP = 8
@@ -147,6 +148,8 @@ def mode(dist: ConstrainedNormal) -> jax.Array:
     found = unwrap_any(dist)
     if isinstance(found, Sparse) and not found.graph:
         return _of_independent(found)
+    if isinstance(found, Field):
+        return jnp.where(found.ok, found.problem.clip(found.reference), np.nan)
     return _mode(unwrap(dist, "`mode` under a sparse precision or sparse rows"))
 
 

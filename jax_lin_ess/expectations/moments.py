@@ -13,7 +13,7 @@ from jax_lin_ess.expectations.average import Averaged, average
 from jax_lin_ess.mcmc.batch_means import Batches, Setting
 from jax_lin_ess.mcmc.diagnostics import SampleInfo
 from jax_lin_ess.mcmc.options import Options, deliver, read_request
-from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.problem import Structured
 
 
 class Moments(NamedTuple):
@@ -91,7 +91,7 @@ def moments(
 ) -> Moments | tuple[Moments, SampleInfo]:
     """`Moments(mean, cov)`, each a differentiable `Estimate`. The options are those of `sample`."""
     plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
-    if isinstance(inputs.dist, Sparse):
+    if isinstance(inputs.dist, Structured):
         inputs.dist.check_dense("The covariance of `moments`")
     (values, errors), info = average(plan, _TWO_MOMENTS, inputs)
     return deliver(plan, Moments(*map(Estimate, values, errors)), info)

@@ -23,7 +23,7 @@ from jax_lin_ess.prepare.arguments import Numbers, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.routes import fitted
-from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.problem import Structured
 
 _NO_DERIVATIVE = (
     "A kernel's step cannot be differentiated: the derivative of one transition says nothing of "
@@ -72,7 +72,7 @@ def _step(
 
 def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
     dist = unwrap_any(wrapped)
-    if isinstance(dist, Sparse) and kernel is GIBBS:
+    if isinstance(dist, Structured) and (kernel is GIBBS or not dist.num_constraints):
         (kernel,) = candidates(dist)
     else:
         dist = unwrap(wrapped, f"The `{kernel.name}` step")

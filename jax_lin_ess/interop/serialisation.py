@@ -21,7 +21,12 @@ from jax_lin_ess.prepare.covariance import Covariance
 from jax_lin_ess.prepare.prepared import Dense, Support
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import Rounding
-from jax_lin_ess.sparse.graph import Entries, Graph, Groups, Incidence, Rows
+from jax_lin_ess.sparse.band import Band, Diagonal, Places
+from jax_lin_ess.sparse.entries import Entries
+from jax_lin_ess.sparse.field import Field
+from jax_lin_ess.sparse.graph import Graph, Groups, Incidence, Pairs, Rows
+from jax_lin_ess.sparse.kriging import Equalities, Kriging
+from jax_lin_ess.sparse.pairs import Totals
 from jax_lin_ess.sparse.problem import Sparse
 
 FORMER_MODULES: dict[str, list[type]] = {
@@ -41,34 +46,14 @@ FORMER_MODULES: dict[str, list[type]] = {
 
 def name_pytrees() -> None:
     results = Estimate, Moments, Reduction, ChainState, StepInfo
-    for record in (
-        *results,
-        Support,
-        Region,
-        AffineMap,
-        Proposal,
-        Mixing,
-        Rounding,
-        Fingerprint,
-        Graph,
-        Entries,
-        Groups,
-        Rows,
-        Incidence,
-        Tilt,
-        TiltedIntervals,
-    ):
+    dense = Support, Region, AffineMap, Proposal, Mixing, Rounding, Tilt, TiltedIntervals
+    sparse = Graph, Groups, Rows, Incidence, Pairs, Totals, Kriging, Equalities, Band, Diagonal
+    for record in (*results, Fingerprint, *dense, *sparse):
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_lin_ess.{record.__name__}"
         )
-    for node in (
-        ConstrainedNormal,
-        Dense,
-        Sparse,
-        Problem,
-        SampleInfo,
-        *Covariance.__subclasses__(),
-    ):
+    prepared = ConstrainedNormal, Dense, Sparse, Field, Entries, Places, Problem
+    for node in (*prepared, SampleInfo, *Covariance.__subclasses__()):
         jax.export.register_pytree_node_serialization(
             node,
             serialized_name=f"jax_lin_ess.{node.__name__}",

@@ -22,6 +22,7 @@ KERNELS = {
     "unconstrained": "independent",
     "inversion": "independent",
     "sweeps": "gibbs",
+    "kriging": "independent",
 }
 """Each kernel's name, and the `method` that users know it by. A `SampleInfo`, which may have been
 stored, holds a place in this table: add to its end."""
@@ -124,6 +125,8 @@ class Kernel:
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
     batched_rows: int = 0
     """If `noise` is worth drawing for many steps at a time, up to how many of all chains."""
+    block_numbers: int = 2**20
+    """The most that a block keeps, however few draws that leaves it."""
     group_size: Callable[[int], int] = lambda chains: chains
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None

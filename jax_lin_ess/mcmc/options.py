@@ -189,7 +189,8 @@ def read_request(
     warmup = None if warmup is None else as_count("warmup", warmup, 0)
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"`method` must be one of {['auto', *METHODS]}; got {method!r}.")
-    if method not in ("auto", "gibbs", *(kernel.method for kernel in candidates(dist.region))):
+    at_hand = "auto", "gibbs", *(kernel.method for kernel in candidates(dist.region))
+    if method not in at_hand and dist.region.num_constraints:
         dist = as_dense(dist, f'method="{method}"')
     plan = Plan(
         num_chains=chains,

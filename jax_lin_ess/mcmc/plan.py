@@ -15,9 +15,6 @@ CHUNK_NUMBERS, LEAST_CHUNK_ROWS, LONGEST_CHUNK = 2**21, 256, 1024
 BLOCK_NUMBERS, BLOCK_ROWS, LONGEST_BLOCK = 2**19, (1024, 32_768), 1024
 """A block keeps so many draws of all chains, that Python's time between blocks hardly counts."""
 
-MOST_NUMBERS = 2**20
-"""Of a block, however few draws that leaves it."""
-
 LEAST_SHARE = 16
 """Chains that are worth a core of their own, whatever the kernel."""
 
@@ -69,7 +66,8 @@ def choose_sizes(plan: Plan, kernel: Kernel, region: Target) -> Sizes:
     else:  # there may be a large batch, and there is no Python to keep busy
         keep = min(max(steps(0, BLOCK_ROWS, LONGEST_BLOCK), chunk), plan.num_draws)
         chunk = min(chunk, plan.num_draws * (plan.thin or chunk))
-    keep = min(keep, max(MOST_NUMBERS // (local * region.reference.size), 1))
+    keep = min(keep, max(kernel.block_numbers // (local * region.reference.size), 1))
+    chunk = min(chunk, keep) if kernel.is_exact else chunk
     return Sizes(group_size=group_size, groups=-(-chains // group_size), chunk=chunk, keep=keep)
 
 

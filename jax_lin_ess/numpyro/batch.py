@@ -10,11 +10,17 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, on_device
 from jax_lin_ess.prepare.arguments import Named, Numbers, as_array, as_point, read_problem
-from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
+from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.sparse.field import Field
 
 T = TypeVar("T")
 
 COVARIANCES = ("cov", "precision", "cov_factor")
+
+
+class Fields(NamedTuple):
+    centred: Field  # with a mean of zero
+    plane: Field  # a standard normal under the same equalities
 
 
 class Batch(NamedTuple):
@@ -23,6 +29,7 @@ class Batch(NamedTuple):
     problem: Problem
     start: Array | None
     key_data: Array  # of the normaliser's key
+    fields: Fields | None = None  # these hold the matrices, if they are sparse
 
     @property
     def rank(self) -> int:
@@ -117,8 +124,6 @@ def _warn_of_column(name: str, size: int) -> None:
 
 def read_batch(mean: Numbers, named: Named, key_data: Array) -> Batch:
     """A shape that `constrained_normal` accepts means what it does there."""
-    if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
-        raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
     arrays = {k: as_array(k, v) for k, v in {"mean": mean, **named}.items() if v is not None}
     n = arrays["mean"].shape[-1] if arrays["mean"].ndim else 1
     square = [a.shape[-2:] for name, a in arrays.items() if name in COVARIANCES and a.ndim > 1]

@@ -7,6 +7,7 @@ and Newton's method inverts it. On a simplex that is the softmax. Directions off
 spare, and get a standard normal density.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -17,6 +18,7 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, epsilon, jit
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
+from jax_lin_ess.sparse.field import Field
 
 MOST_STEPS = 200
 """Each moves a logarithm by about one or more, until the last few."""
@@ -169,12 +171,14 @@ class Bijection(NamedTuple):
     cuts: Cuts | None = None
 
 
-Applied: TypeAlias = Callable[[Bijection, Array], Array]
+Applied: TypeAlias = Callable[[Bijection | Field, Array], Array]
 
 
+@functools.singledispatch
 @jit
-def forward(bijection: Bijection, u: Array) -> tuple[Array, Array]:
+def forward(bijection: Bijection | Field, u: Array) -> tuple[Array, Array]:
     """The point; and the log Jacobian determinant plus the log density of the spare part."""
+    assert isinstance(bijection, Bijection)
     (sides, spare, bounds, chart, cuts), crowding = bijection, jnp.zeros((), u.dtype)
     free = jnp.where(spare, 0, u)
     if cuts:
@@ -190,9 +194,11 @@ def forward(bijection: Bijection, u: Array) -> tuple[Array, Array]:
     ), log_weight
 
 
+@functools.singledispatch
 @jit
-def inverse(bijection: Bijection, x: Array) -> Array:
+def inverse(bijection: Bijection | Field, x: Array) -> Array:
     """The `u` with no spare part."""
+    assert isinstance(bijection, Bijection)
     sides, spare, _, chart, cuts = bijection
     y = chart.inverse @ x if chart else x
     u = sides.inverse(y)

@@ -207,6 +207,10 @@ def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -
     def applied(bijection: Bijection, x: Array) -> Array:
         return at_points(function, batch.rank, bijection, x)
 
+    x = namespace(x).broadcast_to(x, (*np.broadcast_shapes(batch.shape, x.shape[:-1]), x.shape[-1]))
+    x = x.astype(dtype)
+    if batch.fields:
+        return at_points(function, batch.rank, batch.fields.plane, x)
     constraints, singular = constraints_only(batch.problem), is_singular(batch, dtype)
     if is_separable(batch.problem) and possibly(singular):  # a certain variable is a bound
         problem, xp = batch.problem, np if is_concrete(batch) else jnp
@@ -217,8 +221,6 @@ def with_bijection(function: Applied, batch: Batch, dtype: np.dtype, x: Array) -
         singular = NEVER
     own = over(functools.partial(_from_constraints, dtype), batch.rank, constraints)
     good = own[1].all() & ~singular
-    x = namespace(x).broadcast_to(x, (*np.broadcast_shapes(batch.shape, x.shape[:-1]), x.shape[-1]))
-    x = x.astype(dtype)
     found = applied(*guarded(good, (own[0], x))) if possibly(good) else x
     return or_fallback(
         found, good, lambda b, x: applied(over(from_prepared, b.rank, b), x), batch, x

@@ -21,6 +21,7 @@ from jax_lin_ess._numerics.tracing import (
 )
 from jax_lin_ess.distribution import from_problem, unwrap
 from jax_lin_ess.numpyro.batch import Batch, at_points, over
+from jax_lin_ess.numpyro.fields import field_of
 from jax_lin_ess.numpyro.unprepared import (
     blank_mean,
     constraints_only,
@@ -123,6 +124,9 @@ def log_density(batch: Batch, dtype: np.dtype, num_draws: int, x: Array) -> Arra
     count, rank, error = math.prod(batch.shape), batch.rank, point_error(x, dtype)
     effort = max(num_draws // max(count, 1), min(num_draws, LEAST_DRAWS))
     x = x.astype(dtype)
+    if batch.fields:
+        fields = over(field_of, rank, batch)
+        return at_points(lambda field, x: field.log_density(x, error), rank, fields, x)
     problem = typed(batch.problem, dtype)
     if is_separable(problem):
         return at_points(functools.partial(_separable_density, error=error), rank, problem, x)

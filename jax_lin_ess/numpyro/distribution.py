@@ -12,12 +12,13 @@ from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import is_concrete, on_device, surely
 from jax_lin_ess.estimate import as_effort
-from jax_lin_ess.expectations.moments import moments
+from jax_lin_ess.expectations.expectation import expectation
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.mcmc import sample as sampling
 from jax_lin_ess.numpyro import unprepared
-from jax_lin_ess.numpyro.batch import Batch, over, read_batch
+from jax_lin_ess.numpyro.batch import COVARIANCES, Batch, over, read_batch
 from jax_lin_ess.numpyro.density import log_density
+from jax_lin_ess.numpyro.fields import field_of, read_fields
 from jax_lin_ess.numpyro.support import LinearConstraints, MovingConstraints, as_points
 from jax_lin_ess.prepare.arguments import Numbers, check_key, result_dtype
 from jax_lin_ess.prepare.problem import CONSTRAINTS
@@ -104,11 +105,12 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
             check_key(key)
             key_data = raw_key(key) if is_concrete(key) else None
         named = {"cov": cov, **arguments}
-        self._batch = read_batch(mean, named, raw_key(key) if key_data is None else key_data)
-        self.num_draws, self._dtype = (
-            as_effort(num_draws),
-            result_dtype(mean, named | {"start": None}),
-        )
+        if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
+            raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
+        self.num_draws = as_effort(num_draws)
+        self._dtype = result_dtype(mean, named | {"start": None})
+        given = mean, named, raw_key(key) if key_data is None else key_data
+        self._batch = public(read_fields)(*given, self._dtype) or read_batch(*given)
         constraints = [arguments.get(name) for name in CONSTRAINTS]
         self._latent = _may_be_latent(constraints), _may_be_latent(mean, named)
         public(unprepared.check)(self._batch, self._dtype)
@@ -158,13 +160,24 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
     def _moments(self) -> tuple[jax.Array, jax.Array]:
         def one(key_data: jax.Array, dist: normal.ConstrainedNormal) -> tuple[jax.Array, jax.Array]:
             count = -(-MOMENT_EFFORT * self.num_draws // MOMENT_CHAINS)
-            found = moments(key_data, on_device(dist), count, num_chains=MOMENT_CHAINS)
-            return found.mean.value, jnp.diag(found.cov.value)
+            dist = on_device(dist)
+
+            def powers(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+                return x - dist.start, (x - dist.start) ** 2
+
+            first, second = expectation(
+                key_data, dist, powers, count, num_chains=MOMENT_CHAINS
+            ).value
+            return dist.start + first, second - first**2
 
         return on_device(over(one, self._batch.rank, self._batch.key_data, self.dist))
 
     @property
     def mean(self) -> jax.Array:
+        if self._batch.fields:
+            return on_device(
+                over(public(lambda b: field_of(b).reference), self._batch.rank, self._batch)
+            )
         return self._moments()[0]
 
     @property

@@ -17,8 +17,15 @@ from jax_lin_ess._numerics.tracing import (
     surely,
     without_tangents,
 )
-from jax_lin_ess.distribution import ConstrainedNormal, constrained_normal, from_problem, unwrap
+from jax_lin_ess.distribution import (
+    ConstrainedNormal,
+    constrained_normal,
+    from_prepared,
+    from_problem,
+    unwrap,
+)
 from jax_lin_ess.numpyro.batch import Batch, at_points, fetch_each, over
+from jax_lin_ess.numpyro.fields import field_of
 from jax_lin_ess.prepare.arguments import check_entries
 from jax_lin_ess.prepare.covariance import Variances, whitened
 from jax_lin_ess.prepare.membership import contains, point_error, satisfies
@@ -72,6 +79,8 @@ def prepared(batch: Batch, dtype: np.dtype) -> ConstrainedNormal:
             given.mean, given.cov.array, lower=lower, upper=upper, start=start
         )
 
+    if batch.fields:
+        return over(lambda member: from_prepared(field_of(member), None), batch.rank, batch)
     return over(one, batch.rank, batch.problem, batch.start)
 
 
@@ -102,6 +111,8 @@ def is_singular(batch: Batch, dtype: np.dtype) -> Array:
 
 def check(batch: Batch, dtype: np.dtype) -> None:
     """Raise what `constrained_normal` would for some member, as far as the arguments are known."""
+    if batch.fields:  # they have been prepared
+        return
     check_entries(batch.problem.arguments())
     if not is_concrete(batch):
         batch = Batch(constraints_only(batch.problem), None, batch.key_data)
@@ -142,6 +153,8 @@ def meets(problem: Problem, x: Array, error: float) -> Array:
 
 def in_support(batch: Batch, dtype: np.dtype, x: Array) -> Array:
     error, x = point_error(x, dtype), x.astype(dtype)
+    if batch.fields:
+        return at_points(lambda b, x: contains(field_of(b), x, error), batch.rank, batch, x)
     if surely(is_singular(batch, dtype)):
         dist = prepared(batch, dtype)
         return at_points(lambda d, x: contains(unwrap(d), x, error), batch.rank, dist, x)

@@ -68,9 +68,10 @@ def check_size(what: str, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_ENTRIES:
         raise ValueError(
             f"{what} has shape {shape}, or {math.prod(shape) * 8 / 2**30:.1f} GiB when dense; the "
-            f"limit is {MAX_ENTRIES:,} entries. Past it, a problem may have variances or a known "
-            "sparse `precision`, bounds, and known rows of `A` with a few entries, but no `C`. "
-            "Write an observed value as `lower == upper`, or split off independent blocks."
+            f"limit is {MAX_ENTRIES:,} entries. Past it, a problem needs variances or a sparse "
+            "`precision`, and a known `C`. With inequalities, the precision and `A` must be known, "
+            "the rows of `A` must have few entries, and those of `C` must be disjoint or nested "
+            "sums. Or split off independent blocks."
         )
 
 

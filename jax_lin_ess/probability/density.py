@@ -26,6 +26,7 @@ from jax_lin_ess.probability.lattice import integral_key
 from jax_lin_ess.probability.mass import DEFAULT_DRAWS
 from jax_lin_ess.probability.normaliser import estimate
 from jax_lin_ess.probability.sequential import Method
+from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.prepare import as_dense
 from jax_lin_ess.sparse.problem import Sparse
 
@@ -160,6 +161,9 @@ def log_prob(
     if isinstance(found, Sparse) and not found.graph:
         given = None if log_mass is None else _read_mass(log_mass, dtype)
         return _independent_density(found, x.astype(dtype), given, point_error(x, dtype))
+    if isinstance(found, Field):
+        value = found.log_density(x.astype(dtype), point_error(x, dtype))
+        return value if log_mass is None else value - _read_mass(log_mass, dtype)
     prepared = as_dense(found, "`log_prob` under a sparse precision or sparse rows")
     if log_mass is None and key is None and prepared.region.num_constraints:
         raise ValueError(

@@ -26,6 +26,7 @@ from jax_lin_ess.probability.lattice import Mean, integral_key
 from jax_lin_ess.probability.normaliser import estimate
 from jax_lin_ess.probability.plain import plain_frame
 from jax_lin_ess.probability.sequential import Method
+from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.problem import Sparse
 
 DEFAULT_DRAWS = 20_000
@@ -65,9 +66,13 @@ def log_mass(
         return on_device(_settled(*fetched_if_small(1, (mass, ~NEVER, NEVER, frame.support.scale))))
     if isinstance(found, Sparse) and not found.graph:
         return _independent_mass(found, given)
+    if isinstance(found, Field):
+        zero, hidden = jnp.zeros((), found.dtype), ~given & bool(found.problem.lower.size)
+        return _settled(Mean(zero, zero, zero), found.ok, hidden, zero)
     prepared = unwrap(dist, "`log_mass` under a sparse precision or sparse rows")
     support = without_tangents(prepared.support)
-    if surely(support.intrinsic):
+    improper = fetched(support.intrinsic) & (fetched(support.scale) > 0).any()
+    if surely(improper):
         raise ValueError(
             "`log_mass` has no meaning under a singular `precision`: there is no normal whose mass "
             "the region could be. `log_prob` with a `key` still gives the normalised density."
@@ -77,7 +82,7 @@ def log_mass(
     mass = estimate(Method(num_draws), prepared.problem, frame, moving, key, lambda: prepared)
     hidden = fetched(support.is_equality)[prepared.problem.d.size :].any()
     facts = (
-        prepared.ok & ~fetched(support.intrinsic),
+        prepared.ok & ~improper,
         hidden & ~given,
         fetched(support.scale),
     )

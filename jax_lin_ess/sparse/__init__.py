@@ -1,5 +1,6 @@
-"""Independent variables and sparse precisions, under bounds and sparse rows."""
+"""Independent variables and sparse precisions, under bounds, sparse rows and equalities."""
 
-from jax_lin_ess.sparse import derivatives, prepare, problem, sweeps
+from jax_lin_ess.sparse import derivatives, field, prepare, prepare_field, problem, sweeps
 
-__all__ = ["derivatives", "prepare", "problem", "sweeps"]  # they register the versions for `Sparse`
+# They register their versions of the functions that differ from `Dense`'s.
+__all__ = ["derivatives", "field", "prepare", "prepare_field", "problem", "sweeps"]

@@ -3,11 +3,14 @@
 Each variable keeps its quantile in its conditional, which gives a velocity. What is left of the
 change is that of the conditionals' normalisers, which is the score. For independent variables that
 is a constant, and the velocity is the exact reparameterisation.
+
+Under equalities no variable can move alone. The draws then stay, and the score has all of the
+change; or, if a constraint moves, the dense route takes over.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +19,21 @@ from jax_lin_ess._numerics.arrays import reciprocal
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
 from jax_lin_ess.expectations.jumps import REACH, jump_terms, jumps_along
 from jax_lin_ess.expectations.pathwise import draw_tangents
-from jax_lin_ess.prepare.perturbation import Effect, Tangent, effect_of, read_tangent, with_zeros
-from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.prepare.perturbation import (
+    Effect,
+    Tangent,
+    effect_of,
+    is_zero,
+    read_tangent,
+    with_zeros,
+)
+from jax_lin_ess.prepare.prepared import Dense, Prepared
+from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
 from jax_lin_ess.sparse.prepare import as_dense
 from jax_lin_ess.sparse.problem import Sparse
 
 T = TypeVar("T")
+Function: TypeAlias = Callable[[jax.Array], T]
 
 LEAST_ROOM = 1 / 16
 """Of a probe's reach. A variable nearer its bound is not probed: the noise would be unbounded."""
@@ -33,12 +44,41 @@ NUMBERS = 2**18
 
 @read_tangent.register
 def _read_tangent(dist: Sparse, tangent: Prepared) -> Tangent:
-    return Tangent(with_zeros(tangent.problem), moves_support=True, moves_constraints=True)
+    moves = any(not is_zero(getattr(tangent.problem, name)) for name in CONSTRAINTS)
+    return Tangent(with_zeros(tangent.problem), moves_support=True, moves_constraints=moves)
+
+
+def _written_out(dist: Sparse, tangent: Tangent, use: str) -> tuple[Dense, Tangent]:
+    dense, given = as_dense(dist, use), tangent.problem
+    still = jax.tree.map(jnp.zeros_like, dense.problem)  # the sparse matrices are held fixed
+    cov = still.cov if dist.graph and dist.graph.coupling else given.cov
+    change = dataclasses.replace(given, A=still.A, C=still.C, cov=cov)
+    return dense, Tangent(change, True, dense.region.num_constraints > 0)
+
+
+def _effect_on_plane(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Effect:
+    if tangent.moves_constraints:
+        dense, tangent = _written_out(dist, tangent, "Under `C`, a derivative in a constraint")
+        offsets = offsets + (dist.reference - dense.region.reference)
+        effect = effect_of(dense, tangent, offsets)
+        return Effect(effect.score, effect.velocity(offsets), None)
+
+    def pull_and_curvature(problem: Problem) -> tuple[jax.Array, jax.Array]:
+        fixed = dist.graph and dist.graph.coupling
+        here = dataclasses.replace(problem, cov=dist.problem.cov if fixed else problem.cov)
+        moved = dataclasses.replace(dist, problem=here)
+        mode = here.mean - dist.reference + moved.pull(dist.reference)
+        return mode / moved.variances(), 1 / moved.variances()
+
+    pull, curvature = jax.jvp(pull_and_curvature, (dist.problem,), (tangent.problem,))[1]
+    return Effect(offsets @ pull - offsets**2 @ curvature / 2, None, None)
 
 
 @effect_of.register
 def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Effect:
     """A sparse precision is held fixed."""
+    if dist.totals:
+        return _effect_on_plane(dist, tangent, offsets)
 
     def one(offset: jax.Array) -> tuple[jax.Array, jax.Array]:
         x, (lower, upper) = dist.reference + offset, dist.problem.bounds()
@@ -72,15 +112,26 @@ def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Ef
     return Effect(score, velocity, None)
 
 
+def random_signs(key: jax.Array, offsets: jax.Array) -> jax.Array:
+    keys = Keys(chain_keys(raw_key(key), len(offsets), Stream.PROBES), jnp.zeros(1, jnp.uint32))
+    return jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
+
+
+def probed_jumps(f: Function[T], offsets: jax.Array, half: jax.Array, effect: Effect) -> T:
+    """Each draw probes `half` to both sides, which has random signs."""
+    assert effect.carried is not None
+    weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * len(offsets))
+    return jumps_along(f, offsets, half, weights)
+
+
 @jump_terms.register
 def conditional_jumps(
-    dist: Sparse, f: Callable[[jax.Array], T], key: jax.Array, offsets: jax.Array, effect: Effect
+    dist: Sparse, f: Function[T], key: jax.Array, offsets: jax.Array, effect: Effect
 ) -> list[T]:
-    """Each draw probes a random direction, as far as keeps it inside the bounds."""
-    assert effect.carried is not None
-    count, (lower, upper) = len(offsets), dist.problem.bounds()
-    keys = Keys(chain_keys(raw_key(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
-    signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
+    """The probes go as far as keeps them inside the bounds."""
+    if effect.carried is None:
+        return []
+    signs, (lower, upper) = random_signs(key, offsets), dist.problem.bounds()
     room = jnp.minimum(offsets - (lower - dist.reference), upper - dist.reference - offsets)
     each = dist.conditionals(dist.reference, dist.rows.slack if dist.rows else None)
     if dist.rows:
@@ -89,8 +140,7 @@ def conditional_jumps(
     origin, low, high = each.interval
     reach = REACH * each.sd * jnp.minimum(1 / (1 + abs(origin)), high - low)
     half = signs * jnp.where(room > LEAST_ROOM * reach, jnp.minimum(room, reach), 0)
-    weights = (effect.carried * reciprocal(half)).sum(-1) / (2 * count)
-    return [jumps_along(f, offsets, half, weights)]
+    return [probed_jumps(f, offsets, half, effect)]
 
 
 @draw_tangents.register
@@ -100,8 +150,5 @@ def _draw_tangents(dist: Sparse, tangent: Tangent, key: jax.Array, draws: jax.Ar
         velocity = conditional_effect(dist, tangent, offsets).carried
         assert velocity is not None
         return velocity.reshape(draws.shape)
-    dense = as_dense(dist, "The derivative of a sparse problem's draws")
-    still = jax.tree.map(jnp.zeros_like, dense.problem)  # the sparse matrices are held fixed
-    cov = still.cov if dist.graph.coupling else tangent.problem.cov
-    change = dataclasses.replace(tangent.problem, A=still.A, cov=cov)
-    return draw_tangents(dense, dataclasses.replace(tangent, problem=change), key, draws)
+    dense, change = _written_out(dist, tangent, "The derivative of a sparse problem's draws")
+    return draw_tangents(dense, change, key, draws)

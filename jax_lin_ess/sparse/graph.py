@@ -1,8 +1,9 @@
 """A sparse precision and sparse rows, laid out for sweeps.
 
-Variables of one colour share no entry and no row, so they are independent given the rest and can
-be drawn at once. Each colour is cut into groups of one size, so a sweep compiles one group's
-program. The precision's least eigenvalue says how slowly the sweeps mix.
+A sweep moves each variable, or under equalities each pair of `pairs.py`. Moves of one colour share
+no variable, no entry and no row, so they are independent given the rest and can be made at once.
+Each colour is cut into groups of one size, so a sweep compiles one group's program. The precision's
+least eigenvalue says how slowly the sweeps mix.
 """
 
 import itertools
@@ -11,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, namespace, reciprocal, scattered, shared
-from jax_lin_ess.errors import ImproperError
+from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess.prepare.factor import LEAST_TOLERANCE, tolerances
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
+from jax_lin_ess.sparse.entries import Entries
+from jax_lin_ess.sparse.equalities import components, has_a_level, improper
+from jax_lin_ess.sparse.pairs import Totals
 
 GROUP_SIZE = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
@@ -25,42 +28,18 @@ MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3
 LEAST_GAP = 1e-12
 """Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
 
-LEVEL = 8
-"""A row of a precision whose sum is within so many roundings of its diagonal adds up to zero."""
-
-
-class Entries(NamedTuple):
-    """Of a sparse matrix, row by row, without zeros or repeats."""
-
-    rows: Array
-    columns: Array
-    values: Array
-
-    @staticmethod
-    def of(matrix: "scipy.sparse.sparray") -> "Entries":
-        table = matrix.tocoo()
-        rows, columns = (shared(index.astype(np.int32)) for index in table.coords)
-        return Entries(rows, columns, table.data)
-
-    def dense(self, shape: tuple[int, int]) -> Array:
-        blank = namespace(self.values).zeros(shape, self.values.dtype)
-        return scattered("add", blank, (self.rows, self.columns), self.values)
-
 
 class Rows(NamedTuple):
-    """The matrix `A`, and a point well inside its rows."""
+    entries: Entries  # of `A`
+    slack: Array  # (m,), at the graph's point
 
-    entries: Entries
-    point: Array  # (n,)
-    slack: Array  # (m,), there
 
-    def __abs__(self) -> "Rows":
-        return self._replace(entries=self.entries._replace(values=abs(self.entries.values)))
+class Pairs(NamedTuple):
+    """The two variables of each move of some groups. A spare one has no step."""
 
-    def __matmul__(self, x: Array) -> Array:
-        rows, columns, values = self.entries
-        blank = namespace(x).zeros((len(self.slack), *x.shape[1:]), x.dtype)
-        return scattered("add", blank, rows, (values * x[columns].T).T)
+    members: Array  # (groups, 2, size), their places
+    steps: Array
+    curvature: Array  # (groups, size), what the precision's entry between them adds
 
 
 class Incidence(NamedTuple):
@@ -78,6 +57,7 @@ class Groups(NamedTuple):
     neighbours: Array  # (groups, most neighbours, size), their places
     weights: Array  # the precision's entries
     incidence: Incidence | None
+    pairs: Pairs | None
 
 
 class Graph(NamedTuple):
@@ -87,7 +67,9 @@ class Graph(NamedTuple):
     place: Array  # (n,); observed variables share the last
     tiers: list[Groups]
     gap: Array  # the least eigenvalue of the free variables' precision, with a unit diagonal
-    rows: Rows | None
+    rows: Rows | None = None
+    totals: Totals | None = None
+    point: Array | None = None  # well inside those two
 
 
 def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
@@ -103,14 +85,18 @@ def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
     return np.array([bit.bit_length() for bit in bits], np.int32)
 
 
-def _check(coupling: "scipy.sparse.csr_array", least: float, rounding: float) -> None:
-    tolerance, skew_tolerance = tolerances(rounding)
-    if (defect := abs(coupling - coupling.T).max()) > skew_tolerance:
+def check_symmetry(precision: "scipy.sparse.csr_array", rounding: float) -> None:
+    unit = np.asarray(reciprocal(shared(abs(precision.diagonal()) ** 0.5)))
+    defect = (abs(precision - precision.T) * unit * unit[:, None]).max()
+    if defect > tolerances(rounding)[1]:
         raise ValueError(
             f"`precision` is not symmetric: opposite entries differ by {defect:.2g} of the "
             "diagonal's size. Pass both of its triangles."
         )
-    if least < -tolerance:
+
+
+def _check_definite(least: float, rounding: float) -> None:
+    if least < -tolerances(rounding)[0]:
         raise ValueError(
             f"`precision` is not positive semi-definite: with a unit diagonal it has an eigenvalue "
             f"of {least:.2g} or less. Check its entries, or add to its diagonal."
@@ -118,18 +104,14 @@ def _check(coupling: "scipy.sparse.csr_array", least: float, rounding: float) ->
 
 
 def _check_level(
-    matrix: "scipy.sparse.csr_array", diagonal: np.ndarray, bounded: np.ndarray, rounding: float
+    precision: "scipy.sparse.csr_array", free: np.ndarray, bounded: np.ndarray, rounding: float
 ) -> None:
-    """A connected part whose rows add up to zero has no level, unless bounds hold it both ways."""
-    part = scipy.sparse.csgraph.connected_components(matrix, directed=False)[1]
-    held = abs(matrix.sum(1) + diagonal) > LEVEL * rounding * diagonal
-    below, above = (np.bincount(part, held | side) > 0 for side in bounded)
-    if not (below & above).all():
-        raise ImproperError(
-            "`precision` is singular, and the bounds leave the level of some variables open, so "
-            "the density is improper. Observe one of them with `lower == upper`, or add to the "
-            "diagonal of `precision`."
-        )
+    """A component whose rows add up to zero has no level, unless it is `bounded` both ways."""
+    matrix = precision[free][:, free]
+    part, held = components(matrix), has_a_level(matrix, rounding)
+    below, above = (np.bincount(part, held | side[free]) > 0 for side in bounded)
+    for index in np.flatnonzero(~(below & above))[:1]:
+        raise improper(free[part == index])
 
 
 def _padded(matrix: "scipy.sparse.csr_array", members: np.ndarray) -> tuple[Array, Array]:
@@ -145,40 +127,24 @@ def _padded(matrix: "scipy.sparse.csr_array", members: np.ndarray) -> tuple[Arra
 def _tier(
     matrix: "scipy.sparse.csr_array",
     A: "scipy.sparse.csr_array | None",
+    moves: "scipy.sparse.csr_array | None",
     members: np.ndarray,
     place: np.ndarray,
 ) -> Groups:
-    (neighbours, weights), incidence = _padded(matrix, members), None
+    slopes, incidence, pairs = matrix if moves is None else (moves @ matrix).tocsr(), None, None
+    neighbours, weights = _padded(slopes, members)
     if A is not None:
-        rows, own = _padded(A.T.tocsr(), members)
+        rows, own = _padded((A.T if moves is None else moves @ A.T).tocsr(), members)
         others, entries = _padded(A, np.asarray(rows))
         incidence = Incidence(rows.clip(0), reciprocal(own), shared(place[others]), entries)
-    return Groups(shared(place[neighbours]), weights, incidence)
+    if moves is not None:
+        both, steps = _padded(moves, members)
+        pairs = Pairs(shared(place[both]), steps, np.append((slopes * moves).sum(1), 0)[members])
+    return Groups(shared(place[neighbours]), weights, incidence, pairs)
 
 
-def build_graph(
-    n: int,
-    precision: "scipy.sparse.csr_array | None",
-    A: "scipy.sparse.csr_array | None",
-    bounds: np.ndarray | None,
-) -> Graph:
-    """Known `bounds`, `(2, n)`, let the observed variables be left out of the sweeps."""
-    given = scipy.sparse.eye_array(n, format="csr") if precision is None else precision
-    rounding = min(relative_error(given.data), FLOAT32_ROUNDING)
-    diagonal = given.diagonal().astype(float)
-    whole = given.astype(float) - scipy.sparse.diags_array(diagonal)
-    free = np.arange(n) if bounds is None else np.flatnonzero(bounds[0] < bounds[1])
-    free = free if len(free) else np.arange(1)
-    matrix, unit = whole[free][:, free], scipy.sparse.diags_array(diagonal**-0.5)
-    scaled = unit @ whole @ unit
-    least = least_eigenvalue(scaled[free][:, free])
-    _check(scaled, least, rounding)
-    if bounds is not None and A is None:
-        _check_level(matrix, diagonal[free], np.isfinite(bounds[:, free]), rounding)
-
-    # Tiers by the number of neighbours, so that a hub does not pad every other variable.
-    A = None if A is None else A[:, free]
-    links = matrix if A is None else abs(matrix) + abs(A).T @ abs(A)
+def _in_groups(links: "scipy.sparse.csr_array") -> list[np.ndarray]:
+    """In tiers by the number of neighbours, so that a hub does not pad every other move."""
     colours, degrees, groups = _colours(links), np.diff(links.indptr), []
     tiers = np.ceil(np.log(np.maximum(degrees / (2 * degrees.mean() + 1), 1)) / np.log(4))
     for tier in np.unique(tiers):
@@ -189,7 +155,40 @@ def build_graph(
         size = -(-typical // -(-typical // GROUP_SIZE))
         filled = [np.pad(c, (0, -len(c) % size), constant_values=-1) for c in classes]
         groups.append(np.concatenate(filled).reshape(-1, size))
-    slots = np.concatenate([group.ravel() for group in groups] + [[-1]])
+    return groups
+
+
+def build_graph(
+    n: int,
+    precision: "scipy.sparse.csr_array | None",
+    A: "scipy.sparse.csr_array | None",
+    bounds: np.ndarray | None,
+    moves: "scipy.sparse.csr_array | None",
+) -> Graph:
+    """Known `bounds`, `(2, n)`, let the observed variables be left out of the sweeps. `moves` has
+    a row for each, unless they are of one variable at a time."""
+    given = scipy.sparse.eye_array(n, format="csr") if precision is None else precision
+    rounding, given = min(relative_error(given.data), FLOAT32_ROUNDING), given.astype(float)
+    diagonal = given.diagonal()
+    whole = given - scipy.sparse.diags_array(diagonal)
+    free = np.arange(n) if bounds is None else np.flatnonzero(bounds[0] < bounds[1])
+    free = free if len(free) else np.arange(1)
+    matrix, unit = whole[free][:, free], scipy.sparse.diags_array(diagonal[free] ** -0.5)
+    check_symmetry(given, rounding)
+    _check_definite(least := least_eigenvalue(unit @ matrix @ unit), rounding)
+    if bounds is not None and A is None:
+        paired = False if moves is None else abs(moves[np.diff(moves.indptr) > 1]).sum(0) > 0
+        _check_level(given, free, np.isfinite(bounds) | paired, rounding)
+
+    A = None if A is None else A[:, free]
+    links = matrix if A is None else abs(matrix) + abs(A).T @ abs(A)
+    if moves is not None:
+        least = least if precision is None else sweep_gap(given, moves)
+        moves = moves[:, free]
+        links = abs(moves) @ (abs(links) + scipy.sparse.eye_array(len(free))) @ abs(moves).T
+    groups = _in_groups(links.tocsr())
+    in_order = [group.ravel() for group in groups] if moves is None else [np.arange(len(free))]
+    slots = np.concatenate([*in_order, [-1]])
     own = np.full(len(free) + 1, len(slots) - 1, np.int32)
     own[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
     place = np.full(n, len(slots) - 1, np.int32)
@@ -199,19 +198,33 @@ def build_graph(
         diagonal=None if precision is None else shared(diagonal),
         order=shared(np.append(free, n)[slots].astype(np.int32)),
         place=shared(place),
-        tiers=[_tier(matrix, A, group, own) for group in groups],
+        tiers=[_tier(matrix, A, moves, group, own) for group in groups],
         gap=shared(np.array(np.clip(least, LEAST_GAP, 1))),
-        rows=None,
     )
 
 
-def least_eigenvalue(coupling: "scipy.sparse.csr_array") -> float:
+def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_array") -> float:
+    """The least eigenvalue of `curvature` along the `moves`, with a unit diagonal. If they are more
+    than a basis it is the least above zero, since the search stays in their span."""
+    lengths = ((moves @ curvature) * moves).sum(1) ** 0.5
+    units = (moves * np.asarray(reciprocal(shared(lengths)))[:, None]).tocsr()
+    back, size = units.T.tocsr(), len(lengths)
+    coupling = scipy.sparse.linalg.LinearOperator(
+        (size, size), lambda v: units @ (curvature @ (back @ v)) - v, dtype=float
+    )
+    noise = np.random.default_rng(0).standard_normal(moves.shape[1]) + 1
+    start = units @ (noise * curvature.diagonal() ** 0.5)
+    return least_eigenvalue(coupling, start) if start.any() else 1.0
+
+
+def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | None = None) -> float:
     """Of `coupling` plus the identity, from above, by Lanczos's method.
 
     It stops once the eigenvalue is resolved, long before its vector is. On 100,000 variables
     SciPy's `eigsh` takes five to nine times as long, and `lobpcg` one to twenty times.
     """
     vector = np.random.default_rng(0).standard_normal(coupling.shape[0]) + 1
+    vector = vector if start is None else start
     vector, previous, least = vector / np.linalg.norm(vector), 0 * vector, 1.0
     diagonal, beside = [], [0.0]
     for step in range(1, MOST_LANCZOS_STEPS + 1):

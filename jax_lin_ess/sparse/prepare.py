@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import numpy as np
-import scipy
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, on_host, own_arithmetic, shared
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, or_numpy, without_tangents
@@ -13,9 +12,11 @@ from jax_lin_ess.prepare.arguments import MAX_ENTRIES, check_entries
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.problem import Problem, bad_entries, describe, rounding_of
 from jax_lin_ess.prepare.routes import around, prepare
-from jax_lin_ess.sparse.graph import Entries, Graph, Rows, build_graph
-from jax_lin_ess.sparse.interior import find_interior, interior_by_callback
-from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.entries import Entries
+from jax_lin_ess.sparse.graph import Graph, Rows, build_graph
+from jax_lin_ess.sparse.interior import find_centre, interior_by_callback, single_moves
+from jax_lin_ess.sparse.pairs import Totals, directions
+from jax_lin_ess.sparse.problem import Sparse, Structured
 from jax_lin_ess.sparse.recognise import Recognised
 
 SLOW_TO_PREPARE = 2000
@@ -78,8 +79,7 @@ def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Sparse:
         _refuse(fetched(problem))
     status, reference, start = cast((status, reference, start), dtype)
     dist = Sparse(status=status, start=start, problem=problem, reference=reference, graph=graph)
-    if graph and graph.rows:
-        point = graph.rows.point
+    if graph and (point := graph.point) is not None:
         found = (fetched(graph.gap) > 0) | ~dist.ok
         dist = dataclasses.replace(dist, start=point, reference=point).unless(found, Status.FAILED)
     return dist
@@ -99,20 +99,36 @@ def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
     return not (_empty(problem) | (variances < 0) | (variances > limits.max) | coarse).any()
 
 
-def _with_rows(
-    graph: Graph, problem: Problem, A: "scipy.sparse.csr_array", dtype: np.dtype
-) -> Graph:
-    values = without_tangents(problem)
+def _graph(found: Recognised, dtype: np.dtype) -> Graph:
+    problem, precision, A, sums = found
+    n, bounds = len(problem.mean), problem.bounds()
+    known = np.array(bounds) if is_concrete(bounds) else None
+    if A is None and sums is None:
+        return build_graph(n, precision, A, known, None)
+    settled(problem, None, dtype)  # which raises for bad bounds
+    values, free = without_tangents(problem), np.ones(n, bool) if known is None else np.less(*known)
     if is_concrete(values):
-        point, slack, gap = find_interior(on_host(values), graph.coupling, A, dtype)
+        centre = find_centre(found._replace(problem=(values := on_host(values))), dtype)
+        moves = directions(sums, free, centre.curvature.diagonal() ** -0.5) if sums else None
+        interior = centre.with_gap(single_moves(values) if moves is None else moves)
     else:
-        point, slack, gap = interior_by_callback(values, graph.coupling, A, dtype)
-    rows = Rows(Entries.of(A), shared(point), shared(slack))
-    return graph._replace(rows=rows, gap=namespace(gap).minimum(gap, graph.gap))
+        moves = directions(sums, free, np.ones(n)) if sums else None
+        interior = interior_by_callback(found._replace(problem=values), moves, dtype)
+    graph, (point, slack, gap) = build_graph(n, precision, A, known, moves), interior
+    return graph._replace(
+        rows=None if A is None else Rows(Entries.of(A), shared(slack)),
+        totals=sums and Totals(Entries.of(sums.C), _by_place(Entries.of(sums.totals), graph)),
+        point=shared(point),
+        gap=namespace(gap).minimum(gap, graph.gap),
+    )
+
+
+def _by_place(matrix: Entries, graph: Graph) -> Entries:
+    return dataclasses.replace(matrix, columns=graph.place[matrix.columns], width=len(graph.order))
 
 
 def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
-    problem, precision, A = found
+    problem = found.problem
     check_entries(problem.arguments())
     if is_concrete(problem):
         lower, upper = problem.bounds()
@@ -121,15 +137,8 @@ def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
                 f"{dtype} cannot tell some `lower` from its `upper`. Use float64 "
                 "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
             )
-    if precision is None and A is None:
-        return settled(problem, None, dtype)
-    bounds = problem.bounds()
-    known = np.array(bounds) if is_concrete(bounds) else None
-    graph = build_graph(len(problem.mean), precision, A, known)
-    if A is not None:
-        settled(problem, None, dtype)  # which raises for bad bounds
-        graph = _with_rows(graph, problem, A, dtype)
-    return settled(problem, graph, dtype)
+    independent = all(matrix is None for matrix in found[1:])
+    return settled(problem, None if independent else _graph(found, dtype), dtype)
 
 
 def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Sparse | None:
@@ -138,9 +147,9 @@ def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Spars
     quick = n <= SLOW_TO_PREPARE
     if quick and not is_plainly_sound(problem, dtype):
         return None
-    if found.A is None:
+    if found.A is None and found.sums is None:
         return _prepare(found, dtype)
-    possible = n * max(found.A.shape) <= MAX_ENTRIES
+    possible = n * max(n, len(problem.b) + len(problem.d)) <= MAX_ENTRIES
     if not is_concrete(without_tangents(problem)):
         return None if possible and (quick or has_start) else _prepare(found, dtype)
     try:
@@ -164,13 +173,12 @@ def as_dense(dist: Prepared, use: str = "This") -> Dense:
     """For a `use` that needs the dense geometry, which a sparse problem then gets."""
     if isinstance(dist, Dense):
         return dist
-    assert isinstance(dist, Sparse)
+    assert isinstance(dist, Structured)
     dist.check_dense(use)
     problem = jax.tree.map(fetched, dist).dense_problem()
     # If only the mean is traced, a known point lets the rest be prepared once, while tracing.
-    known = (
-        is_concrete(problem.cov, problem.bounds()) and not dist.graph and problem.cov.array.all()
-    )
+    independent = isinstance(dist, Sparse) and not dist.graph
+    known = independent and is_concrete(problem.cov, problem.bounds()) and problem.cov.array.all()
     point = shared(np.clip(0, *problem.bounds())) if known else None
     dense = prepare(problem, rounding_of(problem), dist.dtype, point)
     return dataclasses.replace(dense, start=dist.start).unless(dist.ok, Status.INVALID)

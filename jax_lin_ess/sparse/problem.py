@@ -1,9 +1,10 @@
-"""A prepared problem that holds no dense matrix.
+"""Prepared problems that hold no dense matrix.
 
-It is its own `Target` and its own `Coordinates`: a position is the offsets from the reference
-point, in the graph's order.
+Each is its own `Target` and its own `Coordinates`: a position is the offsets from the reference
+point, in the graph's order if there is a graph.
 """
 
+import abc
 import dataclasses
 
 import jax
@@ -18,30 +19,85 @@ from jax_lin_ess.prepare.covariance import Precision
 from jax_lin_ess.prepare.membership import rows_inside, satisfies
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.graph import Graph, Rows
 from jax_lin_ess.sparse.independent import Separable, separable
+from jax_lin_ess.sparse.pairs import Totals
+
+
+@dataclasses.dataclass(frozen=True)
+class Structured(Prepared, abc.ABC):
+    """`problem` has the `b` and `d` of rows that are held elsewhere."""
+
+    reference: jax.Array
+
+    @property
+    def region(self) -> "Structured":
+        return self
+
+    @property
+    @abc.abstractmethod
+    def num_constraints(self) -> int: ...
+
+    @property
+    def width(self) -> int:
+        return self.reference.size
+
+    @property
+    def size(self) -> int:
+        return self.width
+
+    def offsets(self, a: Array) -> Array:
+        return a
+
+    def coordinates(self, offsets: Array) -> Array:
+        return offsets
+
+    @abc.abstractmethod
+    def scatter(self, uniforms: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def dense_problem(self) -> Problem: ...
+
+    def check_dense(self, use: str) -> None:
+        n, m = self.num_variables, len(self.problem.b) + len(self.problem.d)
+        if n * max(n, m) > MAX_ENTRIES:
+            size = f"{n:,} variables" + (f" under {m:,} rows" if m > n else "")
+            raise ValueError(
+                f"{use} needs dense matrices, and {size} are past their limit of "
+                f"{int(MAX_ENTRIES**0.5):,} squared. Use `sample` or `expectation` with the "
+                "default method, or the `gibbs` step; `expectation` has gradients in the mean, and "
+                "gives variances as the mean of `x**2`."
+            )
+
+
+def on_plane(C: Entries, point: Array, x: Array, error: float | Array) -> Array:
+    """Whether the rows of `x` meet the equalities that `point` does. Sums of their differences keep
+    more digits than their own."""
+    size = abs(x) + abs(point) + abs(x).mean(-1, keepdims=True)
+    return (abs(C @ (x - point).T) <= error * (abs(C) @ size.T)).all(0)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Sparse(Prepared):
+class Sparse(Structured):
     """Independent variables with bounds; or, with a `graph`, a sparse precision or sparse rows.
 
-    The graph holds those matrices. `problem` has each variable's variance given the others, and the
-    `b` of the rows.
+    The graph holds those matrices, and `problem` has each variable's variance given the others. The
+    reference point is the mean, put inside the bounds; or the graph's point.
     """
 
-    reference: jax.Array  # the mean, put inside the bounds; or the point inside the rows
     graph: Graph | None
 
     @property
-    def region(self) -> "Sparse":
-        return self
+    def totals(self) -> Totals | None:
+        return self.graph.totals if self.graph else None
 
     @property
     def dimension(self) -> Array:
         problem = fetched(without_tangents(self.problem))
-        return ((problem.lower < problem.upper) & (problem.cov.array > 0)).sum(-1)
+        free = ((problem.lower < problem.upper) & (problem.cov.array > 0)).sum(-1)
+        return free - (self.totals.totals.height if self.totals else 0)
 
     @property
     def rows(self) -> Rows | None:
@@ -54,10 +110,6 @@ class Sparse(Prepared):
     @property
     def width(self) -> int:
         return self.graph.order.size if self.graph else self.reference.size
-
-    @property
-    def size(self) -> int:
-        return self.width
 
     def variances(self) -> Array:
         """Of each variable given the others, before its bounds."""
@@ -83,12 +135,15 @@ class Sparse(Prepared):
         if self.rows:
             down, up = self.room(self.rows.slack * self.shares())
             low, high = xp.maximum(low, -down), xp.minimum(high, up)
-        return low + (high - low) * self.offsets(uniforms)
+        offsets = low + (high - low) * self.offsets(uniforms)
+        if self.totals:
+            return self.offsets(self.totals.restored(self.coordinates(offsets)))
+        return offsets
 
     def slack(self, x: Array) -> Array:
         """Of the rows, at one point."""
         assert self.rows
-        return self.problem.b + self.rows @ x
+        return self.problem.b + self.rows.entries @ x
 
     def shares(self) -> Array:
         """Of each row, one over the number of its variables that can move."""
@@ -128,30 +183,23 @@ class Sparse(Prepared):
             upper = jnp.where(free & (here + up < upper), here + up, upper)
         return separable(mean, self.variances(), lower, upper)
 
-    def check_dense(self, use: str) -> None:
-        n, m = self.num_variables, len(self.problem.b)
-        if n * max(n, m) > MAX_ENTRIES:
-            size = f"{n:,} variables" + (f" under {m:,} rows" if m > n else "")
-            raise ValueError(
-                f"{use} needs dense matrices, and {size} are past their limit of "
-                f"{int(MAX_ENTRIES**0.5):,} squared. Use `sample` or `expectation` with the "
-                "default method, or the `gibbs` step; `expectation` has gradients in the mean and "
-                "the bounds, and gives variances as the mean of `x**2`."
-            )
-
     def dense_problem(self) -> Problem:
-        problem, n = self.problem, self.num_variables
+        problem = self.problem
         if self.graph and self.graph.coupling and self.graph.diagonal is not None:
             diagonal = namespace(self.graph.diagonal).diag(self.graph.diagonal)
-            precision = Precision(diagonal + self.graph.coupling.dense((n, n)))
+            precision = Precision(diagonal + self.graph.coupling.dense())
             problem = dataclasses.replace(problem, cov=precision)
-        if self.rows:
-            problem = dataclasses.replace(problem, A=self.rows.entries.dense((len(problem.b), n)))
-        return problem
+        A = self.rows.entries.dense() if self.rows else problem.A
+        return dataclasses.replace(
+            problem, A=A, C=self.totals.C.dense() if self.totals else problem.C
+        )
 
 
 @rows_inside.register
 def _rows_inside(dist: Sparse, x: Array, error: float | Array) -> Array:
-    problem, mean = dist.problem, dist.problem.mean[None]
-    inside = satisfies(problem, dist.rows or problem.A, x, error, error * abs(dist.reference[None]))
+    problem, mean = dataclasses.replace(dist.problem, d=dist.problem.d[:0]), dist.problem.mean[None]
+    A = dist.rows.entries if dist.rows else problem.A
+    inside = satisfies(problem, A, x, error, error * abs(dist.reference[None]))
+    if dist.totals:
+        inside = inside & on_plane(dist.totals.C, dist.reference, x, error)
     return inside & ((dist.variances()[None] > 0) | (abs(x - mean) <= error * abs(x))).all(-1)

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy
 
 from jax_lin_ess._numerics.arrays import Array, namespace, scattered, shared
-from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
+from jax_lin_ess._numerics.provenance import folded
+from jax_lin_ess._numerics.tracing import is_concrete, without_tangents
 from jax_lin_ess.prepare.arguments import (
     Named,
     Numbers,
@@ -20,7 +20,8 @@ from jax_lin_ess.prepare.arguments import (
 from jax_lin_ess.prepare.covariance import Variances
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
-from jax_lin_ess.sparse.graph import Entries
+from jax_lin_ess.sparse.entries import Entries, read_known, shape_of
+from jax_lin_ess.sparse.pairs import Sums, as_sums
 
 LEAST_INDEPENDENT, LEAST_SPARSE = 33, 501
 """Variables. Fewer are prepared densely at little cost, and then every method is at hand; but
@@ -34,41 +35,71 @@ class Recognised(NamedTuple):
     problem: Problem  # with both bounds, no rows, and each variable's variance given the others
     precision: "scipy.sparse.csr_array | None"  # unless it is diagonal
     A: "scipy.sparse.csr_array | None"  # unless it makes only bounds; `problem` has its `b`
+    sums: Sums | None  # of `C`; `problem` has its `d`
 
 
-def _as_sparse(name: str, matrix: Numbers) -> "scipy.sparse.csr_array":
-    """Without zeros or repeats. Half precision, which SciPy lacks, becomes float32."""
-
-    def widened(values: Numbers) -> np.ndarray:
-        array = np.asarray(as_array(name, values))
-        return array if array.itemsize >= 4 else array.astype(np.float32)
-
-    if hasattr(matrix, "n_dense"):
-        data, indices = fetched(jax.tree.leaves(matrix))
-        matrix = scipy.sparse.coo_array((widened(data), tuple(indices.T)), _shape(name, matrix))
-    table = scipy.sparse.csr_array(matrix if is_sparse(matrix) else widened(matrix), copy=True)
-    table.sum_duplicates()
-    table.eliminate_zeros()
-    table.data = widened(table.data)
-    check_entries({name: table.data})
-    return table
+def the_covariance(covariance: Named) -> tuple[str, Numbers] | None:
+    """Its name and value, if it is given once and may be sparse."""
+    given = [(name, value) for name, value in covariance.items() if value is not None]
+    return given[0] if len(given) == 1 and given[0][0] != "cov_factor" else None
 
 
-def _shape(name: str, value: Numbers) -> tuple[int, ...]:
-    return tuple(value.shape if hasattr(value, "shape") else as_array(name, value).shape)
+def read_mean(mean: Numbers) -> Array | None:
+    array = as_array("mean", mean)
+    is_vector = array.ndim in (1, 2) and array.size == max(array.shape) > 0
+    return array.reshape(-1) if is_vector else None
 
 
-def _variances(
+def read_bounds(constraints: Named, n: int) -> list[Array]:
+    ends = {"lower": -np.inf, "upper": np.inf}
+    return [
+        as_point(
+            name, far if (value := constraints.get(name)) is None else value, n, broadcast=True
+        )
+        for name, far in ends.items()
+    ]
+
+
+def _read_rows(
+    name: str, offset_name: str, constraints: Named, n: int
+) -> "tuple[scipy.sparse.csr_array, Array] | None":
+    """A known matrix, which has no rows if it is absent, and its offsets."""
+    rows, offsets = constraints.get(name), constraints.get(offset_name)
+    if rows is None:
+        return (scipy.sparse.csr_array((0, n)), shared(np.zeros(0))) if offsets is None else None
+    shape = shape_of(name, rows)
+    if shape[-1:] != (n,) or len(shape) > 2 or (matrix := read_known(name, rows)) is None:
+        return None
+    array, reason = (
+        as_array(offset_name, 0.0 if offsets is None else offsets),
+        f"`{name}` has shape {shape}",
+    )
+    array = as_vector(offset_name, array, matrix.shape[0], reason, array.ndim == 0)
+    check_entries({offset_name: array})
+    return matrix, array
+
+
+def read_equalities(constraints: Named, n: int) -> "tuple[scipy.sparse.csr_array, Array] | None":
+    found = _read_rows("C", "d", constraints, n)
+    return found and (found[0], folded(found[1]))
+
+
+def _few_entries(matrix: Numbers, most: int) -> bool:
+    return bool(np.count_nonzero(np.asarray(matrix)) <= most)
+
+
+def variances(
     name: str, value: Numbers, n: int
 ) -> "tuple[Array, scipy.sparse.csr_array | None] | None":
     """Of each variable given the others, and the precision if it ties them together."""
-    shape, known, precision = _shape(name, value), is_concrete(value), None
-    if shape in ((), (n,)) and not is_sparse(value):
+    shape, precision = shape_of(name, value), None
+    if shape in ((), (n,), (n, 1), (1, n)) and not is_sparse(value):
         diagonal = as_point(name, value, n, broadcast=True)
-    elif shape == (n, n) and known:
-        if not is_sparse(value) and np.count_nonzero(np.asarray(value)) > n:
+    elif shape == (n, n):
+        if not is_sparse(value) and not (is_concrete(value) and _few_entries(value, n)):
             return None
-        matrix = _as_sparse(name, value)
+        if (matrix := read_known(name, value)) is None:
+            return None
         diagonal = matrix.diagonal()
         if matrix.nnz > np.count_nonzero(diagonal):
             if name != "precision" or n < LEAST_SPARSE:
@@ -78,16 +109,9 @@ def _variances(
         return None
     if name == "cov":
         return diagonal, None
-    if known and ((diagonal > 0) & (diagonal < np.inf)).all():
+    if is_concrete(diagonal) and ((diagonal > 0) & (diagonal < np.inf)).all():
         return 1 / diagonal.astype(float), precision
     return None
-
-
-def _offsets(b: Numbers | None, shape: tuple[int, ...]) -> Array:
-    offsets = as_array("b", 0.0 if b is None else b)
-    offsets = as_vector("b", offsets, shape[0], f"`A` has shape {shape}", offsets.ndim == 0)
-    check_entries({"b": offsets})
-    return offsets
 
 
 def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array]:
@@ -105,39 +129,33 @@ def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array
 
 @np.errstate(invalid="ignore")
 def recognise(
-    mean: Numbers, covariance: Named, constraints: Named, has_start: bool
+    mean: Array, covariance: Named, constraints: Named, has_start: bool
 ) -> Recognised | None:
-    given = [(name, value) for name, value in covariance.items() if value is not None]
-    A, b = constraints["A"], constraints["b"]
-    others = constraints["C"], constraints["d"], b if A is None else None
-    if len(given) != 1 or given[0][0] == "cov_factor" or any(a is not None for a in others):
-        return None
-    mean = as_array("mean", mean)
-    if mean.ndim != 1 or not (n := len(mean)):
-        return None
+    given, n = the_covariance(covariance), len(mean)
     if n < LEAST_INDEPENDENT and (
         has_start or is_concrete(without_tangents((mean, covariance, constraints)))
     ):
         return None
-    if (found := _variances(*given[0], n)) is None:
+    if not given or (found := variances(*given, n)) is None:
         return None
-    limits = {"lower": constraints["lower"], "upper": constraints["upper"]}
-    bounds = [
-        as_point(name, far if value is None else value, n, broadcast=True)
-        for (name, value), far in zip(limits.items(), (-np.inf, np.inf), strict=True)
-    ]
-    none, no_rows = shared(np.zeros(0)), shared(np.zeros((0, n)))
-    offsets, rows = none, None
-    if A is not None:
-        if len(shape := _shape("A", A)) != 2 or shape[1] != n or not is_concrete(A):
+    if n < LEAST_SPARSE and (C := constraints["C"]) is not None and 0 not in shape_of("C", C):
+        return None
+    inequalities, equalities = _read_rows("A", "b", constraints, n), read_equalities(constraints, n)
+    if not inequalities or not equalities:
+        return None
+    (A, b), (equal, d), bounds = inequalities, equalities, read_bounds(constraints, n)
+    widths, rows, sums = np.diff(A.indptr), None, None
+    if len(widths) and (widths == 1).all():
+        bounds, b = _tightened(bounds, Entries.of(A), b), shared(np.zeros(0))
+    elif len(widths):
+        if n < LEAST_SPARSE or widths.max() > WIDEST_ROW:
             return None
-        matrix, offsets = _as_sparse("A", A), _offsets(b, shape)
-        widths = np.diff(matrix.indptr)
-        if (widths == 1).all():
-            bounds, offsets = _tightened(bounds, Entries.of(matrix), offsets), none
-        elif n >= LEAST_SPARSE and widths.max() <= WIDEST_ROW:
-            rows = matrix.astype(float)
-        else:
+        rows = A.astype(float)
+    if len(d):
+        bounds = [*map(folded, bounds)]
+        free = np.less(bounds[0], bounds[1]) if is_concrete(bounds) else np.ones(n, bool)
+        if not (sums := as_sums(equal.astype(float), free)):
             return None
-    problem = Problem(mean, Variances(found[0]), no_rows, offsets, no_rows, none, *bounds)
-    return Recognised(problem, found[1], rows)
+    no_rows = shared(np.zeros((0, n)))
+    problem = Problem(mean, Variances(found[0]), no_rows, b, no_rows, d, *bounds)
+    return Recognised(problem, found[1], rows, sums)

@@ -28,15 +28,19 @@ from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.mcmc.choice import candidates
 from jax_lin_ess.mcmc.kernel import Coordinates, Kernel, Noise, State, Transition, position
 from jax_lin_ess.mcmc.slices import Room
-from jax_lin_ess.sparse.graph import Groups
-from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.graph import Groups, Pairs
+from jax_lin_ess.sparse.problem import Sparse, Structured
 
 NOISE = 1.0
 """The noise's half-width is this times the fourth root of the graph's gap, which damps the slowest
 mode of a normal about critically (Adler, 1981)."""
 
+PAIR_NOISE = 0.5
+"""A pair's mirror image about swaps two residuals, which carries no mode along. Pairs diffuse."""
+
 SETTLING = 5.0
-"""That mode then fades in the inverse root of the gap, in sweeps. The warm-up is so many."""
+"""That mode then fades in the inverse root of the gap, in sweeps, and under pairs in its inverse.
+The warm-up is so many."""
 
 
 def _exact(dist: Sparse) -> Transition:
@@ -48,9 +52,25 @@ def _exact(dist: Sparse) -> Transition:
     return Transition(lambda keys: (stage(uniform(keys, reference.size, reference.dtype)),), move)
 
 
+def _gather(a: jax.Array, places: jax.Array) -> jax.Array:
+    return a.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _product(a: jax.Array, places: jax.Array, weights: jax.Array) -> jax.Array:
-    others = a.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return total((others * weights).swapaxes(0, 1))
+    return total((_gather(a, places) * weights).swapaxes(0, 1))
+
+
+def _along_pairs(a: jax.Array, table: jax.Array, pairs: Pairs) -> tuple[jax.Array, ...]:
+    """The members' values; and for each move its own slope, its curvature, and its room."""
+    members, steps, between = pairs
+    (mode, curvature, low, high), old = (stage(_gather(array, members)) for array in (table, a))
+    slope = total((steps * curvature * (old - mode)).swapaxes(0, 1))
+    ends = (
+        jnp.where(steps == 0, FAR, jnp.where(side * steps > 0, old - low, high - old) / abs(steps))
+        for side in (1, -1)
+    )
+    down, up = (least(end.swapaxes(0, 1)) for end in ends)
+    return old, slope, total(steps**2 * curvature) + between, down, up
 
 
 def _sweeps(dist: Sparse) -> Transition:
@@ -64,7 +84,7 @@ def _sweeps(dist: Sparse) -> Transition:
     low, high = (jnp.clip(bound - reference, -FAR, FAR) for bound in problem.bounds())
     mode, curvature = problem.mean - reference + dist.pull(reference), 1 / dist.variances()
     table = dist.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
-    half_width = jnp.minimum(NOISE * graph.gap**0.25, 1)
+    half_width = PAIR_NOISE if graph.totals else jnp.minimum(NOISE * graph.gap**0.25, 1)
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
         step, key = noise[0], (noise[1][:, :1], noise[1][:, 1:])
@@ -73,14 +93,18 @@ def _sweeps(dist: Sparse) -> Transition:
         )
 
         def update(a: jax.Array, given: tuple[jax.Array, Groups]) -> tuple[jax.Array, None]:
-            first, (neighbours, weights, incidence), size = *given, given[1].weights.shape[-1]
+            first, (neighbours, weights, incidence, pairs) = given
+            size = weights.shape[-1]
             own = functools.partial(
                 jax.lax.dynamic_slice_in_dim, start_index=first, slice_size=size, axis=1,
                 allow_negative_indices=False,
             )  # fmt: skip
-            (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
-            slope = stage(curvature * (old - mode) + _product(a, neighbours, weights))
-            down, up = old - low, high - old
+            if pairs:
+                old, slope, curvature, down, up = _along_pairs(a, table, pairs)
+            else:
+                (mode, curvature, low, high), old = stage(own(table)), stage(own(a))
+                slope, down, up = curvature * (old - mode), old - low, high - old
+            slope = stage(slope + _product(a, neighbours, weights))
             if incidence and dist.rows:
                 slack = dist.rows.slack[incidence.rows] + _product(
                     a, incidence.members, incidence.weights
@@ -95,9 +119,12 @@ def _sweeps(dist: Sparse) -> Transition:
             u = stage(jnp.where(low_bits & 1 == 0, u, -u))
             room = Room(down.clip(0), up.clip(0))
             room = room.sliced(slope, jnp.where(curvature > 0, curvature, 1), -log(abs(u)))
-            new = stage(old + room.mirrored(jnp.where(u > 0, nudge, -nudge)))
+            move = room.mirrored(jnp.where(u > 0, nudge, -nudge))
+            if pairs:
+                new, at = old + stage(move)[:, None] * pairs.steps, a.at[:, pairs.members]
+                return at.set(new, mode="promise_in_bounds", wrap_negative_indices=False), None
             return jax.lax.dynamic_update_slice_in_dim(
-                a, new, first, 1, allow_negative_indices=False
+                a, stage(old + move), first, 1, allow_negative_indices=False
             ), None
 
         a, first = state.a, 0
@@ -105,7 +132,7 @@ def _sweeps(dist: Sparse) -> Transition:
             count, _, size = groups.weights.shape
             a = scan(update, a, (first + size * jnp.arange(count, dtype=np.int32), groups))[0]
             first += count * size
-        return State(a), jnp.ones(len(a), bool)
+        return State(graph.totals.restored(a) if graph.totals else a), jnp.ones(len(a), bool)
 
     def noise(keys: Keys) -> Noise:
         """Only the keys: a group's numbers are made where they are used, in the cache."""
@@ -116,7 +143,7 @@ def _sweeps(dist: Sparse) -> Transition:
 
 def settling_sweeps(dist: Sparse) -> Array:
     assert dist.graph
-    return 20 + SETTLING / fetched(dist.graph.gap) ** 0.5
+    return 20 + SETTLING / fetched(dist.graph.gap) ** (1 if dist.totals else 0.5)
 
 
 INVERSION = Kernel("inversion", lambda dist: dist, _exact)
@@ -129,7 +156,7 @@ def _candidates(dist: Sparse) -> tuple[Kernel, ...]:
 
 
 @position.register
-def _position(dist: Sparse, affine: Coordinates, offsets: Array) -> Array:
+def _position(dist: Structured, affine: Coordinates, offsets: Array) -> Array:
     return dist.coordinates(offsets)
 
 
