@@ -1,5 +1,5 @@
-"""Equalities on sparse problems: a lattice beside SciPy's `splu`, totals under bounds, and a disease
-map beside the usual NumPyro model. Each run is a fresh process, in float64."""
+"""Equalities on sparse problems: a lattice beside SciPy's `splu`, totals under bounds, and a
+disease map beside the usual NumPyro model. Each run is a fresh process, in float64."""
 
 import resource
 import sys

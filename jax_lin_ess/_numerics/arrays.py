@@ -5,6 +5,7 @@ axes; on the device, `vmap` supplies them.
 """
 
 import functools
+import math
 import typing
 from collections.abc import Callable
 from types import ModuleType
@@ -35,6 +36,8 @@ MARGIN = 4
 HUGE = 1e30
 """Stands for infinity where that would give a NaN. float32 holds it and its reciprocal."""
 
+ALIGNMENT = 64
+"""Bytes."""
 
 _ON_HOST = np.ndarray, np.generic, float, int
 """These are ruled out first, since the test for a JAX array is slow."""
@@ -154,6 +157,13 @@ def scattered(how: str, array: Array, index: Array | tuple[Array, ...], values: 
     result = np.array(array, np.result_type(array, values))
     {"add": np.add, "min": np.minimum, "max": np.maximum}[how].at(result, index, values)
     return shared(result)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that JAX's CPU backend can take over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def on_host(tree: T) -> T:

@@ -138,9 +138,11 @@ def _invert_lower(lower: np.ndarray) -> np.ndarray:
     half = len(lower) // 2
     if half < SMALLEST_BLOCK:
         return np.linalg.inv(lower.T).T
-    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
-    corner = -bottom @ lower[half:, :half] @ top
-    return np.block([[top, np.zeros_like(corner.T)], [corner, bottom]])
+    found = np.zeros_like(lower)
+    top = found[:half, :half] = _invert_lower(lower[:half, :half])
+    bottom = found[half:, half:] = _invert_lower(lower[half:, half:])
+    found[half:, :half] = -(bottom @ lower[half:, :half] @ top)
+    return found
 
 
 def cholesky(matrix: Array) -> Array:

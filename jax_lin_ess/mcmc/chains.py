@@ -118,7 +118,9 @@ def _start(
     offsets: Array | None,
 ) -> list[Chains]:
     xp, count, r = namespace(key_data), sizes.groups * sizes.group_size, region.width
-    if offsets is None:
+    if kernel.is_exact:
+        offsets = xp.zeros((1, region.reference.size), region.reference.dtype)
+    elif offsets is None:
         keys = Keys(chain_keys(key_data, count, Stream.STARTS), xp.zeros(1, np.uint32))
         offsets = region.scatter(stage(uniform(keys, r, region.reference.dtype)[0]))
     offsets = xp.pad(offsets, [(0, count - len(offsets)), (0, 0)], "edge")
@@ -144,8 +146,7 @@ def start(
 
     With `forget`, a warm-up is to erase those points, and no kernel need look at them closely.
     """
-    size = sizes.groups * sizes.group_size * region.size
+    size = 0 if kernel.is_exact else sizes.groups * sizes.group_size * region.size
     given = region, key_data, offsets
-    return _start(
-        kernel, sizes, stream, forget, *(fetched_if_small(size, given) if forget else given)
-    )
+    given = fetched_if_small(size, given) if forget or kernel.is_exact else given
+    return _start(kernel, sizes, stream, forget, *given)

@@ -8,7 +8,7 @@ import dataclasses
 
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, namespace, shared
+from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess.numpyro import bijection
 from jax_lin_ess.numpyro.batch import COVARIANCES, Batch, Fields, padded
@@ -16,7 +16,7 @@ from jax_lin_ess.prepare.arguments import Named, Numbers, as_array, check_entrie
 from jax_lin_ess.prepare.routes import around
 from jax_lin_ess.sparse.entries import shape_of
 from jax_lin_ess.sparse.field import Field
-from jax_lin_ess.sparse.prepare_field import prepare_field, standard_normal_on
+from jax_lin_ess.sparse.prepare_field import conditional_mean, prepare_field, standard_normal_on
 
 
 def read_fields(mean: Numbers, named: Named, key_data: Array, dtype: np.dtype) -> Batch | None:
@@ -47,8 +47,9 @@ def field_of(member: Batch) -> Field:
 
 
 @bijection.forward.register
+@jit
 def _forward(plane: Field, u: Array) -> tuple[Array, Array]:
-    x = around(plane, u).region.reference
+    x = conditional_mean(plane.kriging, plane.C, u, plane.problem.d, 1.0)[0]
     spare, count = u - x + plane.reference, plane.num_variables - plane.rank
     return plane.problem.clip(x), -spare @ spare / 2 - count * LOG_ROOT_TWO_PI
 

@@ -2,7 +2,7 @@
 
 In reverse Cuthill-McKee order the entries lie near the diagonal. Cut into blocks as wide as that
 band, the matrix is block tridiagonal, and each job is one scan over the blocks. The factor has
-`2 n` times the bandwidth in entries, and takes `n` times its square in time.
+`n` times the bandwidth in entries, and takes `n` times its square in time.
 
 Lagrange multipliers may follow the variables of each block. The matrix is then `L S L'`, where the
 signs `S` are negative for those.
@@ -17,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_lin_ess._numerics.arrays import Array, namespace, put, scattered, shared, take
+from jax_lin_ess._numerics.arrays import Array, aligned, namespace, put, shared, take
 from jax_lin_ess._numerics.linalg import diagonal, identity, inverse_root
 from jax_lin_ess._numerics.loops import scan
+from jax_lin_ess.sparse.entries import Entries
 
 S = TypeVar("S")
 X = TypeVar("X")
@@ -44,8 +45,8 @@ class Layout(NamedTuple):
     """Where the entries of `U` go, for the matrix `U + U'`."""
 
     places: Places
-    entry: Array  # (blocks, most); their number at a spare one
-    target: Array  # in a block, and then in its link to the one before, flattened
+    own: Entries  # for each block; a value is the entry's number, or their count at a spare one
+    links: Entries  # the same to its left
 
 
 def _in_groups(group: np.ndarray, count: int) -> np.ndarray:
@@ -69,14 +70,22 @@ def lay_out(block: np.ndarray, n: int, rows: np.ndarray, columns: np.ndarray) ->
     count = block.max() + 1
     variables, multipliers = _in_groups(block[:n], count), _in_groups(block[n:], count)
     order = np.hstack([np.where(variables < n, variables, len(block)), multipliers + n])
-    size, place = order.shape[1], np.argsort(order.ravel())[: len(block)]
-    first, last = np.sort([place[rows], place[columns]], 0)
-    target = ((last // size - first // size) * size + last % size) * size + first % size
-    entry = _in_groups(last // size, count)
-    tables = [
-        shared(a.astype(np.int32)) for a in (order, place, entry, np.append(target, 0)[entry])
-    ]
-    return Layout(Places(tables[0], tables[1], variables.shape[1]), *tables[2:])
+    size, place = order.shape[1], np.argsort(order.ravel(), stable=True)[: len(block)]
+    first, last = (end(place[rows], place[columns]) for end in (np.minimum, np.maximum))
+
+    def within(chosen: np.ndarray) -> Entries:
+        entry = np.append(np.flatnonzero(chosen), len(rows))[
+            _in_groups(last[chosen] // size, count)
+        ]
+        at = (np.append(side % size, 0)[entry] for side in (last, first))
+        return Entries.at(next(at), next(at), entry.astype(np.int32), size, size)
+
+    places = Places(
+        *(shared(a.astype(np.int32)) for a in (order, place)), variables=variables.shape[1]
+    )
+    return Layout(
+        places, within(last // size == first // size), within(last // size > first // size)
+    )
 
 
 def _scan(body: Callable[[S, X], tuple[S, Y]], state: S, inputs: X, reverse: bool = False) -> Y:
@@ -87,7 +96,7 @@ def _scan(body: Callable[[S, X], tuple[S, Y]], state: S, inputs: X, reverse: boo
     for i in range(count)[:: -1 if reverse else 1]:
         state, found = body(state, take(inputs, i))
         if outputs is None:
-            outputs = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), found)
+            outputs = jax.tree.map(lambda a: aligned((count, *a.shape), a.dtype), found)
         jax.tree.map(lambda whole, part, i=i: put(whole, i, part), outputs, found)
     assert outputs is not None
     return outputs
@@ -101,7 +110,7 @@ def _with_zero(array: Array) -> Array:
 class Band(NamedTuple):
     places: Places
     roots: Array  # (blocks, size, size), the inverses of the diagonal blocks of `L`
-    links: Array  # the blocks to their left, times `S`
+    links: Entries  # the matrix's own blocks to their left
 
     @property
     def noise_size(self) -> int:
@@ -114,9 +123,11 @@ class Band(NamedTuple):
     def root_times(self, columns: Array) -> Array:
         """`L'^-1 columns`. Of standard normal noise, that has the matrix for its precision."""
 
-        def step(pull: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        signs = self.places.signs(columns)[:, None]
+
+        def step(pull: Array, given: tuple[Array, Entries, Array]) -> tuple[Array, Array]:
             root, link, right = given
-            x = root.T @ (right - pull)
+            x = root.T @ (right - signs * (root @ pull))
             return link.T @ x, x
 
         blocks = columns.reshape(*self.places.order.shape, -1)
@@ -124,14 +135,16 @@ class Band(NamedTuple):
         return x.reshape(self.noise_size, -1)[self.places.place]
 
     def solve(self, columns: Array) -> Array:
-        def step(before: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        signs = self.places.signs(columns)[:, None]
+
+        def step(before: Array, given: tuple[Array, Entries, Array]) -> tuple[Array, Array]:
             root, link, right = given
-            y = root @ (right - link @ before)
-            return y, y
+            y = signs * (root @ (right - link @ before))
+            return root.T @ y, y
 
         blocks = _with_zero(columns)[self.places.order]
         y = _scan(step, 0 * blocks[0], (self.roots, self.links, blocks))
-        return self.root_times(y * self.places.signs(y)[:, None])
+        return self.root_times(y)
 
 
 class Diagonal(NamedTuple):
@@ -161,35 +174,34 @@ def _inverse_root(matrix: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(lower, identity(lower), lower=True)
 
 
-def _signed_inverse_root(matrix: Array, k: int) -> Array:
-    """The inverse of `L`, where the signs are negative from `k` on."""
+def _next_root(own: Entries, spare: Array, link: Array, k: int) -> Array:
+    """The inverse of a diagonal block of `L`. Its signs are negative from `k` on."""
+    xp, lower = namespace(link), own.dense()
+    if xp is np and k == len(link):  # in place, and in SciPy's BLAS alone: three times as quick
+        np.fill_diagonal(lower, 2 * lower.diagonal() + spare)
+        upper = scipy.linalg.blas.dsyrk(-1.0, link.T, 1.0, lower.T, trans=1, overwrite_c=True)
+        upper, failed = scipy.linalg.lapack.dpotrf(upper, overwrite_a=True)
+        return link * np.nan if failed else scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T
+    matrix = lower + lower.T + xp.diag(spare) - link[:, :k] @ link[:, :k].T
+    if k == len(link):
+        return _inverse_root(matrix)
+    matrix = matrix + link[:, k:] @ link[:, k:].T
     top = _inverse_root(matrix[:k, :k])
-    if k == len(matrix):
-        return top
     link = matrix[k:, :k] @ top.T
     bottom = _inverse_root(link @ link.T - matrix[k:, k:])
-    return namespace(top).block([[top, 0 * link.T], [-bottom @ link @ top, bottom]])
+    return xp.block([[top, 0 * link.T], [-bottom @ link @ top, bottom]])
 
 
 def factorise(layout: Layout, values: Array) -> Band:
     """NaN unless the matrix is positive definite in the variables."""
-    xp, places = namespace(values), layout.places
+    xp, places, values = namespace(values), layout.places, _with_zero(values)
     size, signs = places.order.shape[1], places.signs(values)
 
-    def step(before: Array, given: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        values, target, spare = given
-        blank = xp.zeros(2 * size**2, values.dtype)
-        own, link = scattered("add", blank, target, values).reshape(2, size, size)
-        link = link @ before.T
-        signed = link if places.variables == size else link * signs
-        root = _signed_inverse_root(
-            own + own.T + xp.diag(spare) - signed @ link.T, places.variables
-        )
-        return root, (root, signed)
+    def step(before: Array, given: tuple[Entries, Entries, Array]) -> tuple[Array, Array]:
+        own, link, spare = given
+        root = _next_root(own, spare, link @ before.T, places.variables)
+        return root, root
 
-    given = (
-        _with_zero(values)[layout.entry],
-        layout.target,
-        (places.order == len(places.place)) * signs,
-    )
-    return Band(places, *_scan(step, xp.zeros((size, size), values.dtype), given))
+    own, links = (part.holding(values[part.values]) for part in (layout.own, layout.links))
+    given = own, links, (places.order == len(places.place)) * signs
+    return Band(places, _scan(step, xp.zeros((size, size), values.dtype), given), links)

@@ -44,20 +44,26 @@ class Entries:
         return self.holding(abs(self.values))
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    @property
     def T(self) -> "Entries":
         return Entries(self.columns, self.rows, self.values, self.width, self.height)
 
     def __matmul__(self, x: Array) -> Array:
+        if x.ndim == 2 and all(namespace(array) is np for array in (x, *self)):
+            return scipy.sparse.coo_array((self.values, (self.rows, self.columns)), self.shape) @ x
         blank = namespace(x).zeros((self.height, *x.shape[1:]), x.dtype)
         return scattered("add", blank, self.rows, (self.values * x[self.columns].T).T)
 
     def dense(self) -> Array:
-        blank = namespace(self.values).zeros((self.height, self.width), self.values.dtype)
+        blank = namespace(self.values).zeros(self.shape, self.values.dtype)
         return scattered("add", blank, (self.rows, self.columns), self.values)
 
     def in_scipy(self) -> "scipy.sparse.csr_array":
         rows, columns, values = map(np.asarray, self)
-        return scipy.sparse.csr_array((values, (rows, columns)), (self.height, self.width))
+        return scipy.sparse.csr_array((values, (rows, columns)), self.shape)
 
 
 def shape_of(name: str, value: Numbers) -> tuple[int, ...]:

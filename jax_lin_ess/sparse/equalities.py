@@ -60,7 +60,7 @@ def improper(members: np.ndarray) -> ImproperError:
 def check_levels(
     precision: "scipy.sparse.csr_array", C: "scipy.sparse.csr_array", rounding: float
 ) -> None:
-    """Each component without a level needs a row of its own, which does not add up to zero on it."""
+    """Each component without a level needs a row of its own that does not add up to zero on it."""
     part = components(precision)
     level = np.bincount(part, has_a_level(precision, rounding)) > 0
     member = scipy.sparse.csr_array((~level[part] * 1.0, (np.arange(len(part)), part)))

@@ -28,8 +28,8 @@ FEW_ROWS, WIDEST_SPARSE = 64, 64
 MOST_DENSE_ENTRIES = 2**25
 
 SPARE_PINS = 4, 16
-"""The most pins, as a line in the number of dense rows. A proper problem needs at most one for each,
-but which is not known."""
+"""The most pins, as a line in the number of dense rows. A proper problem needs at most one for
+each, but which is not known."""
 
 
 class TooLarge(ValueError):
@@ -112,7 +112,7 @@ def analyse(
     np.maximum.at(last, which, block[columns])
     size = np.bincount(block).max()
     both = size + np.bincount(last).max() if len(last) else 0
-    _check_size(2.0 * (block.max() + 1) * (size**2 + both**2), f"its bandwidth is {size:,}")
+    _check_size((block.max() + 1.0) * (size**2 + both**2), f"its bandwidth is {size:,}")
     if n * float(size) ** 2 > most_work:
         raise TooLarge("The factor would take too long.")
     i, j, saddle = np.r_[i, pins], np.r_[j, pins], None

@@ -5,8 +5,10 @@ only a traced number multiplies. Other traced values are factorised on the devic
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
@@ -56,6 +58,11 @@ class _Precision(NamedTuple):
     stored: np.ndarray  # which variables have any entry
 
 
+@jit
+def _ratio(values: Array, index: np.integer, base: np.floating) -> Array:
+    return values[index] / base
+
+
 def _from_entries(given: Entries) -> _Precision:
     n, (rows, columns, values), found = given.width, given, as_multiple(given.values)
     rounding, scale = min(relative_error(values), FLOAT32_ROUNDING), shared(np.ones(()))
@@ -64,11 +71,11 @@ def _from_entries(given: Entries) -> _Precision:
         matrix = given.holding(shared(found.base.astype(float))).in_scipy()
         if found.scaled and found.base.any():
             greatest, sign = abs(found.base).argmax(), -1 if matrix.trace() < 0 else 1
-            matrix, scale = sign * matrix, sign * values[greatest] / found.base[greatest]
+            matrix, scale = sign * matrix, _ratio(values, greatest, sign * found.base[greatest])
         check_symmetry(matrix, rounding)
         matrix.eliminate_zeros()
         rows, columns, values = Entries.of(matrix)
-    first, last = np.sort([np.r_[:n, rows], np.r_[:n, columns]], 0).astype(np.int64)
+    first, last = (np.r_[:n, end(rows, columns)] for end in (np.minimum, np.maximum))
     places, slot = np.unique((last - first) * n + first, return_inverse=True)
     index = np.arange(len(rows))
     mean_of_both = Entries.at(slot[n:], index, 0 * index + 0.5, len(places), len(rows))
@@ -103,7 +110,7 @@ def _read_precision(name: str, value: Numbers, n: int) -> _Precision | None:
 
 @or_numpy
 @jit
-def _conditional_mean(
+def conditional_mean(
     kriging: Kriging, C: Entries, mean: Array, d: Array, error: float
 ) -> tuple[Array, Array]:
     """Also by how many times their rounding the redundant rows are missed."""
@@ -124,7 +131,7 @@ def _centred(dist: Field, problem: Problem, kriging: Kriging, C: Entries, error:
     else:
         given = cast((dist.kriging, dist.C, problem.mean, problem.d), dist.dtype)
         error = max(error, epsilon(dist.start))
-    x, miss = _conditional_mean(*given, error)
+    x, miss = conditional_mean(*given, error)
     if known and (miss > 1).any():
         row = int(miss.argmax())
         raise InfeasibleError(
@@ -176,6 +183,14 @@ def _structure(given: _Precision, C: "scipy.sparse.csr_array", most_work: float)
     return analyse(U, C, np.where(level, linked / n, 1), most_work)
 
 
+def _without_a_copy(leaf: Array, dtype: np.dtype) -> Array:
+    """On the device, if it is the blocks of a factor. `cast` would copy those twice."""
+    if leaf.ndim < 3 or leaf.dtype != dtype or not is_concrete(leaf):
+        return leaf
+    with jax.core.eval_context():
+        return jax.device_put(leaf)
+
+
 @own_arithmetic
 @np.errstate(all="ignore")
 def _prepare(
@@ -199,7 +214,8 @@ def _prepare(
         raise _refusal(structure, U.holding(shared(given.base)))
     status = shared(np.array(Status.POINT if is_point else Status.OK, np.int32))
     blank, places = shared(np.zeros(n)), U.holding(shared(np.zeros(0)))
-    dist = Field(status, blank, problem, blank, places, Entries.of(C), kriging, given.scale)
+    stored = jax.tree.map(functools.partial(_without_a_copy, dtype=dtype), kriging)
+    dist = Field(status, blank, problem, blank, places, Entries.of(C), stored, given.scale)
     dist = cast(dist, dtype)
     dist = _centred(dist, problem, kriging, Entries.of(C), rounding)
     scale = fetched(without_tangents(given.scale))

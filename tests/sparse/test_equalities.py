@@ -50,15 +50,18 @@ CASES = {
     "islands": archipelago,
     "overlapping": overlapping,
     "no rows": lambda: (weighted(9) + sparse.eye_array(81), sparse.csr_array((0, 81))),
-    "second order": lambda: (differences(30, 2).T @ differences(30, 2), np.vander(np.arange(30.0), 2).T),
+    "second order": lambda: ((bends := differences(30, 2)).T @ bends, np.vander(range(30), 2).T),
     "many components": lambda: (sparse.block_diag([weighted(2)] * 70, "csr"), sums([4] * 70)),
     "diagonal": lambda: (sparse.diags_array(np.arange(50.0)).tocsr(), np.ones((1, 50))),
     "rows across components": lambda: (
         sparse.block_diag([weighted(4), weighted(5), weighted(3)], "csr"),
         np.random.default_rng(0).normal(size=(3, 50)),
     ),
-    "margins": lambda: (weighted(7), np.r_[np.kron(np.eye(7), np.ones(7)), np.kron(np.ones(7), np.eye(7))]),
-}  # fmt: skip
+    "margins": lambda: (
+        weighted(7),
+        np.r_[np.kron(np.eye(7), np.ones(7)), np.kron(np.ones(7), np.eye(7))],
+    ),
+}
 
 
 def problem(name):
