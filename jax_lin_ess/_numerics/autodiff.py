@@ -7,7 +7,8 @@ from typing import NoReturn, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import ad
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.fusion import elementwise
@@ -48,13 +49,39 @@ def not_differentiable(tree: T, message: str) -> T:
     return tree if is_concrete(tree) else _refuse(message, tree)
 
 
+FIRST_ORDER = (
+    "This has first derivatives only: it is the mode, an average over draws, or a chart of a "
+    "degenerate region. For curvature, take finite differences of the gradient with a fixed key, "
+    "or use an optimiser that needs only gradients."
+)
+
+
 def first_order_only(tree: T) -> T:
     """For the primals of a derivative rule whose own derivative would be wrong."""
-    return not_differentiable(
-        tree,
-        "This has first derivatives only: it is an average over draws, or a chart of a "
-        "degenerate region. For curvature, take finite differences of the gradient "
-        "with a fixed key, or use an optimiser that needs only gradients.",
+    return not_differentiable(tree, FIRST_ORDER)
+
+
+def _second_order(*_: object) -> NoReturn:
+    raise TypeError(FIRST_ORDER)
+
+
+_BEHIND_A_RULE = Primitive("jax_lin_ess_behind_a_rule")
+_BEHIND_A_RULE.def_impl(lambda x, *_: x)
+_BEHIND_A_RULE.def_abstract_eval(lambda x, *_: x)
+mlir.register_lowering(_BEHIND_A_RULE, lambda _, x, *__: [x])
+ad.primitive_jvps[_BEHIND_A_RULE] = _second_order
+batching.primitive_batchers[_BEHIND_A_RULE] = lambda xs, axes: (_BEHIND_A_RULE.bind(*xs), axes[0])
+
+
+def behind_a_rule(result: T, sources: object) -> T:
+    """`result`, whose derivative in the `sources` must come from a `custom_jvp` rule.
+
+    Past the first order JAX drops a rule that lies in a `scan`, and would differentiate the formula
+    behind it, which gives zero. A primitive stays, and raises.
+    """
+    traced = [leaf for leaf in jax.tree.leaves(sources) if not is_concrete(leaf)]
+    return (
+        jax.tree.map(lambda leaf: _BEHIND_A_RULE.bind(leaf, *traced), result) if traced else result
     )
 
 

@@ -20,6 +20,13 @@ R = TypeVar("R")
 
 
 def _check_host() -> None:
+    mesh = jax.sharding.get_abstract_mesh()
+    if 0 < len(mesh.manual_axes) < len(mesh.axis_names):
+        raise NotImplementedError(
+            "A traced problem is prepared by a callback, which JAX cannot make in a `shard_map` "
+            "over only some axes of its mesh. Pass `start`, a point of the region, to "
+            "`constrained_normal`; or prepare outside, and use `with_mean`; or map over all axes."
+        )
     try:
         jax.local_devices(backend="cpu")
     except RuntimeError:

@@ -22,7 +22,7 @@ from jax_lin_ess._numerics.arrays import (
     own_arithmetic,
     reciprocal,
 )
-from jax_lin_ess._numerics.autodiff import not_differentiable
+from jax_lin_ess._numerics.autodiff import behind_a_rule, first_order_only
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.linalg import DEPENDENT, identity, norm, solve_upper
 from jax_lin_ess._numerics.loops import iterate
@@ -132,11 +132,6 @@ def project(G: Array, slack: Array, target: Array) -> tuple[Projection, Array]:
     return found, feasible.all() & optimal.all()
 
 
-_FIRST_ORDER = (
-    "`mode` has first derivatives only. For curvature, take finite differences of its gradient."
-)
-
-
 @public
 def mode(dist: ConstrainedNormal) -> jax.Array:
     """The point of greatest density, of shape `(n,)`; one of them, if the density has a flat top.
@@ -174,7 +169,8 @@ def _search(dist: Dense, eps: float) -> tuple[Array, Projection]:
 
 def _solved(dist: Dense) -> tuple[jax.Array, Projection]:
     if not is_concrete(dist):
-        return _search(dist, epsilon(dist.start))
+        x, found = _search(dist, epsilon(dist.start))
+        return behind_a_rule(x, dist.problem), found
     x, found = _search(on_host(dist), epsilon(dist.start))
     if dist.ok and np.isnan(x).any():
         raise SolverError(
@@ -206,7 +202,7 @@ def _tangent(dist: Dense, tangent: Tangent, x: jax.Array, found: Projection) -> 
 
 @own_arithmetic
 def _mode_jvp(primals: tuple[Dense], tangents: tuple[Dense]) -> tuple[jax.Array, jax.Array]:
-    (dist,) = not_differentiable(primals, _FIRST_ORDER)
+    (dist,) = first_order_only(primals)
     x, found = _solved(dist)
     return x, _tangent(dist, read_tangent(dist, tangents[0]), x, found)
 

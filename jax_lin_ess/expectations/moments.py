@@ -12,7 +12,7 @@ from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.expectations.average import Averaged, average
 from jax_lin_ess.mcmc.batch_means import Batches, Setting
 from jax_lin_ess.mcmc.diagnostics import SampleInfo
-from jax_lin_ess.mcmc.options import Options, deliver, read_request
+from jax_lin_ess.mcmc.options import Options, check_covariances, deliver, read_request
 from jax_lin_ess.sparse.problem import Structured
 
 
@@ -93,5 +93,6 @@ def moments(
     plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
     if isinstance(inputs.dist, Structured):
         inputs.dist.check_dense("The covariance of `moments`")
+    check_covariances(inputs.dist, plan)
     (values, errors), info = average(plan, _TWO_MOMENTS, inputs)
     return deliver(plan, Moments(*map(Estimate, values, errors)), info)

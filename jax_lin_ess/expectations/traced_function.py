@@ -11,12 +11,14 @@ from collections.abc import Callable, Hashable, Iterable
 import jax
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.sharding import AbstractMesh
 
 from jax_lin_ess._numerics.devices import explicit_mesh
 from jax_lin_ess._numerics.loops import varying_like
 from jax_lin_ess._numerics.tracing import without_tangents
+
+WITH_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
 class _Same:
@@ -51,6 +53,42 @@ def _value_key(value: object) -> Hashable:
     return type(value), value
 
 
+def _parameters(equation: JaxprEqn) -> list[tuple[str, object]]:
+    """A derivative rule is a new closure in each trace, and is left to `_derivative_key`."""
+    if equation.primitive.name in WITH_RULES:
+        return [("call_jaxpr", equation.params["call_jaxpr"])]
+    return list(equation.params.items())
+
+
+def _has_rules(value: object) -> bool:
+    jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
+    return isinstance(jaxpr, Jaxpr) and any(
+        e.primitive.name in WITH_RULES or any(map(_has_rules, jax.tree.leaves(e.params)))
+        for e in jaxpr.eqns
+    )
+
+
+def _derivative_key(jaxpr: Jaxpr) -> Hashable:
+    """Two functions may do the same operations, and have different rules."""
+
+    def pullback(*arguments: jax.Array) -> object:
+        def floats(*arguments: jax.Array) -> list[jax.Array]:
+            values = jax.core.eval_jaxpr(jaxpr, arguments[:-1], arguments[-1])
+            return [v for v in values if jax.dtypes.issubdtype(jax.typeof(v).dtype, np.inexact)]
+
+        values, back = jax.vjp(floats, *arguments)
+        return back(values)
+
+    if not _has_rules(jaxpr):
+        return None
+    try:
+        return _value_key(
+            jax.make_jaxpr(pullback)(*(v.aval for v in (*jaxpr.constvars, *jaxpr.invars)))
+        )
+    except (TypeError, ValueError, NotImplementedError):  # it has no such derivative
+        return _Same(jaxpr)
+
+
 def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Var, int] = {}
 
@@ -67,7 +105,7 @@ def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
 
     head = names(jaxpr.constvars), names(jaxpr.invars)
     body = tuple(
-        (e.primitive, names(e.invars), names(e.outvars), _value_key(list(e.params.items())))
+        (e.primitive, names(e.invars), names(e.outvars), _value_key(_parameters(e)))
         for e in jaxpr.eqns
     )
     return head, body, names(jaxpr.outvars)
@@ -79,7 +117,8 @@ class Formula:
     def __init__(
         self, jaxpr: Jaxpr, outputs: list[jax.ShapeDtypeStruct], mesh: AbstractMesh | None
     ) -> None:
-        self.jaxpr, self.outputs, self.mesh, self.key = jaxpr, outputs, mesh, _jaxpr_key(jaxpr)
+        self.jaxpr, self.outputs, self.mesh = jaxpr, outputs, mesh
+        self.key = _jaxpr_key(jaxpr), _derivative_key(jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.key)

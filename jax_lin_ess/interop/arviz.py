@@ -1,5 +1,6 @@
 """Draws as ArviZ data."""
 
+import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,8 @@ from jax_lin_ess.prepare.arguments import Numbers
 
 if TYPE_CHECKING:
     from arviz import InferenceData
+
+SLASH = "\N{DIVISION SLASH}"
 
 
 def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> "InferenceData":
@@ -39,4 +42,14 @@ def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> "Inferen
     # Version 0.23 accepts the newer call too, and silently misreads it.
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)
+    if paths := [name for name in posterior if "/" in name]:
+        renamed = {name.replace("/", SLASH): values for name, values in posterior.items()}
+        if len(renamed) < len(posterior):
+            raise ValueError(f"`var_names` has {paths[0]!r}, and ArviZ takes no '/'. Rename it.")
+        warnings.warn(
+            f"ArviZ takes no '/' in a name, so {paths[0]!r} has a division slash, U+2215, in its "
+            "place. Rename it in `var_names` to choose another.",
+            stacklevel=2,
+        )
+        posterior = renamed
     return arviz.from_dict({"posterior": posterior})

@@ -1,6 +1,7 @@
 """Keep stored results readable: name the pytrees for `jax.export`, and the old modules for
 `pickle`."""
 
+import contextlib
 import json
 import sys
 from types import ModuleType
@@ -27,7 +28,7 @@ from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.graph import Graph, Groups, Incidence, Pairs, Rows
 from jax_lin_ess.sparse.kriging import Equalities, Kriging
 from jax_lin_ess.sparse.pairs import Totals
-from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.problem import Lost, Sparse
 
 FORMER_MODULES: dict[str, list[type]] = {
     "estimates.estimate": [Estimate],
@@ -45,21 +46,24 @@ FORMER_MODULES: dict[str, list[type]] = {
 
 
 def name_pytrees() -> None:
+    """JAX refuses a name that it has already, as it does after `importlib.reload`."""
     results = Estimate, Moments, Reduction, ChainState, StepInfo
     dense = Support, Region, AffineMap, Proposal, Mixing, Rounding, Tilt, TiltedIntervals
     sparse = Graph, Groups, Rows, Incidence, Pairs, Totals, Kriging, Equalities, Band, Diagonal
-    for record in (*results, Fingerprint, *dense, *sparse):
-        jax.export.register_namedtuple_serialization(
-            record, serialized_name=f"jax_lin_ess.{record.__name__}"
-        )
+    for record in (*results, Fingerprint, Lost, *dense, *sparse):
+        with contextlib.suppress(ValueError):
+            jax.export.register_namedtuple_serialization(
+                record, serialized_name=f"jax_lin_ess.{record.__name__}"
+            )
     prepared = ConstrainedNormal, Dense, Sparse, Field, Entries, Places, Problem
     for node in (*prepared, SampleInfo, *Covariance.__subclasses__()):
-        jax.export.register_pytree_node_serialization(
-            node,
-            serialized_name=f"jax_lin_ess.{node.__name__}",
-            serialize_auxdata=lambda static: json.dumps(static).encode(),
-            deserialize_auxdata=lambda text: tuple(json.loads(text)),
-        )
+        with contextlib.suppress(ValueError):
+            jax.export.register_pytree_node_serialization(
+                node,
+                serialized_name=f"jax_lin_ess.{node.__name__}",
+                serialize_auxdata=lambda static: json.dumps(static).encode(),
+                deserialize_auxdata=lambda text: tuple(json.loads(text)),
+            )
 
 
 def name_former_modules() -> None:

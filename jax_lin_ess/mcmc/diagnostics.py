@@ -7,6 +7,7 @@ autocorrelation time, and no draw need be kept.
 
 import dataclasses
 import functools
+import math
 import os
 import traceback
 import warnings
@@ -161,6 +162,17 @@ class Halves(NamedTuple):
         ratio = xp.where(between > 0, between / xp.where(between > 0, within, 1), 1 / half)
         return xp.sqrt((half - 1) / half + ratio.max())
 
+    def most_size(self, num_draws: int) -> Array:
+        """What R-hat leaves of the effective size, in a variable that is not watched too.
+
+        Its variance between halves is the greatest of `n`, so Laurent and Massart's (2000) bound
+        on a chi-square first takes off what chance may have added.
+        """
+        (_, chains, n), half = self.values.shape, num_draws // 2
+        rarity = math.log(100 * n) / (2 * chains - 1)
+        excess = self.r_hat(num_draws) ** 2 - (half - 1) / half
+        return 2 * chains * (1 + 2 * rarity**0.5 + 2 * rarity) / excess
+
 
 class Sums(NamedTuple):
     halves: Halves
@@ -178,6 +190,8 @@ def _diagnose(
     ess = xp.full((), plan.num_chains * draws if kernel.is_exact else np.nan, dtype)
     if trace and not kernel.is_exact and draws >= 4:
         ess = trace.least_size(draws, halves.variances(draws))
+        if halves.values.shape[-1] > MOST_WATCHED:
+            ess = xp.minimum(ess, halves.most_size(draws))
     figures = halves.r_hat(draws), ess, moved / (draws * thin).astype(dtype)
     r_hat, ess, moved = (xp.where(good.all(), figure, np.nan).astype(dtype) for figure in figures)
     return SampleInfo(r_hat, ess, moved, xp.asarray(kernel.code, np.int32), thin)
@@ -190,9 +204,10 @@ def diagnose(
     return _diagnose(kernel, plan, *fetched_if_small(0, (sums, moves, good, thin)))
 
 
-def _levels_to_the_caller() -> int:
+def warn_of_mixing(message: str) -> None:
     package, frames = str(Path(__file__).parents[1]) + os.sep, reversed(traceback.extract_stack())
-    return next(i for i, frame in enumerate(frames) if not frame.filename.startswith(package))
+    level = next(i for i, frame in enumerate(frames) if not frame.filename.startswith(package))
+    warnings.warn(message, MixingWarning, stacklevel=level + 1)
 
 
 def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
@@ -212,11 +227,9 @@ def warn_unless_mixed(info: SampleInfo, num_draws: int, auto: bool) -> None:
         )
         time = max((r_hat**2 - 1) * num_draws / 2 + 1, 1 / max(moved * thin, 1 / num_draws))
         enough = float(f"{min(thin * time, MOST_ADVISED):.2g}")
-        warnings.warn(
+        warn_of_mixing(
             f'The chains of method "{info.method}" have not mixed (split R-hat {r_hat:.2f}, '
             f"{moved:.0%} of steps moved), so the draws may misrepresent the distribution. To mend "
             f'this, {other}raise `thin` to about {enough:.0f} or more, or pass thin="auto".'
-            f"{narrow if moved < 0.5 else ''}",
-            MixingWarning,
-            stacklevel=_levels_to_the_caller(),
+            f"{narrow if moved < 0.5 else ''}"
         )

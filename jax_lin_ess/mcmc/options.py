@@ -1,5 +1,6 @@
 """Check the arguments that `sample`, `expectation` and `moments` share."""
 
+import math
 import os
 from typing import Literal, TypedDict, TypeVar
 
@@ -17,8 +18,9 @@ from jax_lin_ess._numerics.tracing import (
     without_tangents,
 )
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_for
+from jax_lin_ess.mcmc.batch_means import batch_shape
 from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel, candidates
-from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_unless_mixed
+from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_of_mixing, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Kernel
@@ -32,6 +34,9 @@ from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.routes import fitted, fitted_for_chains, tilted
 from jax_lin_ess.sparse.prepare import as_dense
+from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.start import near_the_mode
+from jax_lin_ess.sparse.sweeps import settling_sweeps
 
 T = TypeVar("T")
 
@@ -43,6 +48,8 @@ WORTH_TILTING = 128
 
 SURELY_FITS = 2**24
 """Bytes."""
+
+COPIES = 4
 
 
 class Options(TypedDict, total=False):
@@ -77,6 +84,18 @@ def _host_memory() -> float:
     if not hasattr(os, "sysconf"):
         return 2.0**40
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()
+
+
+def check_covariances(dist: Prepared, plan: Plan) -> None:
+    """`moments` sums a matrix for each batch of draws, and works on a few copies of those."""
+    n = dist.num_variables
+    needed = COPIES * math.prod(batch_shape(plan.num_chains)) * n**2 * dist.dtype.itemsize
+    if needed > SURELY_FITS and needed > (limit := _memory_limit(None, dist.start)):
+        raise ValueError(
+            f"The covariance of `moments` and its standard error need {needed / 2**30:,.1f} GiB "
+            f"for {n:,} variables, and the memory is {limit / 2**30:,.1f} GiB. For means and "
+            "variances, use `expectation` of `x` and `x**2`; or take the covariance of draws."
+        )
 
 
 def check_memory(dist: Prepared, plan: Plan) -> None:
@@ -162,6 +181,18 @@ def _ready_for(
     return dist, kernel
 
 
+def _ready_to_sweep(dist: Prepared, default_warmup: bool) -> Sparse:
+    assert isinstance(dist, Sparse)
+    dist = near_the_mode(dist)
+    if default_warmup and surely((sweeps := settling_sweeps(dist)) > LONGEST_WARMUP):
+        warn_of_mixing(
+            f"The chains may need {float(sweeps):.1g} sweeps to forget their start, and the "
+            f"default warm-up stops at {LONGEST_WARMUP:,}, so the draws may misrepresent the "
+            "distribution. Pass a longer `warmup`, or a shorter one if tight bounds allow it."
+        )
+    return dist
+
+
 def _settles_soon(kernel: Kernel, dist: Prepared) -> bool:
     if kernel is not GIBBS or not isinstance(dist, Dense):
         return False
@@ -223,6 +254,8 @@ def read_request(
         stale = possibly(dist.needs_refit)
     elif candidates(dist.region)[0].is_exact:
         (kernel,) = candidates(dist.region)
+    elif init is None or warmup is None:
+        dist = _ready_to_sweep(dist, warmup is None)
     if kernel and kernel.is_exact:
         warmup, every = 0, 1
     good = dist.ok if inside is None else dist.ok & fetched(inside)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, shared
+from jax_lin_ess._numerics.autodiff import behind_a_rule
 from jax_lin_ess._numerics.devices import (
     committed_sharding,
     cpu_cores,
@@ -190,7 +191,9 @@ def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
         plan = plan._replace(best=best, elsewhere=None, cores=cpu_cores() if on_cpu else 1)
         with jax.core.eval_context():  # so that it finds the programs of a plain call
             return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
-    return (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)
+    result = (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)
+    sources = inputs.dist.problem, inputs.constants
+    return Result(*behind_a_rule(result[:2], sources), info=result.info)
 
 
 PILOT_DRAWS, SHORTEST_PILOT = 1600, 48

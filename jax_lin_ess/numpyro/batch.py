@@ -11,6 +11,7 @@ from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, on_device
 from jax_lin_ess.prepare.arguments import Named, Numbers, as_array, as_point, read_problem
 from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.sparse.entries import shape_of
 from jax_lin_ess.sparse.field import Field
 
 T = TypeVar("T")
@@ -122,8 +123,25 @@ def _warn_of_column(name: str, size: int) -> None:
     )
 
 
+def warn_if_ambiguous(mean: Numbers, named: Named) -> None:
+    """A column for a mean is a batch here, and one vector to `constrained_normal`."""
+    shape = shape_of("mean", mean)
+    if len(shape) != 2 or not shape[0] > shape[1] == 1:
+        return
+    try:
+        read_problem(mean, {name: named.get(name) for name in COVARIANCES}, named, dense=False)
+    except ValueError:
+        return
+    warnings.warn(
+        f"`mean` has shape {shape}. It is read as a batch of {shape[0]}, but `constrained_normal` "
+        f"would read it as one vector. For a vector, pass shape ({shape[0]},). For a batch, give "
+        "`cov` a batch axis, as in (1, 1, 1).",
+        stacklevel=4,
+    )
+
+
 def read_batch(mean: Numbers, named: Named, key_data: Array) -> Batch:
-    """A shape that `constrained_normal` accepts means what it does there."""
+    """A shape that `constrained_normal` accepts means what it does there, but for the mean."""
     arrays = {k: as_array(k, v) for k, v in {"mean": mean, **named}.items() if v is not None}
     n = arrays["mean"].shape[-1] if arrays["mean"].ndim else 1
     square = [a.shape[-2:] for name, a in arrays.items() if name in COVARIANCES and a.ndim > 1]

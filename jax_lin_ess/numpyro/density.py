@@ -41,7 +41,7 @@ from jax_lin_ess.probability.density import density_at, log_normaliser
 from jax_lin_ess.probability.frame import Frame, Moving, frame_of, moving_parts, stored_frame
 from jax_lin_ess.probability.lattice import integral_key, member_keys
 from jax_lin_ess.probability.plain import plain_frame
-from jax_lin_ess.sparse.independent import separable
+from jax_lin_ess.sparse.independent import deviations, separable
 
 
 def _only_mean_moves(member: Batch) -> bool:
@@ -111,7 +111,7 @@ def _density(moving: Moving, error: float, member: _Normalised, x: Array) -> Arr
 
 @jit
 def _separable_density(problem: Problem, x: Array, error: float) -> Array:
-    each = separable(problem.mean, problem.cov.array, *problem.bounds())
+    each = separable(deviations(problem.cov.array), problem.mean, *problem.bounds())
     inside = (
         meets(problem, x, error) & (~each.pinned | (abs(x - each.mode) <= error * abs(x))).all()
     )

@@ -16,7 +16,7 @@ from jax_lin_ess.expectations.expectation import expectation
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.mcmc import sample as sampling
 from jax_lin_ess.numpyro import unprepared
-from jax_lin_ess.numpyro.batch import COVARIANCES, Batch, over, read_batch
+from jax_lin_ess.numpyro.batch import COVARIANCES, Batch, over, read_batch, warn_if_ambiguous
 from jax_lin_ess.numpyro.density import log_density
 from jax_lin_ess.numpyro.fields import field_of, read_fields
 from jax_lin_ess.numpyro.support import LinearConstraints, MovingConstraints, as_points
@@ -51,6 +51,9 @@ class _KeepsSupport:
             self if tuple(batch_shape) == self.batch_shape else _Expanded(self, tuple(batch_shape))
         )
 
+    def mask(self, mask: bool | jax.Array) -> "_KeepsSupport":
+        return self if mask is True else _Masked(self, mask)
+
     def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_KeepsSupport":
         rank = (
             len(self.batch_shape)
@@ -64,8 +67,12 @@ class _Expanded(_KeepsSupport, _numpyro.ExpandedDistribution):  # type: ignore[n
     pass
 
 
+class _Masked(_KeepsSupport, _numpyro.MaskedDistribution):  # type: ignore[name-defined]
+    pass
+
+
 class _Independent(_numpyro.Independent):  # type: ignore[name-defined]
-    to_event = _KeepsSupport.to_event
+    to_event, mask = _KeepsSupport.to_event, _KeepsSupport.mask
 
     @property
     def support(self) -> LinearConstraints:
@@ -88,7 +95,7 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
     has_rsample = True
     _batch: Batch
     pytree_data_fields = ("_batch",)
-    pytree_aux_fields = ("num_draws", "_dtype", "_latent")
+    pytree_aux_fields = ("num_draws", "_dtype", "_latent", "_generator")
 
     def __init__(
         self,
@@ -104,11 +111,14 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
             key = jax.random.key(0) if key is None else key
             check_key(key)
             key_data = raw_key(key) if is_concrete(key) else None
+        typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        self._generator = str(jax.random.key_impl(key)) if typed else None
         named = {"cov": cov, **arguments}
         if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
             raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
         self.num_draws = as_effort(num_draws)
         self._dtype = result_dtype(mean, named | {"start": None})
+        warn_if_ambiguous(mean, named)
         given = mean, named, raw_key(key) if key_data is None else key_data
         self._batch = public(read_fields)(*given, self._dtype) or read_batch(*given)
         constraints = [arguments.get(name) for name in CONSTRAINTS]
@@ -126,7 +136,9 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
 
     @property
     def key(self) -> jax.Array:
-        return jax.random.wrap_key_data(self._batch.key_data[(0,) * self._batch.rank])
+        return jax.random.wrap_key_data(
+            self._batch.key_data[(0,) * self._batch.rank], impl=self._generator
+        )
 
     @property
     def support(self) -> LinearConstraints:

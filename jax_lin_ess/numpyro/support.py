@@ -18,7 +18,8 @@ import numpy as np
 
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.tracing import surely
+from jax_lin_ess._numerics.provenance import folded
+from jax_lin_ess._numerics.tracing import cast, is_concrete, surely
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.numpyro import bijection
 from jax_lin_ess.numpyro.batch import Batch
@@ -33,6 +34,7 @@ _numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
 AUTO_GUIDE = "infer.autoguide.AutoGuide._setup_prototype"
 INDEPENDENT = "distributions.transforms._biject_to_independent"
 GIBBS_BLOCK = "infer.gibbs.Gibbs.init", "infer.util._transforms_from_trace"
+WITHOUT_GRADIENTS = "infer.sa.SA.sample", "infer.ensemble.EnsembleSampler.sample"
 """Functions of NumPyro that keep the first bijector. Nothing public tells who asks for one, so they
 are looked for on the call stack. `_running` warns if an upgrade has taken one away."""
 
@@ -43,7 +45,7 @@ STALE_ROUTES = {
     ),
     INDEPENDENT: (
         "`Independent` would keep its first shape. Call `.to_event` on the `ConstrainedNormal` "
-        "itself or on its `.expand`, before any `.mask`"
+        "itself, or on its `.expand` or `.mask`"
     ),
 }
 
@@ -73,8 +75,30 @@ class LinearConstraints(_numpyro.constraints.Constraint):  # type: ignore[name-d
     def __repr__(self) -> str:
         return "LinearConstraints()"
 
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, LinearConstraints) and other.batch is self.batch
+    def defined_by(self) -> object:
+        """The arrays that the region depends on."""
+        batch, singular = self.batch, surely(is_singular(self.batch, self.dtype))
+        problem = batch.problem if singular else constraints_only(batch.problem)
+        return problem, batch.fields and batch.fields.plane.C
+
+    def eq(self, other: object, static: bool = False) -> bool | jax.Array:
+        """Of the arrays, which a `static` comparison takes as equal only if it can tell."""
+        if not isinstance(other, LinearConstraints) or other.event_dim != self.event_dim:
+            return False
+        if other.batch is self.batch:
+            return True
+        (ours, form), (theirs, other_form) = (
+            jax.tree.flatten(a.defined_by()) for a in (self, other)
+        )
+        if form != other_form or [*map(np.shape, ours)] != [*map(np.shape, theirs)]:
+            return False
+        pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
+        if is_concrete(pairs):
+            return all(np.array_equal(*(np.asarray(a, self.dtype) for a in pair)) for pair in pairs)
+        return (
+            not static
+            and jnp.stack([jnp.array_equal(*cast(pair, self.dtype)) for pair in pairs]).all()
+        )
 
     def feasible_like(self, prototype: jax.Array) -> jax.Array:
         return Onto(self)(jnp.zeros(jnp.shape(prototype), self.dtype))
@@ -119,8 +143,8 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
         each = self._apply(lambda *given: bijection.forward(*given)[1], u)
         return each.sum(self.region.event_axes())
 
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, Onto) and self.region.eq(other.region)
+    def eq(self, other: object, static: bool = False) -> bool | jax.Array:
+        return isinstance(other, Onto) and self.region.eq(other.region, static)
 
     def tree_flatten(self) -> _Flattened:
         return (self.region,), (("region",), {})
@@ -152,12 +176,11 @@ def _bijector(region: LinearConstraints) -> Onto:
             "If not, sample under fixed ones and move the result, as in `x = bound + excess`."
         )
     for route in filter(_running, STALE_ROUTES):
-        problem = region.batch.problem
-        singular = surely(is_singular(region.batch, region.dtype))
-        not_differentiable(
-            problem if singular else constraints_only(problem),
-            f"The support of this `ConstrainedNormal` is latent, and {STALE_ROUTES[route]}.",
-        )
+        message = f"The support of this `ConstrainedNormal` is latent, and {STALE_ROUTES[route]}."
+        not_differentiable(shape := region.defined_by(), message)
+        moves = isinstance(region, MovingConstraints) and any(map(_running, WITHOUT_GRADIENTS))
+        if moves and not is_concrete(jax.tree.map(folded, shape)):
+            raise TypeError(message)
     return Onto(region)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess._numerics.arrays import own_arithmetic, shared
-from jax_lin_ess._numerics.autodiff import first_order_only
+from jax_lin_ess._numerics.autodiff import behind_a_rule, first_order_only
 from jax_lin_ess.prepare.covariance import Directions
 from jax_lin_ess.prepare.prepared import Dense, Prepared
 from jax_lin_ess.prepare.problem import CONSTRAINTS, Problem
@@ -121,7 +121,7 @@ def linearise(dist: Dense, tangent: Tangent) -> Variation:
 @jax.custom_jvp
 def differentiable_map(dist: Dense) -> _Affine:
     """`point` and `W` of `x = point + W (z - centre)`, differentiable with `centre` held fixed."""
-    return dist.region.reference, dist.region.standard.basis
+    return behind_a_rule((dist.region.reference, dist.region.standard.basis), dist.problem)
 
 
 @own_arithmetic

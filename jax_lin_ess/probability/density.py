@@ -29,6 +29,7 @@ from jax_lin_ess.probability.sequential import Method
 from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.prepare import as_dense
 from jax_lin_ess.sparse.problem import Sparse
+from jax_lin_ess.sparse.recognise import is_independent
 
 COARSE = 0.02
 """The error that the rounding of a normaliser may put into a log density."""
@@ -151,7 +152,8 @@ def log_prob(
     """The log density at `x`, of shape `(..., n)`; `-inf` outside the region.
 
     It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
-    else by one estimated with `key`. A problem without inequalities needs neither.
+    else by one estimated with `key`. A problem without inequalities needs neither, nor do
+    independent variables with bounds.
     """
     found, x = unwrap_any(dist), as_array("x", x)
     n, dtype = found.num_variables, found.dtype
@@ -166,10 +168,12 @@ def log_prob(
         return value if log_mass is None else value - _read_mass(log_mass, dtype)
     prepared = as_dense(found, "`log_prob` under a sparse precision or sparse rows")
     if log_mass is None and key is None and prepared.region.num_constraints:
-        raise ValueError(
-            "`log_prob` needs the region's mass to normalise the density. Pass `key` to have it "
-            "estimated, or `log_mass` (0 for an unnormalised density)."
-        )
+        if not is_independent(prepared.problem):
+            raise ValueError(
+                "`log_prob` needs the region's mass to normalise the density. Pass `key` to have "
+                "it estimated, or `log_mass` (0 for an unnormalised density)."
+            )
+        key = jax.random.key(0)  # every weight is then the same
     mass = _read_mass(0 if log_mass is None else log_mass, dtype)
     if log_mass is not None:
         rounded = _is_own_mass_rounded(prepared, mass)

@@ -81,7 +81,7 @@ def lay_out(block: np.ndarray, n: int, rows: np.ndarray, columns: np.ndarray) ->
         return Entries.at(next(at), next(at), entry.astype(np.int32), size, size)
 
     places = Places(
-        *(shared(a.astype(np.int32)) for a in (order, place)), variables=variables.shape[1]
+        shared(order.astype(np.int32)), shared(place.astype(np.int32)), variables.shape[1]
     )
     return Layout(
         places, within(last // size == first // size), within(last // size > first // size)
@@ -178,7 +178,7 @@ def _next_root(own: Entries, spare: Array, link: Array, k: int) -> Array:
     """The inverse of a diagonal block of `L`. Its signs are negative from `k` on."""
     xp, lower = namespace(link), own.dense()
     if xp is np and k == len(link):  # in place, and in SciPy's BLAS alone: three times as quick
-        np.fill_diagonal(lower, 2 * lower.diagonal() + spare)
+        put(lower.reshape(-1), slice(None, None, k + 1), 2 * lower.diagonal() + spare)
         upper = scipy.linalg.blas.dsyrk(-1.0, link.T, 1.0, lower.T, trans=1, overwrite_c=True)
         upper, failed = scipy.linalg.lapack.dpotrf(upper, overwrite_a=True)
         return link * np.nan if failed else scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0].T

@@ -22,8 +22,10 @@ from jax_lin_ess.sparse.pairs import Totals
 GROUP_SIZE = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
 
-MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3
-"""Lanczos's method sees an eigenvalue once it has taken a few times its inverse root in steps."""
+MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3.5
+"""An eigenvalue far below the rest gains on them by `exp(2 sqrt(least / greatest))` a step. Its
+vector may lie on a few variables, and then has one over the root of their number in the start. So
+the search goes on until it would have gained that, and `exp(2 RESOLUTION)` more for bad luck."""
 
 LEAST_GAP = 1e-12
 """Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
@@ -70,6 +72,7 @@ class Graph(NamedTuple):
     rows: Rows | None = None
     totals: Totals | None = None
     point: Array | None = None  # well inside those two
+    distance: Array | None = None  # from there to the mode, once `start.py` has measured it
 
 
 def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
@@ -220,20 +223,23 @@ def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_arra
 def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | None = None) -> float:
     """Of `coupling` plus the identity, from above, by Lanczos's method.
 
-    It stops once the eigenvalue is resolved, long before its vector is. On 100,000 variables
-    SciPy's `eigsh` takes five to nine times as long, and `lobpcg` one to twenty times.
+    It stops once the eigenvalue is resolved, long before its vector is, which SciPy's `eigsh` and
+    `lobpcg` wait for.
     """
     vector = np.random.default_rng(0).standard_normal(coupling.shape[0]) + 1
     vector = vector if start is None else start
     vector, previous, least = vector / np.linalg.norm(vector), 0 * vector, 1.0
-    diagonal, beside = [], [0.0]
+    diagonal, beside, greatest = [], [0.0], 1.0
+    enough = RESOLUTION + np.log(len(vector)) / 4
     for step in range(1, MOST_LANCZOS_STEPS + 1):
         image = coupling @ vector - beside[-1] * previous
         diagonal.append(image @ vector)
         image -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(image)))
         least = 1 + scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], "i", (0, 0))[0]
-        if least * step**2 > RESOLUTION**2 or least < -LEAST_TOLERANCE or beside[-1] < LEAST_GAP:
+        greatest = max(greatest, 1 + diagonal[-1] + beside[-2] + beside[-1])
+        resolved = least / greatest * step**2 > enough**2
+        if resolved or least < -LEAST_TOLERANCE or beside[-1] < LEAST_GAP:
             break
         previous, vector = vector, image / beside[-1]
     return least

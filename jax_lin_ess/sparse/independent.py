@@ -38,11 +38,17 @@ class Separable(NamedTuple):
         return xp.where(self.pinned, 0, terms - xp.log(self.sd)).sum(-1)
 
 
-def separable(mean: Array, variances: Array, lower: Array, upper: Array) -> Separable:
-    xp, certain = namespace(mean), variances == 0
+def deviations(variances: Array) -> Array:
+    """With a finite derivative at zero."""
+    xp = namespace(variances)
+    return xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+
+
+def separable(sd: Array, mean: Array, lower: Array, upper: Array) -> Separable:
+    xp, certain = namespace(mean), sd == 0
     feasible = xp.where(certain, (lower <= mean) & (mean <= upper), lower <= upper)
     feasible = feasible & (lower < np.inf) & (upper > -np.inf)
-    pinned, sd = certain | (lower >= upper), xp.sqrt(xp.where(certain, 1, variances))
+    pinned, sd = certain | (lower >= upper), xp.where(certain, 1, sd)
     mode = xp.where(mean < lower, lower, xp.where((mean > upper) | (lower == upper), upper, mean))
 
     def room(gap: Array) -> Array:

@@ -18,12 +18,17 @@ from jax_lin_ess._numerics.tracing import cast
 from jax_lin_ess.errors import InfeasibleError, SolverError
 from jax_lin_ess.prepare.problem import Label, Problem, describe
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
+from jax_lin_ess.sparse.band import cut_into_blocks
 from jax_lin_ess.sparse.graph import LEAST_GAP, sweep_gap
 from jax_lin_ess.sparse.pairs import Sums
 from jax_lin_ess.sparse.recognise import Recognised
 
 NARROW_BAND = 32
 """Orderings and blocks have such a band, which LAPACK solves with no search for an order."""
+
+WIDE, MOST_ITERATIONS = 4, 1000
+"""A graph whose band is so many times a lattice's is well connected, and so conjugate gradients
+converge quickly on it."""
 
 ACCURACY = 0.5
 """In each variable's conditional standard deviation. The point is only where the chains start."""
@@ -56,10 +61,24 @@ class Centre(NamedTuple):
         return Interior(self.point, self.slack, np.array(gap))
 
 
+def _fills_in(matrix: "scipy.sparse.csr_array") -> bool:
+    """Whether its factor may be dense: its graph is no forest, and far wider than a lattice."""
+    n, (rows, columns) = matrix.shape[0], matrix.tocoo().coords
+    if matrix.nnz < 3 * n:
+        return False
+    return np.bincount(cut_into_blocks(n, rows, columns)).max() > WIDE * n**0.5
+
+
 def _solver(matrix: "scipy.sparse.csr_array") -> Callable[[np.ndarray], np.ndarray]:
     lower = scipy.sparse.tril(matrix, format="coo")
     if (width := (lower.row - lower.col).max()) > NARROW_BAND:
-        return scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+        if not _fills_in(matrix):
+            return scipy.sparse.linalg.splu(
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0
+            ).solve
+        options = {"rtol": ON_THE_PLANE, "maxiter": MOST_ITERATIONS}
+        rough = scipy.sparse.diags_array(1 / matrix.diagonal())
+        return lambda right: scipy.sparse.linalg.cg(matrix, right, M=rough, **options)[0]
     band = np.zeros((width + 1, matrix.shape[0]))
     band[lower.row - lower.col, lower.col] = lower.data
     factor = scipy.linalg.cholesky_banded(band, lower=True, check_finite=False), True
@@ -77,7 +96,9 @@ def _step(
         (count, count), lambda pull: totals @ solve(pull @ totals), dtype=float
     )
     rough = scipy.sparse.diags_array(1 / ((totals * totals) @ (1 / curvature.diagonal())))
-    pull = scipy.sparse.linalg.cg(schur, totals @ solve(force), rtol=ON_THE_PLANE, M=rough)[0]
+    pull = scipy.sparse.linalg.cg(
+        schur, totals @ solve(force), rtol=ON_THE_PLANE, maxiter=MOST_ITERATIONS, M=rough
+    )[0]
     return solve(force - pull @ totals)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, on_host, own_arithmetic, shared
@@ -16,8 +17,9 @@ from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.graph import Graph, Rows, build_graph
 from jax_lin_ess.sparse.interior import find_centre, interior_by_callback, single_moves
 from jax_lin_ess.sparse.pairs import Totals, directions
-from jax_lin_ess.sparse.problem import Sparse, Structured
+from jax_lin_ess.sparse.problem import Lost, Sparse, Structured
 from jax_lin_ess.sparse.recognise import Recognised
+from jax_lin_ess.sparse.start import near_the_mode
 
 SLOW_TO_PREPARE = 2000
 """Variables past which the dense route is not asked to take a doubtful sparse problem."""
@@ -70,15 +72,40 @@ def _refuse(problem: Problem) -> None:
     )
 
 
+def _rounded_away(given: Array) -> Array:
+    if not is_concrete(given):
+        return jnp.zeros(given.shape, np.float32)
+    with np.errstate(all="ignore"):
+        exact = np.asarray(given, float)
+        return shared(np.nan_to_num(exact - exact.astype(np.float32), posinf=0, neginf=0))
+
+
+def _in_float32(problem: Problem) -> tuple[Problem, Lost]:
+    variances, limits = problem.cov.array, np.finfo(np.float32)
+    stretch = shared(np.ones(variances.shape))
+    if is_concrete(variances):
+        held = np.where(variances > 0, np.clip(variances, limits.tiny, limits.max), variances)
+        stretch = shared(
+            np.sqrt(np.divide(variances, held, out=np.ones(held.shape), where=held > 0))
+        )
+        problem = problem.replacing({"cov": shared(held)})
+    lost = map(_rounded_away, (problem.mean, *problem.bounds()))
+    return problem, Lost(next(lost), next(lost), next(lost), stretch)
+
+
 @own_arithmetic
-def settled(problem: Problem, graph: Graph | None, dtype: np.dtype) -> Sparse:
+def settled(
+    problem: Problem, graph: Graph | None, dtype: np.dtype, lost: Lost | None = None
+) -> Sparse:
     """Known values that leave nothing to sample raise."""
-    problem, graph = cast((problem, graph), dtype)
+    if dtype == np.float32 and lost is None:
+        problem, lost = _in_float32(problem)
+    problem, graph, lost = cast((problem, graph, lost), dtype)
     status, reference, start = _settle(fetched(without_tangents(problem)))
     if is_concrete(problem) and status > Status.POINT:
         _refuse(fetched(problem))
     status, reference, start = cast((status, reference, start), dtype)
-    dist = Sparse(status=status, start=start, problem=problem, reference=reference, graph=graph)
+    dist = Sparse(status, start, problem, reference, graph, lost)
     if graph and (point := graph.point) is not None:
         found = (fetched(graph.gap) > 0) | ~dist.ok
         dist = dataclasses.replace(dist, start=point, reference=point).unless(found, Status.FAILED)
@@ -138,7 +165,12 @@ def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
                 "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
             )
     independent = all(matrix is None for matrix in found[1:])
-    return settled(problem, None if independent else _graph(found, dtype), dtype)
+    dist = settled(problem, None if independent else _graph(found, dtype), dtype)
+    if not dist.graph or dist.graph.point is not None or not is_concrete(without_tangents(dist)):
+        return dist
+    reference = near_the_mode(dist).reference
+    start = _settle(fetched(without_tangents(dataclasses.replace(dist.problem, mean=reference))))[2]
+    return dataclasses.replace(dist, reference=reference, start=cast(start, dtype))
 
 
 def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Sparse | None:
@@ -165,7 +197,8 @@ def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Spars
 
 @around.register
 def _around(dist: Sparse, mean: Array) -> Sparse:
-    moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype)
+    lost = dist.lost and dist.lost._replace(mean=_rounded_away(mean))
+    moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype, lost)
     return moved.unless(dist.ok, Status.INVALID)
 
 

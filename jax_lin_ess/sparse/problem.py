@@ -6,6 +6,7 @@ point, in the graph's order if there is a graph.
 
 import abc
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.graph import Graph, Rows
-from jax_lin_ess.sparse.independent import Separable, separable
+from jax_lin_ess.sparse.independent import Separable, deviations, separable
 from jax_lin_ess.sparse.pairs import Totals
 
 
@@ -78,6 +79,15 @@ def on_plane(C: Entries, point: Array, x: Array, error: float | Array) -> Array:
     return (abs(C @ (x - point).T) <= error * (abs(C) @ size.T)).all(0)
 
 
+class Lost(NamedTuple):
+    """What rounding to float32 took from the arguments. It may be all of a thin interval."""
+
+    mean: Array
+    lower: Array
+    upper: Array
+    stretch: Array  # of the standard deviation, where float32 cannot hold its square
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sparse(Structured):
@@ -88,6 +98,7 @@ class Sparse(Structured):
     """
 
     graph: Graph | None
+    lost: Lost | None  # None in float64
 
     @property
     def totals(self) -> Totals | None:
@@ -165,23 +176,32 @@ class Sparse(Structured):
         )
         return down, up
 
-    def pull(self, x: jax.Array) -> jax.Array:
+    def pull(self, x: Array) -> Array:
         """How far the others at `x` move each variable's mean."""
         if not self.graph or not self.graph.coupling:
-            return jnp.zeros_like(x)
-        (rows, columns, values), gap = self.graph.coupling, x - self.problem.mean
-        sums = jax.ops.segment_sum(values * gap[columns], rows, len(x), indices_are_sorted=True)
-        return -sums * self.variances()
+            return 0 * x
+        return -(self.graph.coupling @ (x - self.problem.mean)) * self.variances()
+
+    def from_reference(self) -> list[Array]:
+        """The mean and the bounds, with all the digits that they were given with."""
+        offsets = [each - self.reference for each in (self.problem.mean, *self.problem.bounds())]
+        return (
+            [a + b for a, b in zip(offsets, self.lost[:3], strict=True)] if self.lost else offsets
+        )
 
     def conditionals(self, x: jax.Array, slack: jax.Array | None = None) -> Separable:
         """Of each variable given the others at `x`, where the rows have `slack`."""
-        mean = self.problem.mean + self.pull(x) if self.graph else self.problem.mean
+        sd = deviations(self.variances())
+        if not self.graph:
+            each = separable(sd * self.lost.stretch if self.lost else sd, *self.from_reference())
+            return each._replace(mode=self.reference + each.mode)
+        mean = self.problem.mean + self.pull(x)
         lower, upper = self.problem.bounds()
         if slack is not None:
             (down, up), here, free = self.room(slack), jax.lax.stop_gradient(x), lower < upper
             lower = jnp.where(free & (here - down > lower), here - down, lower)
             upper = jnp.where(free & (here + up < upper), here + up, upper)
-        return separable(mean, self.variances(), lower, upper)
+        return separable(sd, mean, lower, upper)
 
     def dense_problem(self) -> Problem:
         problem = self.problem

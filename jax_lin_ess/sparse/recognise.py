@@ -7,7 +7,7 @@ import scipy
 
 from jax_lin_ess._numerics.arrays import Array, namespace, scattered, shared
 from jax_lin_ess._numerics.provenance import folded
-from jax_lin_ess._numerics.tracing import is_concrete, without_tangents
+from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess.prepare.arguments import (
     Named,
     Numbers,
@@ -112,6 +112,16 @@ def variances(
     if is_concrete(diagonal) and ((diagonal > 0) & (diagonal < np.inf)).all():
         return 1 / diagonal.astype(float), precision
     return None
+
+
+def is_independent(problem: Problem) -> bool:
+    """Whether a dense problem is known to have only variances and bounds."""
+    cov, A = fetched(without_tangents(problem.cov.array)), fetched(without_tangents(problem.A))
+    diagonal = problem.cov.is_diagonal or (
+        is_concrete(cov) and (np.count_nonzero(cov, 0) <= 1).all()
+    )
+    bounds = not len(A) or (is_concrete(A) and (np.count_nonzero(A, 1) <= 1).all())
+    return bool(diagonal and bounds and not problem.d.size)
 
 
 def _tightened(bounds: list[Array], rows: Entries, offsets: Array) -> list[Array]:

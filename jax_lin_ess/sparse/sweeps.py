@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, jit
+from jax_lin_ess._numerics.arrays import Array, jit, namespace
 from jax_lin_ess._numerics.fusion import least, stage, total
 from jax_lin_ess._numerics.loops import scan
 from jax_lin_ess._numerics.random import (
@@ -40,7 +40,7 @@ PAIR_NOISE = 0.5
 
 SETTLING = 5.0
 """That mode then fades in the inverse root of the gap, in sweeps, and under pairs in its inverse.
-The warm-up is so many."""
+The warm-up is so many, and more from a distant start."""
 
 
 def _exact(dist: Sparse) -> Transition:
@@ -74,15 +74,10 @@ def _along_pairs(a: jax.Array, table: jax.Array, pairs: Pairs) -> tuple[jax.Arra
 
 
 def _sweeps(dist: Sparse) -> Transition:
-    graph, reference, problem, dtype = (
-        dist.graph,
-        dist.reference,
-        dist.problem,
-        dist.reference.dtype,
-    )
+    graph, dtype, (mean, *bounds) = dist.graph, dist.dtype, dist.from_reference()
     assert graph
-    low, high = (jnp.clip(bound - reference, -FAR, FAR) for bound in problem.bounds())
-    mode, curvature = problem.mean - reference + dist.pull(reference), 1 / dist.variances()
+    low, high = (jnp.clip(bound, -FAR, FAR) for bound in bounds)
+    mode, curvature = mean + dist.pull(dist.reference), 1 / dist.variances()
     table = dist.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
     half_width = PAIR_NOISE if graph.totals else jnp.minimum(NOISE * graph.gap**0.25, 1)
 
@@ -143,7 +138,9 @@ def _sweeps(dist: Sparse) -> Transition:
 
 def settling_sweeps(dist: Sparse) -> Array:
     assert dist.graph
-    return 20 + SETTLING / fetched(dist.graph.gap) ** (1 if dist.totals else 0.5)
+    gap, distance = fetched((dist.graph.gap, dist.graph.distance))
+    folds = SETTLING if distance is None else SETTLING + 2 * namespace(gap).log(distance.clip(1))
+    return 20 + folds / gap ** (1 if dist.totals else 0.5)
 
 
 INVERSION = Kernel("inversion", lambda dist: dist, _exact)

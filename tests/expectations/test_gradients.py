@@ -162,3 +162,39 @@ def test_wrong_derivatives_are_refused(key):
     ):
         with pytest.raises(TypeError, match="first derivatives only"):
             jax.eval_shape(jax.hessian(jax.jit(function)), 0.0)
+
+
+def in_a_map(f):
+    return lambda t: jax.lax.map(f, t[None])[0]
+
+
+def in_a_scan(f):
+    return lambda t: jax.lax.scan(lambda total, _: (total + f(t), None), 0 * t, None, 2)[0]
+
+
+QUESTIONS = {
+    "mode": lambda key, dist: le.mode(dist)[0],
+    "expectation": lambda key, dist: le.expectation(key, dist, lambda x: x[0], 10).value,
+    "sample": lambda key, dist: le.sample(key, dist, 10).mean(),
+}
+
+
+@pytest.mark.parametrize("loop", [in_a_map, pytest.param(in_a_scan, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_a_second_derivative_in_a_loop_is_refused(name, loop, key):
+    def answer(t):
+        dist = le.constrained_normal([0, 0], [[1, 0.5], [0.5, 1]], A=jnp.array([1, t]), b=-1)
+        return QUESTIONS[name](key, dist)
+
+    def mixed(t):  # the inner derivative does not touch the distribution
+        return jax.grad(loop(lambda weight: weight * answer(t)))(jnp.array(1.0))
+
+    for function in (jax.grad(jax.grad(loop(answer))), jax.jacfwd(jax.jacfwd(loop(answer)))):
+        with pytest.raises(TypeError, match="first derivatives only"):
+            jax.make_jaxpr(function)(jnp.array(0.3))
+    try:
+        found = jax.grad(mixed)(jnp.array(0.3))
+    except TypeError as error:
+        assert "first derivatives only" in str(error)
+    else:
+        np.testing.assert_allclose(found, jax.grad(loop(lambda t: answer(t)))(jnp.array(0.3)))

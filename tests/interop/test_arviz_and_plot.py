@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 
@@ -59,3 +60,10 @@ for name, use in uses.items():
 def test_a_name_that_arviz_keeps_is_refused(name):
     with pytest.raises(ValueError, match=f"`var_names` has '{name}'"):
         le.to_arviz(np.zeros((2, 5, 2)), ["x", name])
+
+
+def test_to_arviz_takes_a_name_with_a_slash():
+    draws, old = np.ones((2, 5, 2)), arviz.__version__.startswith("0.")
+    with contextlib.nullcontext() if old else pytest.warns(match="division slash"):
+        data = le.to_arviz(draws, ["mg/l", "b"])
+    assert data.posterior["mg/l" if old else "mg\N{DIVISION SLASH}l"].shape == (2, 5)

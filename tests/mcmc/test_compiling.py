@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import log_ndtr
 from scipy import stats
 
 import jax_lin_ess as le
@@ -151,3 +152,51 @@ def test_many_calls_leave_memory_flat(name, key):
     mappings, megabytes = footprint() - before
     assert mappings < 200
     assert megabytes < 60
+
+
+def test_a_function_with_derivative_rules_compiles_once_and_keeps_them(key, compiled):
+    dist = le.constrained_normal([0, 0], 1, lower=0)
+    for _ in range(2):
+        compiled()
+        le.expectation(key, dist, lambda x: jax.nn.relu(x[0] - 1) + log_ndtr(x[1]), 100)
+    assert compiled() == []
+
+    def average(shift, slope):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvps(lambda tangent, *_: slope * tangent)
+        return le.expectation(key, dist, lambda x: same(x[0] + shift), 100).value
+
+    for slope in (2.0, 3.0):
+        assert jax.grad(average)(0.0, slope) == pytest.approx(slope)
+
+
+def test_the_package_can_be_reloaded():
+    program = """
+import importlib, jax_lin_ess as le
+importlib.reload(le.interop.serialisation)
+assert importlib.reload(le).mode(le.constrained_normal([1, 2], 1, upper=0)).tolist() == [0, 0]
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_moments_checks_the_memory_for_its_covariances(key, monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.mcmc.options._host_memory", lambda: 2**33)
+    with pytest.raises(ValueError, match=r"`moments`.*GiB.*`expectation`"):
+        le.moments(key, le.constrained_normal(np.zeros(10_000), 1, lower=0), 10)
+
+
+def test_a_partly_manual_shard_map_is_told_to_pass_a_start():
+    mesh = jax.sharding.AbstractMesh(
+        (2, 2), ("a", "b"), axis_types=(jax.sharding.AxisType.Auto,) * 2
+    )
+
+    def trace(**start):
+        def local(mean):
+            return le.constrained_normal(mean[0], 1, A=[1, 1], **start).start[None]
+
+        specs = dict(in_specs=jax.P("a"), out_specs=jax.P("a"), axis_names={"a"})
+        return jax.eval_shape(jax.shard_map(local, mesh=mesh, **specs), jnp.ones((2, 2)))
+
+    with pytest.raises(NotImplementedError, match="Pass `start`"):
+        trace()
+    assert trace(start=[1, 1]).shape == (2, 2)

@@ -111,3 +111,56 @@ def test_the_least_eigenvalue_of_a_chain_is_found_from_above(n, weight):
     coupling = scipy.sparse.diags_array([-weight, -weight], offsets=[-1, 1], shape=(n, n)).tocsr()
     truth, found = 1 - 2 * weight * np.cos(np.pi / (n + 1)), least_eigenvalue(coupling)
     assert truth <= found < max(1.5 * truth, 0)
+
+
+def one_close_pair(r, n=100_000):
+    beside = np.r_[-r, 0, np.full(n - 3, -0.2)]
+    precision = sparse.diags_array([beside, np.ones(n), beside], offsets=[-1, 0, 1])
+    return le.constrained_normal(np.zeros(n), precision=precision, lower=0)
+
+
+def test_one_indefinite_corner_is_seen():
+    with pytest.raises(ValueError, match="semi-definite"):
+        one_close_pair(1.001)
+
+
+@pytest.mark.slow
+def test_one_slow_corner_is_warmed_up_and_counted(key):
+    r = 0.9999
+    dist = one_close_pair(r, 20_000)
+    truth = (1 + r) / (1 - r**2) ** 0.5 / (8 * np.pi) ** 0.5 / (0.25 + np.arcsin(r) / (2 * np.pi))
+    assert_mean(le.sample(key, dist, 1, num_chains=32)[..., 0], truth)
+    beside = np.r_[0, -r, 0, np.zeros(8190)]  # between the variables that are watched
+    precision = sparse.diags_array([beside, np.ones(8194), beside], offsets=[-1, 0, 1])
+    dist = le.constrained_normal(np.zeros(8194), precision=precision, lower=-1e4)
+    assert le.sample(key, dist, 16, num_chains=16, return_info=True)[1].ess < 64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["known", "traced", "with_mean", "rows"])
+def test_a_walk_far_from_its_mean_is_found(route, key, always_sparse, monkeypatch):
+    monkeypatch.setattr("jax_lin_ess.sparse.prepare.SLOW_TO_PREPARE", 0)
+    seen = np.arange(201) % 100 == 0
+    steps = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(200, 201)).tocsr()
+    given = dict(lower=np.where(seen, 1e5, 0), upper=np.where(seen, 1e5, INF))
+    given |= dict(
+        precision=steps.T @ steps, **(dict(A=steps[:1], b=1e6) if route == "rows" else {})
+    )
+
+    def draw(mean):
+        if route == "with_mean":
+            dist = le.constrained_normal(np.full(201, 1e5), **given).with_mean(mean)
+        else:
+            dist = le.constrained_normal(mean, **given)
+        return le.sample(key, dist, 1, num_chains=128)[..., 50::100] - 1e5
+
+    x = (jax.jit(draw) if route == "traced" else draw)(np.zeros(201))
+    assert_mean(x, 0)
+    assert_mean(x**2, 25)
+
+
+def test_a_warm_up_that_is_cut_short_warns(key):
+    bends = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(998, 1000))
+    dist = le.constrained_normal(np.zeros(1000), precision=bends.T @ bends, lower=-1e6, upper=1e6)
+    with pytest.raises(le.MixingWarning, match="longer `warmup`"):
+        le.sample(key, dist, 1)

@@ -127,3 +127,16 @@ def test_large_rows_without_room_are_named():
         le.constrained_normal(np.arange(n), 1, A=A)
     with pytest.raises(le.InfeasibleError, match="row 7 of A, row 8 of A, row 19999 of A"):
         le.constrained_normal(np.arange(n), 1, A=A, b=np.r_[np.zeros(n - 1), -1])
+
+
+def test_rows_over_random_pairs_are_not_factorised(monkeypatch):
+    """The factor would be nearly dense."""
+    monkeypatch.setattr("scipy.sparse.linalg.splu", None)
+    n, rng = 20_000, np.random.default_rng(0)
+    low, high = np.sort(rng.choice(n, (2, 3 * n)), 0)
+    eye = sparse.eye_array(n, format="csr")
+    A = (eye[high] - eye[low])[low < high]
+    assert (A @ le.constrained_normal(rng.normal(size=n), 1, A=A).start > 0).all()
+    cycle = sparse.vstack([A, -A[:1]])
+    with pytest.raises(le.InfeasibleError, match="row 0 of A"):
+        le.constrained_normal(np.zeros(n), 1, A=cycle, b=np.r_[np.zeros(A.shape[0]), -1])
