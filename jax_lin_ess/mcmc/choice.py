@@ -28,6 +28,10 @@ METHODS = {kernel.method: kernel for kernel in (LIN_ESS, GIBBS, HMC, GUIDED, REJ
 
 LONGEST_WARMUP = 10_000
 
+TRUSTED, DOUBT = 4, 3
+"""Sweeps. A shorter forecast for Gibbs says that the constraints hardly slow a chain, and is
+believed. A longer one is measured. If its values are traced it cannot be, and its excess counts so
+many times more."""
 
 FEW_CHAINS = 8
 """Up to this many chains get the kernel of the default four, and so its compiled block."""
@@ -105,12 +109,15 @@ def with_best_kernel(
     return switch(jnp.argmin(costs), [functools.partial(run, k) for k in candidates(region)])
 
 
-def default_warmup(kernel: Kernel, region: Target) -> Array:
+def default_warmup(kernel: Kernel, region: Target, measured: bool = True) -> Array:
     if kernel.is_exact:
         steps = shared(np.zeros(()))
     elif kernel.settling:
         steps = kernel.settling(region)
     else:
         assert kernel.cost and isinstance(region, Region)
-        steps = _settling(kernel.cost.steps(_mixing_fetched(region)))
+        steps = kernel.cost.steps(_mixing_fetched(region))
+        if kernel is GIBBS and not measured:
+            steps = steps + DOUBT * (steps - TRUSTED).clip(0)
+        steps = _settling(steps)
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

@@ -19,12 +19,19 @@ from jax_lin_ess._numerics.tracing import (
 )
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_for
 from jax_lin_ess.mcmc.batch_means import batch_shape
-from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, METHODS, Method, best_kernel, candidates
+from jax_lin_ess.mcmc.choice import (
+    LONGEST_WARMUP,
+    METHODS,
+    TRUSTED,
+    Method,
+    best_kernel,
+    candidates,
+)
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_of_mixing, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Kernel
-from jax_lin_ess.mcmc.pilot import TRUSTED, measured
+from jax_lin_ess.mcmc.pilot import measured
 from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.rejection import HOPELESS, REJECTION
 from jax_lin_ess.mcmc.run import Inputs
@@ -252,6 +259,7 @@ def read_request(
         goes_on = init is not None and warmup is not None
         dist, kernel = _ready_for(wrapped, dist, METHODS.get(method), goes_on, plan)
         stale = possibly(dist.needs_refit)
+        plan = plan._replace(measured=is_concrete(dist.region.mixing))
     elif candidates(dist.region)[0].is_exact:
         (kernel,) = candidates(dist.region)
     elif init is None or warmup is None:

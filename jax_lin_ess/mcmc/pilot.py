@@ -19,9 +19,6 @@ from jax_lin_ess.mcmc.run import Inputs, run
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.routes import fitted
 
-TRUSTED = 4
-"""Sweeps. A shorter forecast says that the constraints hardly slow a chain, and is believed."""
-
 CAUTION = 1.5
 """A run that is short beside the autocorrelation time measures too little of it."""
 

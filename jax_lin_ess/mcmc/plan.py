@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     mesh: Mesh | None
     elsewhere: Kernel | None = None  # the best on an accelerator, if `best` is only on a CPU
     fitted: bool = True  # whether the approximation is known to suit the mean
+    measured: bool = True  # whether a long forecast for Gibbs could be checked by a pilot
     eager: bool = False  # Python calls the block, and not a `lax.scan`
     cores: int = 1  # over which Python spreads those calls
     progress: bool = False

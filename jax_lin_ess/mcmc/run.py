@@ -76,7 +76,7 @@ def _run_blocks(
     records = no_records(plan, statistic, region.reference)
     schedule = blocks(plan.num_draws, sizes.keep)
     warmup = (
-        default_warmup(kernel, region)
+        default_warmup(kernel, region, plan.measured)
         if plan.warmup is None
         else shared(np.array(plan.warmup, np.int32))
     )

@@ -87,14 +87,13 @@ class LinearConstraints(_numpyro.constraints.Constraint):  # type: ignore[name-d
             return False
         if other.batch is self.batch:
             return True
-        (ours, form), (theirs, other_form) = (
-            jax.tree.flatten(a.defined_by()) for a in (self, other)
-        )
-        if form != other_form or [*map(np.shape, ours)] != [*map(np.shape, theirs)]:
+        both = self.defined_by(), other.defined_by()
+        (ours, theirs), forms = map(jax.tree.leaves, both), {*map(jax.tree.structure, both)}
+        if len(forms) > 1 or [*map(np.shape, ours)] != [*map(np.shape, theirs)]:
             return False
         pairs = [(a, b) for a, b in zip(ours, theirs, strict=True) if a is not b]
         if is_concrete(pairs):
-            return all(np.array_equal(*(np.asarray(a, self.dtype) for a in pair)) for pair in pairs)
+            return all(np.array_equal(*map(self.dtype.type, pair)) for pair in pairs)
         return (
             not static
             and jnp.stack([jnp.array_equal(*cast(pair, self.dtype)) for pair in pairs]).all()

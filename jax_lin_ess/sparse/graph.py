@@ -27,6 +27,10 @@ MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3.5
 vector may lie on a few variables, and then has one over the root of their number in the start. So
 the search goes on until it would have gained that, and `exp(2 RESOLUTION)` more for bad luck."""
 
+CHECKS, FROM_ROUNDING = 10, 1e-9
+"""The least eigenvalues, so many of them, are looked at after so many steps. One whose vector has
+less than the second number in the start grew from rounding, outside the start's span."""
+
 LEAST_GAP = 1e-12
 """Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
 
@@ -220,6 +224,14 @@ def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_arra
     return least_eigenvalue(coupling, start) if start.any() else 1.0
 
 
+def _least_ritz_value(diagonal: list[float], beside: list[float]) -> float:
+    lowest = 0, min(len(diagonal), CHECKS) - 1
+    values, vectors = scipy.linalg.eigh_tridiagonal(
+        diagonal, beside, select="i", select_range=lowest
+    )
+    return values[np.argmax(abs(vectors[0]) > FROM_ROUNDING)]
+
+
 def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | None = None) -> float:
     """Of `coupling` plus the identity, from above, by Lanczos's method.
 
@@ -236,7 +248,8 @@ def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | Non
         diagonal.append(image @ vector)
         image -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(image)))
-        least = 1 + scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1], "i", (0, 0))[0]
+        if step < 2 * CHECKS or step % CHECKS == 0 or beside[-1] < LEAST_GAP:
+            least = 1 + _least_ritz_value(diagonal, beside[1:-1])
         greatest = max(greatest, 1 + diagonal[-1] + beside[-2] + beside[-1])
         resolved = least / greatest * step**2 > enough**2
         if resolved or least < -LEAST_TOLERANCE or beside[-1] < LEAST_GAP:

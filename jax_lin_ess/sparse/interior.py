@@ -151,6 +151,19 @@ def _onto_plane(
     return point
 
 
+def _conditional_means(found: Recognised, point: np.ndarray, rounding: float) -> np.ndarray:
+    """Of each variable, with the others on the plane. A smooth field meets a total evenly, and
+    independent variables by their variances, so the likelier of those two points is taken."""
+    problem, precision, _, sums = found
+    assert sums and precision is not None
+    mean, variances, d = map(np.asarray, (problem.mean, problem.cov.array, problem.d))
+    gaps = (
+        _onto_plane(sums, d, point, v, rounding) - mean for v in (variances, np.ones(len(mean)))
+    )
+    gap = min(gaps, key=lambda gap: gap @ precision @ gap)
+    return mean + gap - variances * (precision @ gap)
+
+
 @np.errstate(all="ignore")
 def find_centre(found: Recognised, dtype: np.dtype) -> Centre:
     """The problem is in float64. Raises a `ValueError` that names the constraints, if it finds no
@@ -171,6 +184,8 @@ def find_centre(found: Recognised, dtype: np.dtype) -> Centre:
     if sums:
         if not movable[sums.totals.indices].all():
             raise SolverError("A variable of `C` is observed, by traced bounds.")
+        if precision is not None:
+            point = np.where(movable, _conditional_means(found, point, eps), point)
         point, alone = _onto_plane(sums, d, point, sd**2, eps), np.diff(sums.totals.indptr) == 1
         movable[sums.totals[alone].indices], totals = False, sums.totals[~alone]
     free, m = np.flatnonzero(movable), A.shape[0]

@@ -13,7 +13,7 @@ from jax_lin_ess._numerics.arrays import on_host
 from jax_lin_ess.approximation.proposal import propose
 from jax_lin_ess.distribution import unwrap, unwrap_for
 from jax_lin_ess.mcmc.pilot import measured
-from tests.support import named, quick_and_slow
+from tests.support import assert_mean, named, quick_and_slow
 
 
 def least_size(x):
@@ -103,6 +103,17 @@ def test_the_warm_up_is_measured_where_the_forecast_is_too_hopeful(key):
     run = jax.shard_map(under_jit, mesh=mesh, in_specs=jax.P(), out_specs=jax.P())
     with jax.set_mesh(mesh):
         np.testing.assert_allclose(jax.jit(run)(key), x[:, :5], atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_first_draw_is_usable_where_the_forecast_cannot_be_measured(key):
+    def first(dist, **options):
+        return le.sample(key, dist, 1, num_chains=2048, method="gibbs", **options)
+
+    dist = cornered()
+    x, late = np.asarray(jax.jit(first)(dist)), np.asarray(first(dist, warmup=2000))
+    for power in (1, 2):
+        assert_mean((x - late.mean(0)) ** power - (late - late.mean(0)) ** power, 0)
 
 
 @pytest.mark.parametrize("options", [dict(thin=3), dict(warmup=5), dict(thin="auto")])

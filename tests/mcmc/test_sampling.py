@@ -145,6 +145,7 @@ def test_a_traced_init_outside_spoils_only_its_chain(dist, key):
     assert np.isnan(draws[1]).all()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_steps(dist, key):
     def scratch(function, draws, **options):
         call = jax.jit(

@@ -50,7 +50,8 @@ def test_supports_compare_by_their_region_and_event():
     assert same(0.0) and not same(-1.0)
 
 
-@pytest.mark.parametrize("generator", ["rbg", pytest.param("unsafe_rbg", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
 def test_keys_of_any_generator(generator):
     key = jax.random.key(3, impl=generator)
     each = ConstrainedNormal(np.zeros((3, 2)), [[1, 0.5], [0.5, 1]], lower=0, key=key)

@@ -42,6 +42,7 @@ def test_gradient_matches_differences_with_a_fixed_key(name, key):
     )
 
 
+@pytest.mark.slow
 def test_hessian_of_a_polygon_has_the_share_of_its_corners(key):
     def problem(t):
         return dict(mean=t[:2], cov=np.eye(2), A=TRIANGLE["A"], b=TRIANGLE["b"] + t[2:])

@@ -36,6 +36,7 @@ def test_log_mass_interval_covers_the_truth(name, key):
 
 
 @pytest.mark.truth
+@pytest.mark.slow
 def test_annealing_takes_over_where_weights_collapse(key, monkeypatch):
     monkeypatch.setattr("jax_lin_ess.probability.normaliser.COLLAPSED", 2.0)
     dist = le.constrained_normal(**problems.orthant(7))
@@ -98,6 +99,7 @@ def test_log_prob_needs_a_normaliser():
         le.log_prob(dist, [1], log_mass=-np.inf)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_recovers_the_untruncated_normal(key):
     mean, root = np.array([0.3, -0.2]), np.array([[1, 0], [0.5, 0.8]])
     faces = dict(A=np.array([[1, 0], [1, 1.0]]), b=np.array([0, 0.5]))

@@ -40,6 +40,7 @@ def test_draws_mass_and_density_match_scipy(key, dtype):
     assert info.method == "independent"
 
 
+@pytest.mark.slow
 def test_traced_gradients_need_no_host(key):
     def estimates(mean, variance, lower):
         dist = le.constrained_normal(mean * jnp.ones(N), variance, lower=lower)
@@ -74,7 +75,6 @@ def test_a_large_problem_written_as_rows(key):
     for refused, name in (
         (lambda: le.moments(key, dist, 10), "`moments`"),
         (lambda: le.sample(key, dist, 10, method="hmc"), 'method="hmc"'),
-        (lambda: le.constrained_normal(np.zeros(n), 1, C=np.ones(n)), "no `C`"),
     ):
         with pytest.raises(ValueError, match=name):
             refused()

@@ -100,12 +100,24 @@ def test_small_simplices_keep_their_totals_over_a_long_run(key):
 
 
 @pytest.mark.slow
-def test_a_positive_field_far_from_zero_is_the_exact_one(key):
+def test_a_positive_field_far_from_zero_is_the_exact_one(key, always_sparse):
     """The first draw has the variance of the slowest mode."""
-    given = dict(mean=np.zeros(2116), precision=lattice(46), C=np.ones(2116), d=-30 * 2116)
-    x = le.sample(key, le.constrained_normal(**given, lower=0), 1, num_chains=32)
-    values, vectors = np.linalg.eigh(lattice(46).toarray())
+    given = dict(mean=np.zeros(576), precision=lattice(24), C=np.ones(576), d=-30 * 576)
+    x = le.sample(key, le.constrained_normal(**given, lower=0), 1, num_chains=128)
+    values, vectors = np.linalg.eigh(lattice(24).toarray())
     assert_mean((np.asarray(x) @ vectors[:, 1:9]) ** 2 @ values[1:9], 8)
+
+
+@pytest.mark.slow
+def test_a_few_large_shares_among_many_small_ones_mix(key):
+    """The small ones are exponential, at the rate that the large ones leave them."""
+    large = np.arange(3000) % 100 == 0
+    given = dict(C=np.ones(3000), d=-303, lower=0)
+    x = le.sample(
+        key, le.constrained_normal(np.where(large, 10, -1e3), 1, **given), 1, num_chains=16
+    )
+    assert_mean(x[..., ~large].reshape(16, -1), 1e-3, slack=1e-6)
+    assert_mean(x[..., large].var(-1), 29 / 30)
 
 
 def test_large_problems_without_a_point_are_named():
@@ -119,3 +131,16 @@ def test_large_problems_without_a_point_are_named():
         le.constrained_normal(**given, C=np.ones(n))
     with pytest.raises(ValueError, match="disjoint or nested"):
         le.constrained_normal(**given, C=np.vander(np.arange(n), 2).T, d=-n)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [{}, {"lower": 0}])
+def test_a_problem_with_equalities_can_be_exported(bounds, key, always_sparse):
+    with jax.enable_x64(False):
+        dist = le.constrained_normal(
+            np.ones(16), precision=lattice(4), C=np.ones(16), d=-9, **bounds
+        )
+        draw = jax.jit(lambda dist: le.sample(key, dist, 3))
+        exported = jax.export.export(draw, platforms=["cpu", "cuda", "tpu"])(dist)
+        x = jax.export.deserialize(exported.serialize()).call(dist)
+    np.testing.assert_allclose(x.sum(-1), 9, rtol=1e-6)
