@@ -81,7 +81,8 @@ def _through(program: ClosedJaxpr, inputs: list[_Found]) -> list[_Found]:
 
 
 def _apply(equation: JaxprEqn, read: Callable[[], list[_Found]]) -> list[_Found]:
-    name, nothing = equation.primitive.name, [None] * len(equation.outvars)
+    primitive = getattr(equation.primitive, "prim", equation.primitive)  # JAX 0.12 may wrap it
+    name, nothing = primitive.name, [None] * len(equation.outvars)
     if name == "jit" and len(equation.params["jaxpr"].eqns) <= DEEPEST:
         return _through(equation.params["jaxpr"], read())
     if name not in HOMOGENEOUS | OF_CONSTANTS:
@@ -96,7 +97,7 @@ def _apply(equation: JaxprEqn, read: Callable[[], list[_Found]]) -> list[_Found]
     if scaled and (name not in HOMOGENEOUS or not _is_float(result) or _is_number(result)):
         return [*nothing]
     with jax.core.eval_context():
-        value = equation.primitive.bind(*(each.base for each in inputs), **equation.params)
+        value = primitive.bind(*(each.base for each in inputs), **equation.params)
     return [Multiple(np.asarray(value), scaled)]
 
 

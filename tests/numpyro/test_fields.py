@@ -16,7 +16,7 @@ from tests.support import assert_mean
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 Q = sparse.block_diag([lattice(3), lattice(2), sparse.csr_array((1, 1))], "csr")
-C = sparse.block_diag([np.ones((1, size)) for size in (9, 4, 1)], "csr")
+C = sparse.block_diag([sparse.csr_array(np.ones((1, size))) for size in (9, 4, 1)], "csr")
 
 
 def prior(precision=Q, rows=C, latent_total=False):

@@ -166,4 +166,5 @@ def test_a_solver_failure_is_not_called_infeasible(monkeypatch):
     with pytest.raises(ValueError, match=r"solver.*Numerical trouble") as caught:
         le.constrained_normal([0], 1, lower=0, upper=0)
     assert not isinstance(caught.value, le.InfeasibleError)
-    assert prepare(dict(mean=[0], cov=[[1]], lower=0, upper=0), "traced").status == le.Status.FAILED
+    closed = dict(mean=[0, 0], cov=[[1, 0.5], [0.5, 1]], lower=0, upper=0)
+    assert prepare(closed, "traced").status == le.Status.FAILED

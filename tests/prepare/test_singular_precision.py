@@ -104,9 +104,7 @@ def test_an_improper_density_is_refused(problem):
     assert status == le.Status.INVALID
 
 
-@pytest.mark.parametrize(
-    "problem", [dict(lower=0, upper=1), dict(C=[1, 1]), dict(C=[1, 1], upper=1)]
-)
+@pytest.mark.parametrize("problem", [dict(lower=0, upper=1), dict(C=[1, 1], upper=1)])
 def test_the_mass_is_refused(problem, key):
     def mass(mean):
         return le.log_mass(key, le.constrained_normal(mean, precision=walk(2), **problem)).value
@@ -114,3 +112,4 @@ def test_the_mass_is_refused(problem, key):
     with pytest.raises(ValueError, match="`log_mass` has no meaning"):
         mass(np.zeros(2))
     assert np.isnan(jax.jit(mass)(np.zeros(2)))
+    assert le.log_mass(key, le.constrained_normal([0, 0], precision=walk(2), C=[1, 1])).value == 0

@@ -92,11 +92,11 @@ def test_log_prob_has_the_gradient_of_its_values():
 
 
 def test_log_prob_needs_a_normaliser():
-    dist = le.constrained_normal([0], 1, lower=0)
+    dist = le.constrained_normal([0, 0], [[1, 0.5], [0.5, 1]], lower=0)
     with pytest.raises(ValueError, match="Pass `key`"):
-        le.log_prob(dist, [1])
+        le.log_prob(dist, [1, 1])
     with pytest.raises(ValueError, match="given_hidden"):
-        le.log_prob(dist, [1], log_mass=-np.inf)
+        le.log_prob(dist, [1, 1], log_mass=-np.inf)
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ def weighted(k):
 
 
 def sums(sizes):
-    return sparse.block_diag([np.ones((1, size)) for size in sizes], "csr")
+    return sparse.block_diag([sparse.csr_array(np.ones((1, size))) for size in sizes], "csr")
 
 
 def archipelago():
