@@ -24,6 +24,11 @@ REACH = 0.15
 density over the jump, which biases that term by under one percent."""
 
 
+def random_signs(key: jax.Array, offsets: jax.Array) -> jax.Array:
+    keys = Keys(chain_keys(raw_key(key), len(offsets), Stream.PROBES), jnp.zeros(1, jnp.uint32))
+    return jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
+
+
 def jumps_along(
     f: Callable[[jax.Array], T], offsets: jax.Array, half: jax.Array, weights: jax.Array
 ) -> T:
@@ -59,8 +64,7 @@ def jump_terms(
         terms.append(jumps_along(f, offsets, step[:, None] * offsets, weights))
     if effect.carried is not None:
         # The support may move in any direction, so each draw probes a random one.
-        keys = Keys(chain_keys(raw_key(key), count, Stream.PROBES), jnp.zeros(1, jnp.uint32))
-        signs = jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
+        signs = random_signs(key, offsets)
         deviation = norm(region.fitted.basis)
         prior = reciprocal(norm(dist.support.whitener.T))
         shrink = (deviation * reciprocal(prior)).max()

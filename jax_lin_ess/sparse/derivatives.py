@@ -16,8 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import reciprocal
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
-from jax_lin_ess.expectations.jumps import REACH, jump_terms, jumps_along
+from jax_lin_ess.expectations.jumps import REACH, jump_terms, jumps_along, random_signs
 from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.prepare.perturbation import (
     Effect,
@@ -110,11 +109,6 @@ def conditional_effect(dist: Sparse, tangent: Tangent, offsets: jax.Array) -> Ef
     together = max(NUMBERS // offsets.shape[1], 1)
     score, velocity = jax.lax.map(jax.checkpoint(one), offsets, batch_size=together)
     return Effect(score, velocity, None)
-
-
-def random_signs(key: jax.Array, offsets: jax.Array) -> jax.Array:
-    keys = Keys(chain_keys(raw_key(key), len(offsets), Stream.PROBES), jnp.zeros(1, jnp.uint32))
-    return jnp.sign(uniform(keys, offsets.shape[1], offsets.dtype)[0] - 0.5)
 
 
 def probed_jumps(f: Function[T], offsets: jax.Array, half: jax.Array, effect: Effect) -> T:

@@ -11,7 +11,7 @@ from jax_lin_ess._numerics.arrays import HUGE, Array, jit, namespace, shared
 from jax_lin_ess._numerics.random import Keys, normal
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import without_tangents
-from jax_lin_ess.expectations.jumps import REACH, jump_terms
+from jax_lin_ess.expectations.jumps import REACH, jump_terms, random_signs
 from jax_lin_ess.expectations.pathwise import draw_tangents
 from jax_lin_ess.mcmc.choice import candidates
 from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Kernel, Noise, State, Transition
@@ -26,7 +26,7 @@ from jax_lin_ess.prepare.perturbation import (
     with_zeros,
 )
 from jax_lin_ess.prepare.problem import Problem
-from jax_lin_ess.sparse.derivatives import Function, T, probed_jumps, random_signs
+from jax_lin_ess.sparse.derivatives import Function, T, probed_jumps
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.kriging import Kriging
 from jax_lin_ess.sparse.problem import Structured, on_plane

@@ -11,12 +11,6 @@ from tests.support import assert_feasible, assert_mean, assert_within
 INF = np.inf
 
 
-@pytest.fixture
-def always_sparse(monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.sparse.recognise.LEAST_SPARSE", 0)
-    monkeypatch.setattr("jax_lin_ess.sparse.prepare.SLOW_TO_PREPARE", 0)
-
-
 def steps(n):
     return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)).tocsr()
 

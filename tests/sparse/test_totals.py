@@ -13,12 +13,6 @@ from tests.support import assert_feasible, assert_mean
 INF = np.inf
 
 
-@pytest.fixture
-def always_sparse(monkeypatch):
-    monkeypatch.setattr("jax_lin_ess.sparse.recognise.LEAST_SPARSE", 0)
-    monkeypatch.setattr("jax_lin_ess.sparse.prepare.SLOW_TO_PREPARE", 0)
-
-
 def budgets(coupled):
     """Weighted totals of either sign, a redundant one, a fixed and an observed variable, a row of
     `A`, and variables that are in no total."""
