@@ -2,19 +2,27 @@
 # runs the tests on another Python.
 PYTHON ?= python3
 VENV ?= .venv
+GPU_VENV ?= .venv-gpu
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform choice tour models costs) \
+	$(addprefix probability.,mass probit jobs tobit) $(addprefix large.,fields equalities scale) \
+	correctness.soak
 
-.PHONY: demo check test test-slow test-compiler test-all lint notebooks benchmarks
+.PHONY: demo docs check gpu-check test test-slow test-compiler test-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
-	$(BIN)/python -m benchmarks.demo
+	$(BIN)/python -m benchmarks.correctness.demo
 
 # On a GPU, first: $(BIN)/pip install "jax[cuda12]"
 check: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.check
+	$(BIN)/python -m benchmarks.gpu.device
+
+# Needs no GPU, but Linux and 1.2 GB. `PROGRAMS="gibbs log_cdf"` takes a part.
+gpu-check: $(GPU_VENV)/.ready
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu.check $(PROGRAMS)
 
 test: $(VENV)/.has-test
 	$(PYTEST) -m "not slow"
@@ -39,7 +47,12 @@ notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) $(NOTEBOOKS)
 
 benchmarks: $(VENV)/.has-benchmarks
-	for name in tour rates steps mixing choice uniform mass probit jobs tobit models fields equalities scale costs soak; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(GPU_VENV)/.ready: benchmarks/gpu/requirements.txt
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install -q -r $<
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

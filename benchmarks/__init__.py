@@ -1,1 +1,1 @@
-"""Benchmarks beside peer libraries; run each with `python -m benchmarks.<name>`."""
+"""The programs behind `docs/benchmarks.md`. Run one with `python -m benchmarks.<folder>.<name>`."""

@@ -1,7 +1,9 @@
 """What the benchmarks share: timing, tables, and the standardised problem that peers are given."""
 
+import json
 import os
 import platform
+import resource
 import statistics
 import subprocess
 import sys
@@ -10,7 +12,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from benchmarks.peers import Standardised
+from benchmarks.sampling.peers import Standardised
 
 
 def print_setting(*packages):
@@ -66,6 +68,33 @@ def run_python(*arguments, timeout=None, **environment):
     options = {"env": env, "text": True, "timeout": timeout, "capture_output": True, "check": True}
     took, done = seconds(lambda: subprocess.run(command, **options))
     return took, done.stdout
+
+
+CALL = """
+import importlib, json, sys
+module, name, arguments = sys.argv[1:]
+print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(arguments))))
+"""
+
+
+def fresh(function, *arguments, cache=None, **environment):
+    """`function(*arguments)` in a new process. JAX's persistent cache is off, unless `cache` is a
+    folder for it."""
+    environment |= {
+        "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
+        "JAX_COMPILATION_CACHE_DIR": cache or "",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    given = function.__globals__["__spec__"].name, function.__name__, json.dumps(arguments)
+    try:
+        return json.loads(run_python("-c", CALL, *given, **environment)[1].splitlines()[-1])
+    except subprocess.CalledProcessError as error:
+        raise RuntimeError(error.stderr) from None
+
+
+def peak_megabytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def standardised(dist):

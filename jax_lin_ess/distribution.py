@@ -10,6 +10,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, possibly, without_tangents
 from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.choice import best_kernel
@@ -269,7 +270,8 @@ MOST_LISTED = 6
 
 
 def _describe_choice(region: Target) -> str:
-    few, many = (kernel.method for chains in (4, 1024) if (kernel := best_kernel(region, chains)))
+    platform = Platform.named(jax.default_backend())
+    few, many = (k.method for chains in (4, 1024) if (k := best_kernel(region, chains, platform)))
     return few if few == many else f"{few} (4 chains), {many} (1024 chains)"
 
 

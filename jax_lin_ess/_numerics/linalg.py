@@ -21,7 +21,8 @@ from jax_lin_ess._numerics.arrays import (
     shared,
 )
 from jax_lin_ess._numerics.autodiff import with_value
-from jax_lin_ess._numerics.loops import by_platform, loop, scan
+from jax_lin_ess._numerics.loops import loop, scan
+from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.tracing import or_numpy
 
 T = TypeVar("T")
@@ -57,22 +58,24 @@ def _in_small_batches(routine: Callable[[Array], T], cubes: int) -> Callable[[Ar
     """`routine`, which takes `cubes * n^3` operations a matrix, within `MOST_WORK` on a CPU. That
     holds under `vmap` too. It has no derivative."""
 
+    def in_turn(turns: int, platform: Platform, matrices: Array) -> T:
+        if not platform.is_cpu:
+            return routine(matrices)
+        *batch, n, _ = matrices.shape
+        count = math.prod(batch)
+        padded = jnp.pad(matrices.reshape(count, n, n), ((0, -count % turns), (0, 0), (0, 0)))
+        found = scan(lambda _, a: (None, routine(a)), None, padded.reshape(turns, -1, n, n))[1]
+        return jax.tree.map(
+            lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:]), found
+        )
+
     @jax.custom_batching.custom_vmap
     def wrapped(matrices: Array) -> T:
         *batch, n, _ = matrices.shape
-        count, most = math.prod(batch), max(MOST_WORK // max(cubes * n**3, 1), 1)
-        if count <= most:
+        turns = -(-math.prod(batch) // max(MOST_WORK // max(cubes * n**3, 1), 1))
+        if turns <= 1:
             return routine(matrices)
-
-        def in_turn() -> T:
-            turns = -(-count // most)
-            padded = jnp.pad(matrices.reshape(count, n, n), ((0, -count % turns), (0, 0), (0, 0)))
-            found = scan(lambda _, a: (None, routine(a)), None, padded.reshape(turns, -1, n, n))[1]
-            return jax.tree.map(
-                lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:]), found
-            )
-
-        return by_platform(in_turn, lambda: routine(matrices))
+        return by_platform(functools.partial(in_turn, turns), matrices)
 
     def batched(_: int, __: list[bool], matrices: Array) -> tuple[T, T]:
         found = wrapped(matrices)

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace, put, select, take
+from jax_lin_ess._numerics.fusion import elementwise
 from jax_lin_ess._numerics.tracing import is_concrete, without_tangents
 
 T = TypeVar("T")
@@ -73,21 +74,25 @@ def switch(index: jax.Array, branches: Sequence[Callable[[], T]]) -> T:
     return jax.lax.switch(index.astype(jnp.int32), _typed_alike(branches, index))
 
 
-def by_platform(on_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
-    """Both are traced, and only that for the platform is compiled."""
-    on_cpu, elsewhere = _typed_alike([on_cpu, elsewhere])
-    return jax.lax.platform_dependent(cpu=on_cpu, default=elsewhere)
+_ELSEWHERE_ONE = elementwise("elsewhere_one", lambda x: x, jnp.ones_like)
 
 
-def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
+def only_if(wanted: jax.Array, compute: Callable[[], T], otherwise: T, brief: bool = False) -> T:
     """`compute()` where `wanted`. It is not run unless some member of a batch wants it, and not
-    even traced if that is known."""
+    even traced if that is known. An accelerator runs a `brief` one anyway, as that takes less than
+    to wait for the host."""
     wanted = without_tangents(wanted)
     if is_concrete(wanted):
         return compute() if wanted else otherwise
     blank = jax.tree.map(jnp.zeros_like, otherwise)
-    found = switch(max_over_batch(wanted.astype(jnp.int32)), [lambda: blank, compute])
+    index = max_over_batch(wanted.astype(jnp.int32))
+    found = switch(_ELSEWHERE_ONE.bind(index) if brief else index, [lambda: blank, compute])
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, otherwise)
+
+
+def even_part(count: int, most: int) -> int:
+    """The size of the fewest equal parts, of at `most` that size, that cover `count`."""
+    return -(-count // -(-count // most))
 
 
 def loop(xp: ModuleType, count: int, body: Callable[[int, T], T], state: T) -> T:

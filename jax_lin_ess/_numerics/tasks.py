@@ -19,12 +19,17 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jax_lin_ess._numerics.arrays import Array, namespace, own_arithmetic, row, shared, take, where
-from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, varying_like
+from jax_lin_ess._numerics.loops import even_part, max_over_batch, scan, switch, varying_like
+from jax_lin_ess._numerics.platforms import Platform
 
 A = TypeVar("A")
 
 CHUNK_POINTS = 2**15
-"""Of all the tasks that are worked on together."""
+"""Of all the tasks that a CPU works on together."""
+
+COPIES = 6, 20
+"""Of a point's numbers, that a task holds at once, without and with its gradient. A point has about
+as many as the longest axis of its member."""
 
 VECTOR = 8
 """A large chunk is a multiple of this, so that no kernel needs a second loop for what is left."""
@@ -91,15 +96,28 @@ def _result(
     return leaves[0].update(shape=(*wanted.shape, _length(job, leaves)), weak_type=False)
 
 
+def _chunk_size(job: _Job, platform: Platform | None, leaves: Sequence[jax.Array]) -> int:
+    members, points = len(leaves[0]), job.tasks.points
+    if platform and not platform.is_cpu:
+        width = max(max(leaf.shape[1:], default=1) for leaf in leaves)
+        most = platform.fitting(COPIES[bool(job.moving)] * points * width, leaves[0].dtype)
+        return even_part(members * job.tasks.parts, most)
+    if points >= (ALONE_ON_CPU if platform else CHUNK_POINTS):
+        return 1
+    size = even_part(members, CHUNK_POINTS // points)
+    return size + -size % VECTOR if size > 4 * VECTOR else size
+
+
 @own_arithmetic
-def _in_chunks(wanted: jax.Array, *leaves: jax.Array, job: _Job, on_cpu: bool = False) -> jax.Array:
+def _in_chunks(
+    wanted: jax.Array, *leaves: jax.Array, job: _Job, platform: Platform | None = None
+) -> jax.Array:
+    """The `platform` is not yet known when a second derivative is traced."""
     members, length = len(wanted), _length(job, leaves)
     wanted, *arrays = map(jnp.asarray, (wanted, *leaves))
     if not members:
         return jnp.zeros((*wanted.shape, length), leaves[0].dtype)
-    alone = job.tasks.points >= (ALONE_ON_CPU if on_cpu else CHUNK_POINTS)
-    size = 1 if alone else -(-members // -(-members // (CHUNK_POINTS // job.tasks.points)))
-    size += -size % VECTOR if size > 4 * VECTOR else 0
+    size = _chunk_size(job, platform, leaves)
     spare, sorts = -wanted.size % size, job.skips and size > 1
     places = order = shared(np.arange(wanted.size + spare, dtype=np.int32))
     if sorts:
@@ -167,15 +185,15 @@ def _batched(
     return found.reshape(count, given[0].shape[1], *found.shape[1:]), 0
 
 
+def _lowered(name: str, *given: jax.Array, job: _Job) -> jax.Array:
+    return _in_chunks(*given, job=job, platform=Platform.named(name))
+
+
 _TASKS = Primitive("jax_lin_ess_tasks")
 _TASKS.def_impl(jax.jit(_in_chunks, static_argnames="job"))
 _TASKS.def_abstract_eval(_result)
-mlir.register_lowering(_TASKS, mlir.lower_fun(_in_chunks, multiple_results=False))
-mlir.register_lowering(
-    _TASKS,
-    mlir.lower_fun(functools.partial(_in_chunks, on_cpu=True), multiple_results=False),
-    "cpu",
-)
+mlir.register_lowering(_TASKS, mlir.lower_fun(functools.partial(_lowered, "other"), False))
+mlir.register_lowering(_TASKS, mlir.lower_fun(functools.partial(_lowered, "cpu"), False), "cpu")
 ad.primitive_jvps[_TASKS] = _jvp
 batching.primitive_batchers[_TASKS] = _batched
 

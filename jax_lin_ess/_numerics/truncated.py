@@ -99,7 +99,8 @@ class Interval(NamedTuple):
         def tail(end: Array) -> Array:
             return stage(xp.exp(-end * (start + end / 2)) * scaled_tail(abs(start + end)))
 
-        far = tail(last) if two_sided is None else only_if(two_sided, lambda: tail(last), 0 * last)
+        past = functools.partial(tail, last)
+        far = past() if two_sided is None else only_if(two_sided, past, 0 * last, brief=True)
         return Tails(mirrored, start + first < 0, tail(first), far)
 
     def _series(self) -> _Series:

@@ -88,7 +88,7 @@ def propose_tilted(tilt: Tilt, uniforms: Array) -> tuple[Array, Array]:
         slack = tilt.slack[:, None] + tilt.G @ x
         return xp.where(slack >= 0, -tilt.multipliers[:, None] * slack, -np.inf).sum(0)
 
-    return x, log_weight + only_if(tilt.G.any(), other_constraints, 0 * uniforms[0])
+    return x, log_weight + only_if(tilt.G.any(), other_constraints, 0 * uniforms[0], brief=True)
 
 
 def with_acceptance(tilt: Tilt) -> Tilt:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax_lin_ess._numerics.arrays import jit, take
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.mcmc.choice import candidates
@@ -53,12 +54,11 @@ class SamplingAlgorithm(NamedTuple):
     step: Callable[[jax.Array, ChainState], tuple[ChainState, StepInfo]]
 
 
-@functools.partial(jit, static_argnums=0)
-def _step(
-    kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
+def _move(
+    kernel: Kernel, platform: Platform, given: tuple[Prepared, jax.Array, jax.Array]
 ) -> tuple[ChainState, StepInfo]:
-    region = dist.region
-    transition = kernel.bind(region)
+    (dist, key, position), region = given, given[0].region
+    transition = kernel.bind(region, platform)
     state = kernel.state_at(region, (position - region.reference)[None])
     noise = transition.noise(
         Keys(chain_keys(raw_key(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
@@ -68,6 +68,13 @@ def _step(
     good = dist.ok & jnp.isfinite(position).all()
     position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
     return ChainState(position), StepInfo(moved[0] & good)
+
+
+@functools.partial(jit, static_argnums=0)
+def _step(
+    kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
+) -> tuple[ChainState, StepInfo]:
+    return by_platform(functools.partial(_move, kernel), (dist, key, position))
 
 
 def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:

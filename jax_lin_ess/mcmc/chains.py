@@ -16,7 +16,8 @@ from jax.sharding import Mesh
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, select, take
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, while_loop
+from jax_lin_ess._numerics.loops import fori_loop, max_over_batch, scan, switch
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, uniform
 from jax_lin_ess._numerics.tracing import fetched_if_small, or_numpy
 from jax_lin_ess.mcmc.kernel import Kernel, Noise, State
@@ -24,7 +25,7 @@ from jax_lin_ess.mcmc.plan import Sizes
 from jax_lin_ess.prepare.prepared import Target
 
 REFRESH = 64
-"""Steps between two refreshes of what a kernel carries along."""
+"""Steps between two refreshes of what a kernel carries along. An accelerator has one a chunk."""
 
 
 class Chains(NamedTuple):
@@ -39,16 +40,21 @@ class StepRange(NamedTuple):
 
     begin: Array
     end: Array
+    chunks: Array  # enough to reach the end; XLA knows the loop's length if this is a constant
     first_kept: Array  # the first step toward the draw in `path[0]`
     thin: Array
 
 
 def _advance(
-    kernel: Kernel, chunk: int, shared: tuple[Target, StepRange, jax.Array], chains: Chains
+    kernel: Kernel,
+    platform: Platform,
+    chunk: int,
+    shared: tuple[Target, StepRange, jax.Array],
+    chains: Chains,
 ) -> Chains:
+    region, steps, warmup = shared
     # Without the barrier XLA folds a closed-over problem's products at compile time, slowly.
-    region, steps, warmup = jax.lax.optimization_barrier(shared)
-    transition = kernel.bind(region)
+    transition = kernel.bind(jax.lax.optimization_barrier(region), platform)
 
     def step(chains: Chains, given: tuple[Noise, tuple[jax.Array, ...]]) -> tuple[Chains, None]:
         noise, (wanted, counted, slot) = given
@@ -59,26 +65,32 @@ def _advance(
         )
         return Chains(chains.keys, state, chains.moves + jnp.where(moved, counted, 0), path), None
 
-    def run_chunk(carry: tuple[jax.Array, Chains]) -> tuple[jax.Array, Chains]:
-        first, chains = carry
+    def refreshed(first: jax.Array, state: State) -> State:
+        if not (refresh := transition.refresh):
+            return state
+        if not platform.is_cpu:
+            return refresh(state)
+        due = max_over_batch((first % REFRESH < chunk).astype(np.int32))
+        return switch(due, [lambda: state, lambda: refresh(state)])
+
+    def run_chunk(index: jax.Array, chains: Chains) -> Chains:
+        first = steps.begin + index * chunk
         numbers = first + jnp.arange(chunk, dtype=np.int32)
-        if refresh := transition.refresh:
-            state, due = chains.state, max_over_batch((first % REFRESH < chunk).astype(np.int32))
-            chains = chains._replace(state=switch(due, [lambda: state, lambda: refresh(state)]))
+        chains = chains._replace(state=refreshed(first, chains.state))
         noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
         wanted = ((numbers >= -warmup) & (numbers < steps.end)).astype(np.int32)
         counted = ((numbers >= 0) & (numbers < steps.end)).astype(np.int32)
         # Each step overwrites its slot, so thinning keeps the last. A slot past the end is clamped.
         slot = jax.lax.div(jnp.maximum(numbers - steps.first_kept, 0), steps.thin)
         if transition.run is None:
-            return first + chunk, scan(step, chains, (noise, (wanted, counted, slot)))[0]
+            return scan(step, chains, (noise, (wanted, counted, slot)))[0]
         state, a, moved = transition.run(chains.state, noise, wanted > 0)
         kept = (counted > 0) & (jax.lax.rem(numbers - steps.first_kept + 1, steps.thin) == 0)
         path = chains.path.at[jnp.where(kept, slot, len(chains.path))].set(a, mode="drop")
         moves = chains.moves + jnp.where(moved, counted[:, None], 0).sum(0, np.int32)
-        return first + chunk, Chains(chains.keys, state, moves, path)
+        return Chains(chains.keys, state, moves, path)
 
-    return while_loop(lambda carry: carry[0] < steps.end, run_chunk, (steps.begin, chains))[1]
+    return fori_loop(jnp.int32(0), steps.chunks, run_chunk, chains)
 
 
 def chain_specs(mesh: Mesh) -> Chains:
@@ -86,9 +98,10 @@ def chain_specs(mesh: Mesh) -> Chains:
     return Chains(split, split, split, jax.P(None, mesh.axis_names))  # type: ignore[arg-type]
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2))
+@functools.partial(jit, static_argnums=(0, 1, 2, 3))
 def advance(
     kernel: Kernel,
+    platform: Platform,
     chunk: int,
     mesh: Mesh | None,
     region: Target,
@@ -97,7 +110,7 @@ def advance(
     chains: Chains,
 ) -> Chains:
     """Take `steps`, drawing the random numbers of `chunk` of them at a time."""
-    run: Callable[..., Chains] = functools.partial(_advance, kernel, chunk)
+    run: Callable[..., Chains] = functools.partial(_advance, kernel, platform, chunk)
     if mesh is not None:
         specs = chain_specs(mesh)
         run = jax.shard_map(

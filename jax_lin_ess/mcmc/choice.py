@@ -1,7 +1,7 @@
 """Which kernel `auto` takes: the least predicted cost of an independent draw."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias, TypeVar
 
 import jax
@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace, shared
-from jax_lin_ess._numerics.loops import by_platform, sum_over_batch, switch
+from jax_lin_ess._numerics.loops import sum_over_batch, switch
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess.approximation.autocorrelation import SMALL
 from jax_lin_ess.approximation.region import Region
@@ -18,9 +19,10 @@ from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.hmc import HMC
 from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.mcmc.lin_ess import LIN_ESS
+from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.rejection import REJECTION
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
-from jax_lin_ess.prepare.prepared import Target
+from jax_lin_ess.prepare.prepared import Prepared, Target
 
 T = TypeVar("T")
 
@@ -35,6 +37,10 @@ many times more."""
 
 FEW_CHAINS = 8
 """Up to this many chains get the kernel of the default four, and so its compiled block."""
+
+SHORT_SWEEP = 64
+"""Dimensions. A thousand such sweeps are 400,000 launches, or some seconds on an accelerator. So up
+to here a second kernel could save no more time than it takes to compile."""
 
 Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "lin_ess"]
 
@@ -61,7 +67,9 @@ def _settling(steps: Array) -> Array:
     return 10 + 10 * steps
 
 
-def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
+def _costs(
+    kernels: Sequence[Kernel], region: Region, chains: int, platform: Platform, single: bool
+) -> Array:
     """A `single` draw from each chain costs its warm-up."""
     region, chains = _mixing_fetched(region), min(chains, 4) if chains <= FEW_CHAINS else chains
     xp = namespace(region.mixing.gibbs_time)
@@ -74,15 +82,15 @@ def _costs(region: Region, chains: int, single: bool, on_cpu: bool) -> Array:
             if single and not kernel.is_exact
             else kernel.cost.in_equilibrium(steps)
         )
-        return steps * kernel.cost.per_step(region, chains, on_cpu)
+        return steps * kernel.cost.per_step(region, chains, platform)
 
     with np.errstate(over="ignore"):
-        costs = xp.stack([cost(kernel) for kernel in candidates(region)])
+        costs = xp.stack([cost(kernel) for kernel in kernels])
     return xp.where(costs < HUGE, costs, HUGE)
 
 
 def best_kernel(
-    region: Target, chains: int, single: bool = False, on_cpu: bool = True
+    region: Target, chains: int, platform: Platform, single: bool = False
 ) -> Kernel | None:
     """The kernel that "auto" takes, or None if that depends on traced values."""
     kernels = candidates(region)
@@ -90,26 +98,35 @@ def best_kernel(
         return kernels[0]
     assert isinstance(region, Region)
     known = is_concrete(region.mixing, region.tilt)
-    return kernels[_costs(region, chains, single, on_cpu).argmin()] if known else None
+    return kernels[_costs(kernels, region, chains, platform, single).argmin()] if known else None
 
 
-def with_best_kernel(
-    region: Target, ok: jax.Array, chains: int, single: bool, run: Callable[[Kernel], T]
-) -> T:
-    """`run(kernel)` for the best kernel of a traced region. Every candidate is compiled.
+def contenders(region: Target, chains: int, platform: Platform, single: bool) -> tuple[Kernel, ...]:
+    """The kernel that "auto" takes. If that depends on traced values, those that it may take. All
+    are compiled, so an accelerator does without HMC, which seldom wins there."""
+    if best := best_kernel(region, chains, platform, single):
+        return (best,)
+    if platform.is_cpu:
+        return candidates(region)
+    return (GIBBS,) if region.width <= SHORT_SWEEP else (GIBBS, GUIDED)
+
+
+def with_best_kernel(plan: Plan, dist: Prepared, run: Callable[[Kernel], T]) -> T:
+    """`run(kernel)` for the best of the plan's contenders, each of which is compiled.
 
     A batch takes one kernel for all: a `switch` on a batched index would run each.
     """
-    assert isinstance(region, Region)
-    fixed = jax.lax.stop_gradient(region)
-    costs = by_platform(
-        *(functools.partial(_costs, fixed, chains, single, on) for on in (True, False))
-    )
-    costs = sum_over_batch(jnp.where(ok, costs, 0))
-    return switch(jnp.argmin(costs), [functools.partial(run, k) for k in candidates(region)])
+    kernels = plan.contenders.on(plan.platform)
+    if len(kernels) == 1:
+        return run(*kernels)
+    fixed = jax.lax.stop_gradient(dist.region)
+    assert isinstance(fixed, Region)
+    costs = _costs(kernels, fixed, plan.num_chains, plan.platform, plan.single)
+    costs = sum_over_batch(jnp.where(dist.ok, costs, 0))
+    return switch(jnp.argmin(costs), [functools.partial(run, kernel) for kernel in kernels])
 
 
-def default_warmup(kernel: Kernel, region: Target, measured: bool = True) -> Array:
+def default_warmup(kernel: Kernel, region: Target, piloted: bool = True) -> Array:
     if kernel.is_exact:
         steps = shared(np.zeros(()))
     elif kernel.settling:
@@ -117,7 +134,7 @@ def default_warmup(kernel: Kernel, region: Target, measured: bool = True) -> Arr
     else:
         assert kernel.cost and isinstance(region, Region)
         steps = kernel.cost.steps(_mixing_fetched(region))
-        if kernel is GIBBS and not measured:
+        if kernel is GIBBS and not piloted:
             steps = steps + DOUBT * (steps - TRUSTED).clip(0)
         steps = _settling(steps)
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

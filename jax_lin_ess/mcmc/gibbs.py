@@ -13,7 +13,8 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, put, row
 from jax_lin_ess._numerics.fusion import least, stage
-from jax_lin_ess._numerics.loops import by_platform, fori_loop
+from jax_lin_ess._numerics.loops import fori_loop
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, uniform
 from jax_lin_ess._numerics.special import log
 from jax_lin_ess.approximation.region import Region
@@ -74,28 +75,23 @@ def sweep_noise(keys: Keys, region: Region) -> jax.Array:
     return uniform(keys, 2 * region.width, region.centre.dtype, chains_last=True)
 
 
-def _group_size(region: Region) -> int:
-    return GROUP if region.size < LARGE_REGION else 4 * GROUP
-
-
-def _in_groups(run: Callable[..., jax.Array], size: int, *arrays: jax.Array) -> jax.Array:
+def _in_groups(run: Callable[..., jax.Array], count: int, *arrays: jax.Array) -> jax.Array:
+    if count < 2:
+        return run(*arrays)
     chains = arrays[0].shape[1]
-    count = round(chains / size)
-
-    def in_turn() -> jax.Array:
-        padded = (jnp.pad(array, [(0, 0), (0, -chains % count)], "edge") for array in arrays)
-        groups = [array.reshape(len(array), count, -1).swapaxes(0, 1) for array in padded]
-        result = jax.lax.map(lambda group: run(*group), groups)
-        return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
-
-    return run(*arrays) if count < 2 else by_platform(in_turn, lambda: run(*arrays))
+    padded = (jnp.pad(array, [(0, 0), (0, -chains % count)], "edge") for array in arrays)
+    groups = [array.reshape(len(array), count, -1).swapaxes(0, 1) for array in padded]
+    result = jax.lax.map(lambda group: run(*group), groups)
+    return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
 
 
-def bind(region: Region) -> Transition:
+def bind(region: Region, platform: Platform) -> Transition:
     sweep = sweeper(region, region.precision, region.centre @ region.axes.directions)
+    size = GROUP if region.size < LARGE_REGION else 4 * GROUP
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
-        a = _in_groups(sweep, _group_size(region), state.a.T, *noise)
+        groups = round(len(state.a) / size) if platform.is_cpu else 1
+        a = _in_groups(sweep, groups, state.a.T, *noise)
         return State(a.T), (a != state.a.T).any(0)
 
     return Transition(lambda keys: (sweep_noise(keys, region),), move)
@@ -120,7 +116,7 @@ GIBBS = Kernel(
         lambda region: region.mixing.gibbs_time,
         _work,
         {"coordinates": 23, "constraints": 0.48, "products": 0.21, "operations": 1300},
-        lambda region, chains: 10 * region.width,
+        lambda region: 6 + 6 * region.width,
         lambda sweeps: 1 + sweeps / 3,  # what overrelaxation leaves
     ),
 )

@@ -17,10 +17,20 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, namespace
 from jax_lin_ess._numerics.loops import scan
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, uniform, uniform_rows
 from jax_lin_ess.approximation.proposal import propose
 from jax_lin_ess.approximation.region import Region
-from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
+from jax_lin_ess.mcmc.kernel import (
+    BATCHED_ROWS,
+    SHARED,
+    Cost,
+    Kernel,
+    Noise,
+    Run,
+    State,
+    Transition,
+)
 
 GROUP_SIZE, MOST_GROUPS = 2, 8
 """Up to sixteen chains run two at a time: proposals are batched over steps, at any width."""
@@ -63,7 +73,7 @@ def _turn(held: _Holding, offer: tuple[jax.Array, jax.Array]) -> tuple[_Holding,
     return held, held.step
 
 
-def bind(region: Region) -> Transition:
+def bind(region: Region, platform: Platform) -> Transition:
     proposal = region.proposal.unnormalised()
     mean, r = proposal.mean, proposal.mean.size
 
@@ -108,6 +118,6 @@ GUIDED = Kernel(
         _steps,
         _work,
         {"coordinates": 46, "products": 0.16, "operations": 17},
-        lambda region, chains: 4 + 12 * region.width * min(chains / BATCHED_ROWS, 1),
+        lambda region: 6 + 7 * region.width / SHARED,
     ),
 )

@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace
 from jax_lin_ess._numerics.fusion import stage
 from jax_lin_ess._numerics.loops import while_loop
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, normal, uniform
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.mcmc.kernel import Cost, Kernel, Noise, State, Transition
@@ -26,6 +28,10 @@ WIDTHS, STEPS_PER_DRAW = 2.0, 1.3
 
 SPARE_BOUNCES, SLOWEST_CHAIN = 6, 1.3
 """Chains fly together, so each waits for the one that bounces most: a line in the mean number."""
+
+
+WAIT = 10
+"""An accelerator waits for the host after each bounce. That counts as so many kernels."""
 
 
 class _Flight(NamedTuple):
@@ -61,7 +67,6 @@ def dynamics(
     (m, r), k = G.shape, region.slack - G @ centre
     gram = G @ G.T if _keeps_gram(m, r) else None
     least = jnp.finfo(G.dtype).eps * region.slack
-    index = jnp.arange(m, dtype=G.dtype)
 
     def bounce(flight: _Flight) -> _Flight:
         slack, q = flight.slack, flight.rate
@@ -71,8 +76,8 @@ def dynamics(
         meets = (discriminant > 0) & ((q < 0) | (opposite < 0))
         above = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
         t = above / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
-        soonest = t.min()
-        constraint = jnp.where(t == soonest, index, m - 1).min().astype(jnp.int32)
+        constraint = jax.lax.argmin(t, 0, np.int32)
+        soonest = t[constraint]
         hit = soonest < flight.remaining
         step = jnp.minimum(soonest, flight.remaining)
         remaining = (flight.remaining - step) / (1 + flight.remaining * step)
@@ -116,7 +121,7 @@ def dynamics(
     return fly
 
 
-def bind(region: Region) -> Transition:
+def bind(region: Region, platform: Platform) -> Transition:
     centre, fly, (wanted, share) = region.centre, dynamics(region), duration(region, WIDTHS)
 
     def noise(keys: Keys) -> Noise:
@@ -147,8 +152,8 @@ def _work(region: Region, chains: int) -> dict[str, Array | float]:
     }
 
 
-def _launches(region: Region, chains: int) -> Array | float:
-    return 10 + 14 * _work(region, chains)["bounces"]
+def _launches(region: Region) -> Array | float:
+    return 10 + (11 + WAIT) * _work(region, 1)["bounces"]
 
 
 _NANOSECONDS = {

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_lin_ess._numerics.arrays import Array
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys
 from jax_lin_ess.approximation.region import AffineMap, Region
 from jax_lin_ess.prepare.prepared import Target
@@ -77,12 +78,20 @@ class Transition(NamedTuple):
         return Transition(noise, move, run=run)
 
 
-LAUNCH, SPEEDUP = 5000, 200
-"""Assumed of an accelerator, and not measured: the nanoseconds from one dependent kernel to the
-next, and how many times faster than the two cores of the benchmarks it does their arithmetic."""
-
 BATCHED_ROWS = 1024
-"""Draws that are worked on together: enough to spread the cost of an operation."""
+"""Draws that a CPU works on together: enough to spread the cost of an operation."""
+
+WIDEST, COPIES = 2**16, 16
+"""The most draws that an accelerator works on together, and the copies of each that it holds."""
+
+SHARED = 4
+"""Proposals for many steps are drawn by the same kernels. They count as shared by no more steps
+than this, since each adds arithmetic."""
+
+
+def widest(platform: Platform, region: Target) -> int:
+    numbers = COPIES * (region.size + region.reference.size)
+    return min(platform.fitting(numbers, region.reference.dtype), max(WIDEST // platform.batch, 1))
 
 
 class Cost(NamedTuple):
@@ -90,21 +99,17 @@ class Cost(NamedTuple):
 
     steps: Callable[[Region], Array]  # for each independent draw
     work: Callable[[Region, int], dict[str, Array | float]]  # in one step of one of so many chains
-    nanoseconds: Mapping[str, float]  # for each kind of work; `benchmarks/costs.py` prints them
-    launches: Callable[
-        [Region, int], Array | float
-    ]  # dependent kernels in a step of so many chains
+    nanoseconds: Mapping[str, float]  # for each kind of work; `benchmarks.sampling.costs` fits them
+    launches: Callable[[Region], Array | float]  # GPU kernels in a step, from `make gpu-check`
     in_equilibrium: Callable[[Array], Array] = lambda steps: steps
     """The `steps` of a chain that is warm, if those of one that is not are more."""
 
-    def per_step(self, region: Region, chains: int, on_cpu: bool) -> Array | float:
-        """In nanoseconds, of one chain. "operations" are a CPU's counterpart of launches."""
+    def per_step(self, region: Region, chains: int, platform: Platform) -> Array | float:
+        """The nanoseconds of one chain on a CPU. Elsewhere, the kernels that are launched."""
+        if not platform.is_cpu:
+            return self.launches(region)
         work = self.work(region, chains)
-        times = {kind: work[kind] * time for kind, time in self.nanoseconds.items()}
-        if on_cpu:
-            return sum(times.values())
-        arithmetic = sum(time for kind, time in times.items() if kind != "operations")
-        return arithmetic / SPEEDUP + self.launches(region, chains) * LAUNCH / chains
+        return sum(work[kind] * time for kind, time in self.nanoseconds.items())
 
 
 @functools.singledispatch
@@ -120,13 +125,13 @@ class Kernel:
     """Its key in `KERNELS`."""
     affine: Callable[..., Coordinates]
     bind: Callable[..., Transition]
-    """Both take the kind of region that the kernel is for."""
+    """Both take the kind of region that the kernel is for, and `bind` then the platform."""
     enter: Callable[..., State] = lambda region, a, forget: State(a)
     """The state at `a`, on either backend. With `forget`, a warm-up is to erase that point."""
     batched_rows: int = 0
     """If `noise` is worth drawing for many steps at a time, up to how many of all chains."""
     block_numbers: int = 2**20
-    """The most that a block keeps, however few draws that leaves it."""
+    """The most that a block keeps on a CPU, however few draws that leaves it."""
     group_size: Callable[[int], int] = lambda chains: chains
     """The width to compile for. Nearby numbers of chains share one where that costs nothing."""
     cost: Cost | None = None

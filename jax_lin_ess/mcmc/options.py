@@ -8,6 +8,7 @@ import jax
 from jax.sharding import Mesh
 
 from jax_lin_ess._numerics.devices import device_of
+from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU, Platform
 from jax_lin_ess._numerics.tracing import (
     fetched,
     is_concrete,
@@ -26,13 +27,14 @@ from jax_lin_ess.mcmc.choice import (
     Method,
     best_kernel,
     candidates,
+    contenders,
 )
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, warn_of_mixing, warn_unless_mixed
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.mcmc.pilot import measured
-from jax_lin_ess.mcmc.plan import Plan
+from jax_lin_ess.mcmc.plan import Contenders, Plan
 from jax_lin_ess.mcmc.rejection import HOPELESS, REJECTION
 from jax_lin_ess.mcmc.run import Inputs
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
@@ -179,10 +181,11 @@ def _ready_for(
     if goes_on and kernel is not GUIDED and (kernel or surely(dist.needs_refit)):
         return dist, kernel or GIBBS  # exact along the old axes, so nothing needs fitting
     if goes_on or not is_concrete(without_tangents(dist)):
-        return (fitted if kernel is GUIDED else fitted_for_chains)(dist), kernel
+        return fitted_for_chains(dist), kernel
     tilts = plan.single and dist.region.width <= WORTH_TILTING and not possibly(dist.needs_refit)
     dist = unwrap_for(tilted, wrapped) if tilts else fitted(dist)
-    best = best_kernel(dist.region, plan.num_chains, plan.single, jax.default_backend() == "cpu")
+    platform = Platform.named(jax.default_backend())
+    best = best_kernel(dist.region, plan.num_chains, platform, plan.single)
     if plan.warmup is None and fetched(dist.region.mixing.gibbs_time) > TRUSTED and best is GIBBS:
         dist = unwrap_for(measured, wrapped)
     return dist, kernel
@@ -204,6 +207,15 @@ def _settles_soon(kernel: Kernel, dist: Prepared) -> bool:
     if kernel is not GIBBS or not isinstance(dist, Dense):
         return False
     return surely(fetched(dist.region.mixing.gibbs_time) <= TRUSTED)
+
+
+def _contenders(
+    dist: Prepared, named: Kernel | None, plan: Plan, platform: Platform
+) -> tuple[Kernel, ...]:
+    """The kernels that may run, or one to warm up the kernel that is `named`. Where that is in
+    doubt it is Gibbs, so that no others are compiled just for the warm-up."""
+    kernels = contenders(dist.region, plan.num_chains, platform, plan.single)
+    return (GIBBS,) if named and (len(kernels) > 1 or _settles_soon(named, dist)) else kernels
 
 
 def read_request(
@@ -236,7 +248,7 @@ def read_request(
         thin=every,
         warmup=warmup,
         kernel=None,
-        best=None,
+        contenders=Contenders(),
         mesh=_read_mesh(mesh, chains),
         progress=bool(progress),
         diagnose=bool(return_info),
@@ -259,7 +271,7 @@ def read_request(
         goes_on = init is not None and warmup is not None
         dist, kernel = _ready_for(wrapped, dist, METHODS.get(method), goes_on, plan)
         stale = possibly(dist.needs_refit)
-        plan = plan._replace(measured=is_concrete(dist.region.mixing))
+        plan = plan._replace(piloted=is_concrete(dist.region.mixing))
     elif candidates(dist.region)[0].is_exact:
         (kernel,) = candidates(dist.region)
     elif init is None or warmup is None:
@@ -268,10 +280,8 @@ def read_request(
         warmup, every = 0, 1
     good = dist.ok if inside is None else dist.ok & fetched(inside)
     if kernel is None or warmup is None:
-        best, other = (best_kernel(dist.region, chains, plan.single, on) for on in (True, False))
-        if kernel and (not best or _settles_soon(kernel, dist)):
-            best = other = GIBBS  # it warms up, so that no other kernel is compiled for that
-        plan = plan._replace(best=best, elsewhere=None if other is best else other)
+        each = (_contenders(dist, kernel, plan, on) for on in (CPU, ACCELERATOR))
+        plan = plan._replace(contenders=Contenders(*each))
 
     plan = plan._replace(kernel=kernel, warmup=warmup, thin=every, fitted=not stale)
     return plan, Inputs(dist=dist, key=key, init=points, good=good, constants=[])

@@ -14,7 +14,7 @@ from jax_lin_ess._numerics.arrays import shared
 from jax_lin_ess._numerics.tracing import cast, fetched, without_tangents
 from jax_lin_ess.mcmc.choice import LONGEST_WARMUP, default_warmup
 from jax_lin_ess.mcmc.gibbs import GIBBS, GROUP_SIZE
-from jax_lin_ess.mcmc.plan import Plan
+from jax_lin_ess.mcmc.plan import Contenders, Plan
 from jax_lin_ess.mcmc.run import Inputs, run
 from jax_lin_ess.prepare.prepared import Dense
 from jax_lin_ess.prepare.routes import fitted
@@ -35,8 +35,9 @@ def measured(dist: Dense) -> Dense:
     The run's key is fixed, and it takes place at once, even under `jit`.
     """
     dist, key = fitted(dist), shared(np.zeros(2, np.uint32))
+    only = Contenders((GIBBS,), (GIBBS,))
     while (steps := int(default_warmup(GIBBS, dist.region))) < LONGEST_WARMUP:
-        plan = Plan(GROUP_SIZE, steps, 1, None, GIBBS, GIBBS, None, measure=True)
+        plan = Plan(GROUP_SIZE, steps, 1, None, GIBBS, only, None, measure=True)
         inputs = Inputs(without_tangents(dist), key, None, dist.ok, [])
         with jax.core.eval_context(), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
             info = run(plan, None, inputs).info

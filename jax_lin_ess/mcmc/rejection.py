@@ -5,6 +5,8 @@ accepted. The slots that still wait share the trials of each round, so the draws
 how many are made together.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,13 +15,24 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.loops import by_platform, while_loop
+from jax_lin_ess._numerics.loops import even_part, while_loop
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, threefry, unit_interval
 from jax_lin_ess._numerics.special import log
 from jax_lin_ess.approximation.region import Region
 from jax_lin_ess.approximation.tilt import Tilt, propose_tilted, tolerance
 from jax_lin_ess.mcmc.guided import group_size
-from jax_lin_ess.mcmc.kernel import BATCHED_ROWS, Cost, Kernel, Noise, Run, State, Transition
+from jax_lin_ess.mcmc.kernel import (
+    BATCHED_ROWS,
+    SHARED,
+    Cost,
+    Kernel,
+    Noise,
+    Run,
+    State,
+    Transition,
+    widest,
+)
 
 HOPELESS = 1e-4
 """Under this rate of acceptance no draw is tried."""
@@ -28,7 +41,11 @@ PATIENCE = 200
 """A slot is given up after this many times the proposals that it should need."""
 
 ROUNDS, WIDTHS = 4, (16, BATCHED_ROWS)
-"""A round has trials for this part of the slots, so that few are idle in the last rounds."""
+"""A CPU's round has trials for this part of the slots, so that few are idle in the last rounds. It
+also passes over all its slots, so more than that are filled a group at a time."""
+
+LEAST_TRIALS = 4096
+"""An accelerator's round has a trial for each slot, and no fewer than this if they fit."""
 
 
 class _Slots(NamedTuple):
@@ -41,10 +58,10 @@ def _stored(key_data: tuple[jax.Array, jax.Array], never: jax.Array) -> tuple[ja
     return while_loop(lambda _: never, lambda key_data: (key_data[1], key_data[0]), key_data)
 
 
-def _fill(tilt: Tilt, key: jax.Array, step: jax.Array, wanted: jax.Array) -> jax.Array:
+def _fill(tilt: Tilt, trials: int, platform: Platform, given: Sequence[jax.Array]) -> jax.Array:
     """For each wanted `key`, `(slots, 2)`, and `step`. NaN for a weight above the bound."""
+    (key, step, wanted), trial = given, jnp.arange(trials, dtype=np.int32)
     count, r, dtype = len(step), tilt.point.size, tilt.point.dtype
-    trial = np.arange(np.clip(count // ROUNDS, *WIDTHS), dtype=np.int32)
     position = jnp.arange(r + 1, dtype=np.uint32)[:, None]
     limit = jnp.where(tilt.acceptance >= HOPELESS, PATIENCE / tilt.acceptance, 0).astype(np.int32)
 
@@ -52,12 +69,12 @@ def _fill(tilt: Tilt, key: jax.Array, step: jax.Array, wanted: jax.Array) -> jax
         waiting = slots.tried < limit
         rank = jnp.cumsum(waiting, dtype=np.int32)
         queue = jnp.zeros(len(trial), np.int32)
-        queue = queue.at[jnp.where(waiting, rank - 1, len(trial))].set(np.arange(count, dtype="i"))
+        queue = queue.at[jnp.where(waiting, rank - 1, len(trial))].set(jnp.arange(count, dtype="i"))
         turn, place = jnp.divmod(trial, rank[-1].clip(1))
         slot = queue[place]
         attempt = slots.tried[slot] + turn
         own = threefry((key[slot, 0], key[slot, 1]), step[slot], attempt.astype(np.uint32))
-        key_data = by_platform(lambda: _stored(own, attempt[0] < 0), lambda: own)
+        key_data = _stored(own, attempt[0] < 0) if platform.is_cpu else own
         uniforms = stage(unit_interval(*threefry(key_data, position, 0 * position), dtype))
         x, log_weight = propose_tilted(tilt, uniforms[1:])
         broken = ~(log_weight <= tolerance(tilt))
@@ -72,7 +89,7 @@ def _fill(tilt: Tilt, key: jax.Array, step: jax.Array, wanted: jax.Array) -> jax
     return while_loop(lambda slots: slots.tried.min() < limit, one_round, empty).draws
 
 
-def bind(region: Region) -> Transition:
+def bind(region: Region, platform: Platform) -> Transition:
     tilt = region.tilt
     assert tilt
 
@@ -80,9 +97,23 @@ def bind(region: Region) -> Transition:
         """Only the keys, since a draw that is not wanted should cost nothing."""
         return keys.step, jnp.broadcast_to(keys.chain, (len(keys.step), *keys.chain.shape))
 
+    def fill(*slots: jax.Array) -> jax.Array:
+        count = len(slots[0])
+        if platform.is_cpu:
+            size = even_part(count, ROUNDS * WIDTHS[1])
+            trials = int(np.clip(size // ROUNDS, *WIDTHS))
+        else:
+            size, trials = count, max(count, min(LEAST_TRIALS, widest(platform, region)))
+        one = functools.partial(_fill, tilt, trials, platform)
+        if size == count:
+            return one(slots)
+        padded = (jnp.pad(a, [(0, -count % size), (0, 0)][: a.ndim]) for a in slots)
+        groups = [a.reshape(-1, size, *a.shape[1:]) for a in padded]
+        return jax.lax.map(one, groups).reshape(-1, region.width)[:count]
+
     def run(state: State, noise: Noise, wanted: jax.Array) -> Run:
         (step, key), chains = noise, len(state.a)
-        x = _fill(tilt, key.reshape(-1, 2), jnp.repeat(step, chains), jnp.repeat(wanted, chains))
+        x = fill(key.reshape(-1, 2), jnp.repeat(step, chains), jnp.repeat(wanted, chains))
         a = (tilt.point + x @ tilt.basis.T).reshape(len(step), chains, -1)
         last = jnp.where(wanted, jnp.arange(len(wanted)), 0).max()
         return Run(State(a[last]), a, ~jnp.isnan(a[..., 0]))
@@ -106,9 +137,8 @@ def _work(region: Region, chains: int) -> dict[str, Array | float]:
     }
 
 
-def _launches(region: Region, chains: int) -> Array:
-    rounds = (ROUNDS + 1) * _proposals(region) * max(chains / (ROUNDS * WIDTHS[1]), 1)
-    return 4 + rounds * (20 + 12 * region.width) * min(chains / BATCHED_ROWS, 1)
+def _launches(region: Region) -> Array:
+    return (2 + _proposals(region)) * (20 + 5 * region.width) / SHARED
 
 
 REJECTION = Kernel(

@@ -8,7 +8,7 @@ import functools
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,19 +23,20 @@ from jax_lin_ess._numerics.devices import (
     placed,
     side_by_side,
 )
-from jax_lin_ess._numerics.loops import by_platform, iterate, max_over_batch, scan
+from jax_lin_ess._numerics.loops import iterate, max_over_batch, scan, switch
+from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.random import Stream, raw_key
 from jax_lin_ess._numerics.tracing import on_device, runs_now
 from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
 from jax_lin_ess.mcmc.chains import Chains, StepRange, advance, start
 from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, diagnose
+from jax_lin_ess.mcmc.gibbs import GIBBS
+from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Coordinates, Kernel
 from jax_lin_ess.mcmc.plan import Block, Plan, blocks, choose_sizes
 from jax_lin_ess.mcmc.records import Records, no_records, record
-from jax_lin_ess.prepare.prepared import Prepared
-
-T = TypeVar("T")
+from jax_lin_ess.prepare.prepared import Dense, Prepared
 
 
 class Inputs(NamedTuple):
@@ -53,6 +54,18 @@ class Result(NamedTuple):
     draws: jax.Array | None
     batches: Batches | None
     info: SampleInfo | None
+
+
+class _Span(NamedTuple):
+    """Steps `begin` to `end`, taken by a loop of `length` steps whose last ones may be idle."""
+
+    begin: Array
+    end: Array
+    length: Array
+
+    @staticmethod
+    def between(begin: Array, end: Array) -> "_Span":
+        return _Span(begin, end, end - begin)
 
 
 _Carry: TypeAlias = tuple[list[Chains], Records]
@@ -76,32 +89,43 @@ def _run_blocks(
     records = no_records(plan, statistic, region.reference)
     schedule = blocks(plan.num_draws, sizes.keep)
     warmup = (
-        default_warmup(kernel, region, plan.measured)
+        default_warmup(kernel, region, plan.piloted)
         if plan.warmup is None
         else shared(np.array(plan.warmup, np.int32))
     )
 
-    def moved(groups: list[Chains], block: Block, begin: Array, end: Array) -> list[Chains]:
-        steps = StepRange(
-            *map(namespace(block.first).int32, (begin, end, block.first * thin, thin))
+    def moved(
+        groups: list[Chains], first: Array, span: _Span, chunk: int = sizes.chunk
+    ) -> list[Chains]:
+        numbers = span.begin, span.end, -(-span.length // chunk), first * thin, thin
+        steps = StepRange(*(namespace(number).int32(number) for number in numbers))
+        move = functools.partial(
+            advance, kernel, plan.platform, chunk, plan.mesh, region, steps, warmup
         )
-        move = functools.partial(advance, kernel, sizes.chunk, plan.mesh, region, steps, warmup)
         return side_by_side(move, groups, plan.cores)
 
     def recorded(records: Records, block: Block, groups: list[Chains]) -> Records:
         paths, affine = [group.path for group in groups], kernel.affine(region)
         return record(plan, statistic, records, block, affine, paths, setting, inputs.good)
 
-    def steps_of(block: Block, warmup: Array) -> tuple[Array, Array]:
+    def steps_of(block: Block, warmup: Array) -> _Span:
         begin = namespace(block.first).where(block.first > 0, block.first * thin, -warmup)
-        return begin, (block.first + block.size) * thin
+        return _Span.between(begin, (block.first + block.size) * thin)
 
     if not plan.eager:
         # A bad problem must not prolong the warm-up of a batch.
         longest = max_over_batch(jnp.where(dist.ok, warmup, 0)) if plan.warmup is None else warmup
+        # With the warm-up apart, every block has one length, and an accelerator need not test it.
+        apart, zero = not (plan.platform.is_cpu or plan.compact), _count(0)
+        if apart and plan.warmup != 0 and not kernel.is_exact:
+            groups = moved(groups, zero, _Span.between(-longest, zero), sizes.warmup_chunk)
+        if apart and stream is Stream.WARMUP:
+            return groups, records
 
         def run_block(carry: _Carry, block: Block) -> tuple[_Carry, None]:
-            groups = moved(carry[0], block, *steps_of(block, longest))
+            span = steps_of(block, zero if apart else longest)
+            span = span._replace(length=sizes.keep * thin) if apart else span
+            groups = moved(carry[0], block.first, span)
             return (groups, recorded(carry[1], block, groups)), None
 
         return scan(run_block, (groups, records), jax.tree.map(jnp.asarray, schedule))[0]
@@ -112,9 +136,9 @@ def _run_blocks(
     finished: list[tuple[Block, list[Chains]]] = []
     with contextlib.closing(Pace(total, sizes.chunk, plan.progress and paced)) as pace:
         for block in map(Block, *schedule):
-            whole = steps_of(block, warmup)
+            whole = steps_of(block, warmup)[:2]
             for steps in pace.ranges(*map(int, whole)) if paced else [whole]:
-                groups = moved(groups, block, *map(_count, steps))
+                groups = moved(groups, block.first, _Span.between(*map(_count, steps)))
                 if finished:  # it is recorded while the next one runs
                     records = recorded(records, *finished.pop())
                 jax.block_until_ready([group.moves for group in groups])
@@ -131,19 +155,12 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
     if inputs.init is not None:
         offsets = _offsets(chains, inputs.init, region.reference)
 
-    def with_best(function: Callable[[Kernel], T]) -> T:
-        if not plan.best:
-            return with_best_kernel(region, inputs.dist.ok, chains, plan.single, function)
-        if not plan.elsewhere:
-            return function(plan.best)
-        return by_platform(*(functools.partial(function, k) for k in (plan.best, plan.elsewhere)))
-
     def warm(kernel: Kernel) -> jax.Array:
         quiet = plan._replace(num_draws=1, thin=1, diagnose=False, keep_draws=False)
         groups, _ = _run_blocks(quiet, None, kernel, inputs, Stream.WARMUP, offsets, _count(1))
         return _latest(chains, kernel.affine(region), [group.state.a for group in groups])
 
-    def draw(kernel: Kernel) -> Result:
+    def draw(plan: Plan, kernel: Kernel) -> Result:
         def result(plan: Plan, statistic: Statistic | None, stream: Stream, thin: Array) -> Result:
             groups, records = _run_blocks(plan, statistic, kernel, inputs, stream, offsets, thin)
             moves, sums = [group.moves for group in groups], records.sums
@@ -161,13 +178,20 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
         return result(plan, statistic, Stream.STEPS, thin)
 
     if plan.kernel is None:
-        return with_best(draw)
+        plan = plan._replace(compact=len(plan.contenders.on(plan.platform)) > 1)
+        return with_best_kernel(plan, inputs.dist, functools.partial(draw, plan))
     kernel = plan.kernel
-    if plan.warmup is None and kernel is not plan.best:
+    if plan.warmup is None and plan.contenders.on(plan.platform) != (kernel,):
         # No warm-up that one could afford would do for a kernel that mixes slowly.
-        offsets = with_best(warm)
+        offsets = with_best_kernel(plan, inputs.dist, warm)
         plan = plan._replace(warmup=0)
-    return draw(kernel)
+    if kernel is not GUIDED or plan.fitted:
+        return draw(plan, kernel)
+    # In a program for an unmoved mean, guided draws would miss a move. Gibbs is exact after one.
+    assert isinstance(inputs.dist, Dense)
+    instead = plan._replace(warmup=None if offsets is None else plan.warmup, compact=True)
+    moved = max_over_batch(inputs.dist.needs_refit.astype(np.int32))
+    return switch(moved, [lambda: draw(plan, GUIDED), lambda: draw(instead, GIBBS)])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -180,18 +204,24 @@ def _latest(chains: int, affine: Coordinates, positions: list[jax.Array]) -> jax
     return affine.offsets(jnp.concatenate(positions)[:chains])
 
 
-_run_traced = jit(functools.partial(_run, None), static_argnums=0)
+def _run_lowered(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
+    return by_platform(
+        lambda platform, inputs: _run(statistic, plan._replace(platform=platform), inputs), inputs
+    )
+
+
+_run_traced = jit(functools.partial(_run_lowered, None), static_argnums=0)
 
 
 def run(plan: Plan, statistic: Statistic | None, inputs: Inputs) -> Result:
     """Under an eager `grad` the inputs are known only here, inside the derivative's rule."""
     if runs_now(inputs):
-        on_cpu = device_of(plan.mesh, inputs.dist.start).platform == "cpu"
-        best = plan.best if on_cpu else plan.elsewhere or plan.best
-        plan = plan._replace(best=best, elsewhere=None, cores=cpu_cores() if on_cpu else 1)
+        platform = Platform.named(device_of(plan.mesh, inputs.dist.start).platform)
+        plan = plan._replace(platform=platform, cores=cpu_cores() if platform.is_cpu else 1)
         with jax.core.eval_context():  # so that it finds the programs of a plain call
             return _run(statistic, plan._replace(eager=True, diagnose=True), inputs)
-    result = (statistic.compiled(_run, (0,)) if statistic else _run_traced)(plan, inputs)
+    program = statistic.compiled(_run_lowered, (0,)) if statistic else _run_traced
+    result = program(plan, inputs)
     sources = inputs.dist.problem, inputs.constants
     return Result(*behind_a_rule(result[:2], sources), info=result.info)
 

@@ -235,7 +235,8 @@ def fitted_for_chains(dist: Dense) -> Dense:
     """`fitted`, with no refit to compile for an argument of `jit` whose mean has not been moved.
 
     A `lax.cond`, or a function that was compiled ahead of time, can give a moved one that type
-    too. Its chains then run in the old coordinates: slower, but exact unless they are guided.
+    too. Its chains then run in the old coordinates: slower, but exact. Guided ones would not be, so
+    the driver then runs Gibbs.
     """
     if is_concrete(dist.displacement) or not jax.typeof(dist.displacement).weak_type:
         return fitted(dist)
@@ -253,8 +254,8 @@ def fitted_for_chains(dist: Dense) -> Dense:
 
 
 def tilted(dist: Dense) -> Dense:
-    """`dist`, `fitted` and with a tilt. That accepts nothing if the float type cannot hold it."""
-    dist = fitted(dist)
+    """`dist` with a tilt. That accepts nothing if the float type cannot hold it."""
+    dist = fitted_for_chains(dist)
     region, limits = without_tangents(dist.region), np.finfo(dist.dtype)
     tilt = fit_tilt(on_host(region) if is_concrete(region) else region, float(limits.eps))
     if not possibly(per_problem(tilt, 0, lambda leaf: abs(leaf) <= limits.max)):

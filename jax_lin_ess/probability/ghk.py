@@ -98,7 +98,7 @@ def _interval(style: Style, room: Array, step: Step) -> tuple[Array, Array, Arra
     rounded = _ramp(width, step)
     is_open = rounded * step.unit > OPEN * epsilon(room) * (1 + abs(step.origin) * step.unit)
     used = (step.truncates > 0) & is_open
-    high = where(rounded == width, room[1], rounded - room[0])
+    high = where(_across(width, step) < 1, rounded - room[0], room[1])
     return where(used, -room[0], -FAR), where(used, high, FAR), is_open | (step.truncates == 0)
 
 
@@ -134,7 +134,8 @@ def _sweep(
             log_density = log_density if is_open is None else where(is_open, log_density, np.inf)
             return stage(z - step.origin), stage(log_density)
 
-        x, log_density = only_if(step.draws > 0, made, (0 * u, 0 * u)) if seldom else made()
+        blank = 0 * u, 0 * u
+        x, log_density = only_if(step.draws > 0, made, blank, brief=True) if seldom else made()
         log_weights = log_weights - step.draws * (log_density + LOG_ROOT_TWO_PI)
         return (log_weights, None if before is None else room), x, _Kept(log_density, room, gap)
 

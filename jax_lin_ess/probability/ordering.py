@@ -18,7 +18,7 @@ import numpy as np
 
 from jax_lin_ess._numerics.arrays import Array, epsilon, namespace, shared, where
 from jax_lin_ess._numerics.linalg import identity, norm
-from jax_lin_ess._numerics.loops import fori_loop, loop, max_over_batch
+from jax_lin_ess._numerics.loops import fori_loop, loop, max_over_batch, switch
 
 NEARLY_DEPENDENT = 0.1
 """What is left of such a row, over its part along the last pivot."""
@@ -116,7 +116,8 @@ def _eliminate(
     state = xp.concatenate([rows, identity(rows)]), table
     if xp is np:
         return loop(xp, r, step, state)[1]
-    return fori_loop(0, r * max_over_batch(wanted.astype(np.int32)), jax.jit(step), state)[1]
+    branches = lambda: table, lambda: fori_loop(0, r, jax.jit(step), state)[1]
+    return switch(max_over_batch(wanted.astype(np.int32)), branches)
 
 
 def _is_worth_sorting(own: Array, by_sites: Array) -> Array:

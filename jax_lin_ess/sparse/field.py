@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, jit, namespace, shared
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, normal
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import without_tangents
@@ -106,7 +107,7 @@ def _rows_inside(dist: Field, x: Array, error: float | Array) -> Array:
     return on_plane(dist.C, dist.reference, x, error) & namespace(x).isfinite(x).all(-1)
 
 
-def _bind(dist: Field) -> Transition:
+def _bind(dist: Field, platform: Platform) -> Transition:
     def noise(keys: Keys) -> Noise:
         z = normal(keys, dist.kriging.noise_size, dist.dtype)
         x = dist.kriging.draws(z.reshape(-1, z.shape[-1]).T) * dist.scale**-0.5

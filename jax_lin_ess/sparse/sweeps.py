@@ -13,6 +13,7 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, jit, namespace
 from jax_lin_ess._numerics.fusion import least, stage, total
 from jax_lin_ess._numerics.loops import scan
+from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import (
     Keys,
     Stream,
@@ -43,7 +44,7 @@ SETTLING = 5.0
 The warm-up is so many, and more from a distant start."""
 
 
-def _exact(dist: Sparse) -> Transition:
+def _exact(dist: Sparse, platform: Platform) -> Transition:
     each, reference = dist.conditionals(dist.reference), dist.reference
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
@@ -73,7 +74,7 @@ def _along_pairs(a: jax.Array, table: jax.Array, pairs: Pairs) -> tuple[jax.Arra
     return old, slope, total(steps**2 * curvature) + between, down, up
 
 
-def _sweeps(dist: Sparse) -> Transition:
+def _sweeps(dist: Sparse, platform: Platform) -> Transition:
     graph, dtype, (mean, *bounds) = dist.graph, dist.dtype, dist.from_reference()
     assert graph
     low, high = (jnp.clip(bound, -FAR, FAR) for bound in bounds)

@@ -16,7 +16,7 @@ from scipy import stats
 import jax_lin_ess as le
 from benchmarks import problems
 from jax_lin_ess.mcmc import run
-from tests.support import assert_moments
+from tests.support import assert_moments, quick_and_slow
 
 
 def polytope(seed=0, faces=5):
@@ -53,17 +53,20 @@ def test_a_named_method_spares_an_argument_the_other_kernels(method, blocks, key
     assert str(program).count("name=advance") == blocks
 
 
-def test_an_argument_whose_mean_has_not_moved_compiles_no_refit(key):
+@pytest.mark.parametrize("method", ["auto", "guided"])
+def test_an_argument_whose_mean_has_not_moved_compiles_no_refit(method, key):
     def program(dist):
-        return str(jax.make_jaxpr(lambda dist: le.sample(key, dist, 5))(dist))
+        return str(jax.make_jaxpr(lambda dist: le.sample(key, dist, 5, method=method))(dist))
 
     assert "cholesky" in program(polytope().with_mean(1))
     assert "cholesky" not in program(polytope())
 
 
-def test_a_moved_mean_is_right_in_a_program_compiled_for_an_unmoved_one(key):
+@pytest.mark.parametrize("method", quick_and_slow(["guided"], ["auto", "independent"]))
+def test_a_moved_mean_is_right_in_a_program_compiled_for_an_unmoved_one(method, key):
     dist = le.constrained_normal([0, 0], 1, lower=0)
-    draw = jax.jit(lambda d: le.sample(key, d, 200, num_chains=64)).lower(dist).compile()
+    draw = jax.jit(lambda d: le.sample(key, d, 200, num_chains=64, method=method))
+    draw = draw.lower(dist).compile()
     for mean in ([0, 0], [-6, 4]):
         truth = stats.truncnorm(-np.array(mean), np.inf, mean)
         assert_moments(draw(dist.with_mean(mean)), truth.mean(), truth.std())

@@ -12,6 +12,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
+from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU
 from jax_lin_ess.mcmc.choice import best_kernel
 from tests.support import METHODS, as_jax
 
@@ -130,14 +131,13 @@ def test_two_processes_share_the_chains():
 
 
 def test_auto_chooses_for_the_platform_that_it_is_lowered_for(key):
-    """With few chains an accelerator would spend a Gibbs sweep launching kernels."""
-    dist = le.constrained_normal(**problems.monotone_gp())
-    run = jax.jit(lambda key: le.sample(key, dist, 10, num_chains=64, return_info=True)[1]._kernel)
+    dist = le.constrained_normal(**problems.paper_both())
+    run = jax.jit(lambda key: le.sample(key, dist, 10, num_chains=256, return_info=True)[1]._kernel)
 
     def lowered(platform):
         return jax.export.export(run, platforms=[platform])(key).mlir_module()
 
-    here, there = (best_kernel(dist._prepared.region, 64, on_cpu=on) for on in (True, False))
+    here, there = (best_kernel(dist._prepared.region, 256, on) for on in (CPU, ACCELERATOR))
     assert run(key) == here.code != there.code
     constant = f"dense<{there.code}> : tensor<i32>"
     assert constant in lowered("cuda") and constant not in lowered("cpu")

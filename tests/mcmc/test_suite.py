@@ -6,7 +6,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
-from benchmarks.exact import accept_reject
+from benchmarks.correctness.exact import accept_reject
 from tests.support import REFERENCE, assert_feasible, assert_mean, assert_moments, named, prepare
 
 

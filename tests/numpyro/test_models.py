@@ -10,7 +10,7 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from benchmarks.exact import accept_reject
+from benchmarks.correctness.exact import accept_reject
 from jax_lin_ess.numpyro import ConstrainedNormal
 from tests.support import assert_feasible, assert_mean, assert_within, named
 

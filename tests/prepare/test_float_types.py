@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_lin_ess as le
-from benchmarks.degenerate import posterior
+from benchmarks.correctness.degenerate import posterior
 from tests.support import quick_and_slow
 
 

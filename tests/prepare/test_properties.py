@@ -3,7 +3,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import jax_lin_ess as le
-from benchmarks.degenerate import (
+from benchmarks.correctness.degenerate import (
     classify,
     degenerate_problem,
     disguise,

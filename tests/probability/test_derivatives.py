@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from benchmarks.exact import accept_reject
+from benchmarks.correctness.exact import accept_reject
 from tests.expectations import quadrature
 from tests.support import assert_mean, quick_and_slow
 

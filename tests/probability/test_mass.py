@@ -7,7 +7,7 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from benchmarks.exact import accept_reject
+from benchmarks.correctness.exact import accept_reject
 from tests.cases import LOG_MASS, SOLVABLE
 from tests.support import REFERENCE, assert_within, named, prepare, quick_and_slow
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.jobs import JOBS
+from benchmarks.probability.jobs import JOBS
 from tests.support import quick_and_slow
 
 BUDGETS = {

@@ -1,24 +1,19 @@
 """Equalities on sparse problems: a lattice beside SciPy's `splu`, totals under bounds, and a
 disease map beside the usual NumPyro model. Each run is a fresh process, in float64."""
 
-import resource
+import functools
 import sys
 
 import numpy as np
 import scipy.sparse.linalg
 
-from benchmarks import common, problems, release
+from benchmarks import common, problems
 
 DRAWS = 100
 WARMUP, KEPT = 1000, 1000
 
 
-def fresh(name, *arguments):
-    return release.call(release.ROOT, "benchmarks.equalities", name, *arguments, JAX_ENABLE_X64="1")
-
-
-def megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+fresh = functools.partial(common.fresh, JAX_ENABLE_X64="1")
 
 
 def exact(k):
@@ -30,7 +25,11 @@ def exact(k):
     set_up, dist = common.seconds(
         lambda: le.constrained_normal(np.zeros(k * k), precision=Q, C=np.ones(k * k))
     )
-    return set_up, common.seconds(lambda: le.sample(key, dist, DRAWS // 4))[0], megabytes()
+    return (
+        set_up,
+        common.seconds(lambda: le.sample(key, dist, DRAWS // 4))[0],
+        common.peak_megabytes(),
+    )
 
 
 def splu(k):
@@ -59,7 +58,7 @@ def totals(name, n):
     given, key = TOTALS[name](n), jax.random.key(0)
     set_up, dist = common.seconds(lambda: le.constrained_normal(np.zeros(n), lower=0, **given))
     (took,) = common.median_seconds(lambda: le.sample(key, dist, 2, thin=10, warmup=0), repeats=3)
-    return set_up, took / 20, megabytes()
+    return set_up, took / 20, common.peak_megabytes()
 
 
 def disease(ours, centred, seed):
@@ -114,7 +113,7 @@ def main(parts):
         columns = "Set-up (s)", "100 draws (s)", "Peak memory (MB)", "splu and 100 solves (s)"
         common.print_header("Variables", *columns, "Ratio of times")
         for k in (100, 178, 316):
-            runs = np.median([[*fresh("exact", k), fresh("splu", k)] for _ in range(3)], 0)
+            runs = np.median([[*fresh(exact, k), fresh(splu, k)] for _ in range(3)], 0)
             common.print_row(k * k, *runs, runs[:2].sum() / runs[3])
     if "totals" in parts:
         print()
@@ -122,14 +121,14 @@ def main(parts):
         common.print_header("Problem", "Variables", *columns)
         for name in TOTALS:
             for n in (10_000, 102_400):
-                common.print_row(name, n, *fresh("totals", name, n))
+                common.print_row(name, n, *fresh(totals, name, n))
     if "map" in parts:
         print()
         columns = "Seconds", "Effective samples/s", "Scale", "Intercept", "First area"
         common.print_header("Field", "Model", *columns)
         for centred in (True, False):
             for ours in (True, False):
-                took, size, summary = fresh("disease", ours, centred, 0)
+                took, size, summary = fresh(disease, ours, centred, 0)
                 names = "Centred" if centred else "Non-centred", "ours" if ours else "by hand"
                 common.print_row(
                     *names, took, size / took, *(f"{m:.4f} ± {e:.4f}" for m, e in summary)

@@ -1,8 +1,6 @@
 """Time and memory as problems, chains and draws grow. Each case runs in a process of its own."""
 
 import functools
-import json
-import resource
 import sys
 import warnings
 
@@ -92,21 +90,18 @@ CASES = {
 }
 
 
-def main(names):
+def measure(name):
     jax.config.update("jax_enable_x64", True)
-    if names:
-        warnings.simplefilter("ignore", le.MixingWarning)
-        set_up, took, note = CASES[names[0]]()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        print(
-            json.dumps([set_up, took, peak / (2**20 if sys.platform == "darwin" else 2**10), note])
-        )
-        return
+    warnings.simplefilter("ignore", le.MixingWarning)
+    set_up, took, note = CASES[name]()
+    return set_up, took, common.peak_megabytes(), note
+
+
+def main(names):
     common.print_setting("scipy")
     common.print_header("Case", "Set-up (s)", "Sampling (s)", "Peak memory (MB)", "Notes")
-    for name in CASES:
-        output = common.run_python("-m", "benchmarks.scale", name)[1]
-        common.print_row(name, *json.loads(output.splitlines()[-1]))
+    for name in names or CASES:
+        common.print_row(name, *common.fresh(measure, name))
 
 
 if __name__ == "__main__":

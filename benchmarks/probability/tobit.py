@@ -1,4 +1,4 @@
-"""A Tobit model's value and gradient, beside `log_cdf`, the probit job, and R's mvtnorm.
+"""A Tobit model's value and gradient, beside `log_cdf` and R's mvtnorm.
 
 A third of the outcomes are below a detection limit. The race needs `Rscript`, with mvtnorm 1.2 or
 later. R gets Sobol points, which are doubled until its rows' error is as small as ours.
@@ -15,7 +15,8 @@ import numpy as np
 from scipy import stats
 
 import jax_lin_ess as le
-from benchmarks import common, jobs, release
+from benchmarks import common
+from benchmarks.probability import jobs
 
 ROWS, LIMIT, PATIENCE = 1000, -0.6, 10
 
@@ -45,10 +46,7 @@ def with_gradient(function):
 
 def first_call(n):
     jax.config.update("jax_enable_x64", True)
-    if n:
-        rows, _, at, _ = model(n)
-    else:
-        rows, at = jobs.probit(np.random.default_rng(0))
+    rows, _, at, _ = model(n)
     return common.seconds(lambda: with_gradient(rows)(at))[0]
 
 
@@ -77,11 +75,10 @@ def main():
     common.print_setting()
     if not (racing := has_mvtnorm()):
         print("There is no `Rscript` with mvtnorm, so that race is skipped.\n")
-    columns = "Outcomes", "First call", "Probit job's", "Later calls", "`log_cdf`", "Error"
+    columns = "Outcomes", "First call", "Later calls", "`log_cdf`", "Error"
     common.print_header(*columns, *(("mvtnorm", "Its error") if racing else ()))
     for n in 3, 6, 12:
-        once = functools.partial(release.call, release.ROOT, __spec__.name, "first_call")
-        firsts = np.median([[once(n), once(0)] for _ in range(jobs.PROCESSES)], 0)
+        first = np.median([common.fresh(first_call, n) for _ in range(jobs.PROCESSES)])
         rows, boxes, at, tables = model(n)
         truth = np.asarray(rows(at, key=jax.random.key(1), num_draws=2**14))
         error = np.sqrt(np.mean((np.asarray(rows(at)) - truth) ** 2))
@@ -89,7 +86,7 @@ def main():
         later = common.median_seconds(*calls, repeats=7)
         tables["cov"] = jobs.correlation(at[1])
         rival = race(tables, truth, max(error, LEAST_ERROR)) if racing else ()
-        common.print_row(str(n), *firsts, *later, error, *rival)
+        common.print_row(str(n), first, *later, error, *rival)
 
 
 if __name__ == "__main__":

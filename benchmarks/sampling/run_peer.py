@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from benchmarks import peers
+from benchmarks.sampling import peers
 
 WARMUP, BUDGET, MOST_NUMBERS = 1.0, 3.0, 10**7
 

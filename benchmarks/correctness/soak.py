@@ -9,7 +9,7 @@ import numpy as np
 
 import jax_lin_ess as le
 from benchmarks import common, problems
-from benchmarks.degenerate import fault_in_problem, worst_violation
+from benchmarks.correctness.degenerate import fault_in_problem, worst_violation
 
 MOST_SECONDS = 10
 """For one problem, with its compilation if it is traced too."""

@@ -1,10 +1,8 @@
-"""NumPyro models under NUTS, beside the last release."""
-
-import subprocess
+"""NumPyro models under NUTS, each in a fresh process."""
 
 import numpy as np
 
-from benchmarks import common, release
+from benchmarks import common
 
 OBSERVATIONS, DRAWS = 1000, 500
 
@@ -70,7 +68,7 @@ def run(name, *arguments):
 
     took, samples = common.seconds(draws)
     size = min(float(effective_sample_size(np.asarray(x)).min()) for x in samples.values())
-    return size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
+    return took, size / took, float(mcmc.get_extra_fields()["num_steps"].sum()) / size
 
 
 MODELS = {
@@ -85,17 +83,10 @@ MODELS = {
 
 def main():
     common.print_setting("numpyro")
-    columns = "Draws a second", "Gradients"
-    common.print_header("Model", *(f"{name}{tag}" for name in columns for tag in ("", ", release")))
-    with release.trees() as trees:
-        for title, model in MODELS.items():
-            results = []
-            for tree in trees:
-                try:
-                    results.append(release.call(tree, "benchmarks.models", "run", *model))
-                except subprocess.CalledProcessError:
-                    results.append(["fails"] * 2)
-            common.print_row(title, *(cell for pair in zip(*results, strict=True) for cell in pair))
+    columns = "Seconds", "Effective samples/s", "Gradients for each"
+    common.print_header("Model", *columns)
+    for title, model in MODELS.items():
+        common.print_row(title, *common.fresh(run, *model))
 
 
 if __name__ == "__main__":

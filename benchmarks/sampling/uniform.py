@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 import jax_lin_ess as le
-from benchmarks import common, peers, problems
+from benchmarks import common, problems
 from benchmarks.ess import judge
-from benchmarks.run_peer import run_for
+from benchmarks.sampling import peers
+from benchmarks.sampling.run_peer import run_for
 
 RUNS = ((4, 4000), (256, 200))  # chains, draws
 THINNINGS = (24, 120, 600)

@@ -11,14 +11,13 @@ from scipy.optimize import nnls
 import jax_lin_ess as le
 from benchmarks import common, problems
 from jax_lin_ess.distribution import unwrap, unwrap_for
-from jax_lin_ess.mcmc.choice import METHODS, best_kernel
+from jax_lin_ess.mcmc.choice import METHODS
 from jax_lin_ess.prepare.routes import tilted
 
 SHAPES = ((3, 6), (12, 12), (12, 48), (48, 16), (120, 24), (64, 64), (24, 640), (192, 192))
 """Variables and constraints."""
 
 CHAINS = (4, 256)
-PREDICTED = (4, 1024, 65_536)
 THIN = 8
 
 
@@ -44,13 +43,6 @@ def region_for(dist, kernel):
     return (unwrap_for(tilted, dist) if kernel.is_exact else unwrap(dist)).region
 
 
-def predicted(region, chains):
-    kernel = best_kernel(region, chains, on_cpu=False)
-    steps = kernel.cost.in_equilibrium(kernel.cost.steps(region))
-    time = steps * kernel.cost.per_step(region, chains, on_cpu=False)
-    return f"{kernel.method}, {common.figure(float(f'{1e9 / time:.1g}'))}"
-
-
 def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -71,10 +63,6 @@ def main():
         misses = (np.exp(abs(np.log(shares @ values)).max()) for values in (fitted, in_use))
         common.print_row("worst factor from the time", *misses)
         print()
-    common.print_header("Predicted for an accelerator", *(f"{n:,} chains" for n in PREDICTED))
-    for name, make in problems.SUITE.items():
-        region = unwrap(le.constrained_normal(**make())).region
-        common.print_row(name, *(predicted(region, chains) for chains in PREDICTED))
 
 
 if __name__ == "__main__":

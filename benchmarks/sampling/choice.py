@@ -1,6 +1,6 @@
 """How far `auto` is from the best kernel, at few and at many chains.
 
-`python -m benchmarks.choice [problem ...]`.
+`python -m benchmarks.sampling.choice [problem ...]`.
 Effective samples per second of a compiled call, from warm chains.
 """
 
@@ -12,8 +12,9 @@ import jax
 
 import jax_lin_ess as le
 from benchmarks import common, problems
-from benchmarks.costs import accepts
 from benchmarks.ess import judge
+from benchmarks.sampling.costs import accepts
+from jax_lin_ess._numerics.platforms import CPU
 from jax_lin_ess.distribution import unwrap_for
 from jax_lin_ess.mcmc.choice import METHODS
 from jax_lin_ess.prepare.routes import tilted
@@ -31,7 +32,7 @@ def contenders(dist, chains):
     region = unwrap_for(tilted, dist).region
     kernels = [k for k in METHODS.values() if k.cost and (not k.is_exact or accepts(dist))]
     # The time of a step alone: a kernel's mixing is what the model may have wrong.
-    step = {k.method: k.cost.per_step(region, chains, True) for k in kernels}
+    step = {k.method: k.cost.per_step(region, chains, CPU) for k in kernels}
     least = min(step[k.method] * k.cost.steps(region) for k in kernels)
     return [name for name, time in step.items() if time < HOPELESS * least]
 

@@ -1,6 +1,7 @@
 """Effective samples per second of each kernel, beside BoTorch, hopsy and tmg_hmc.
 
-`python -m benchmarks.mixing [problem ...]`. A run of the whole suite also redraws the docs' plot.
+`python -m benchmarks.sampling.mixing [problem ...]`. A run of the whole suite also redraws the
+manual's plot.
 """
 
 import functools
@@ -16,9 +17,10 @@ import jax
 import numpy as np
 
 import jax_lin_ess as le
-from benchmarks import common, peers, problems
-from benchmarks.costs import accepts
+from benchmarks import common, problems
 from benchmarks.ess import judge
+from benchmarks.sampling import peers
+from benchmarks.sampling.costs import accepts
 
 KERNELS = ("gibbs", "guided", "hmc", "independent", "lin_ess")
 DEFAULT_DRAWS = 2000
@@ -70,7 +72,7 @@ def time_peer(peer, problem, path):
     """The best of a peer's settings; a setting that fails or hangs counts as unmixed."""
     results = [{"rate": 0.0, "mixed": False, "set_up": 0.0}]
     for settings in peers.settings(peer, problem):
-        arguments = "-m", "benchmarks.run_peer", path, peer, json.dumps(settings)
+        arguments = "-m", "benchmarks.sampling.run_peer", path, peer, json.dumps(settings)
         try:
             results.append(
                 json.loads(common.run_python(*arguments, timeout=90)[1].splitlines()[-1])
@@ -155,7 +157,7 @@ def main(names):
     if rows := [row for row in rows if "peers" in row]:
         report_peers(rows)
     if not names:
-        draw_plot(rows, Path(__file__).parents[1] / "docs" / "mixing.png")
+        draw_plot(rows, Path(__file__).parents[2] / "docs" / "images" / "mixing.png")
 
 
 if __name__ == "__main__":

@@ -1,29 +1,23 @@
 """What people do with the library inside a model: a jitted loss and its gradient.
 
-Each job runs in a fresh process, in float64 and with no persistent cache, on this checkout and on
-the last release. The first call traces and compiles.
+Each job runs in a fresh process, in float64 and with no persistent cache. The first call
+traces and compiles.
 """
 
 import functools
-import statistics
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from scipy import stats
 
 import jax_lin_ess as le
-from benchmarks import common, problems, release, small_ghk
+from benchmarks import common, problems
 
 KEY = np.zeros(2, np.uint32)
 
 PROCESSES, TURNS = 3, 5
 """A time is the median over so many processes, and over so many later calls in each."""
-
-KEYS = 16
-"""Over which the noise of a gradient is measured."""
 
 
 def correlation(loads):
@@ -48,24 +42,6 @@ def probit(rng, rows=600, outcomes=6):
     def loss(parameters, key=KEY):
         B, loads = parameters
         return le.log_cdf(upper, X @ B, correlation(loads), lower=lower, key=key).value.sum()
-
-    return loss, truth
-
-
-def probit_by_small_ghk(rng, rows=600, outcomes=6, draws=256):
-    X, yes, truth = _choices(rng, rows, outcomes)
-    points = stats.qmc.Sobol(outcomes, seed=1).random(draws).T
-    uniforms = rng.uniform(size=(rows, outcomes, 1))
-
-    def loss(parameters, key=KEY):
-        B, loads = parameters
-        shifts = uniforms if key is KEY else jax.random.uniform(key, uniforms.shape)
-
-        def one(yes, mean, shift):
-            low, high = jnp.where(yes, 0, -30) - mean, jnp.where(yes, 30, 0) - mean
-            return small_ghk.log_box(low, high, correlation(loads), (points + shift) % 1)
-
-        return jax.vmap(one)(yes, X @ B, shifts).sum()
 
     return loss, truth
 
@@ -164,7 +140,6 @@ JOBS = {
         layer_density,
         monotone_evidence,
         layer_draws,
-        probit_by_small_ghk,
     )
 }
 
@@ -179,57 +154,27 @@ def _compiled(function, at):
 
 
 def measure(name):
-    """Seconds for the first call, the fused kernels, and then seconds for each later call."""
+    """Seconds for the first call and for a later one, and the fused kernels."""
     loss, at = _job(name)
     wait, program = _compiled(jax.value_and_grad(loss), at)
     call = functools.partial(program, at)
-    yield wait + common.seconds(call)[0]
-    yield program.as_text().count(" fusion(")
-    for _ in range(TURNS):
-        yield common.seconds(call)[0]
+    first, later = wait + common.seconds(call)[0], common.median_seconds(call, repeats=TURNS)[0]
+    return first, later, program.as_text().count(" fusion(")
 
 
-def noise(name):
-    """The root-mean-square length of the gradient's departure from its mean over keys."""
-    loss, at = _job(name)
-    gradient, keys = jax.jit(jax.grad(loss)), jax.random.split(KEY, KEYS)
-    found = np.array([ravel_pytree(gradient(at, key))[0] for key in keys])
-    return float(found.var(0, ddof=1).sum() ** 0.5)
-
-
-def compiling(name, derivative):
-    loss, at = _job(name)
-    return _compiled(getattr(jax, derivative)(loss), at)[0]
-
-
-def in_turns(trees, name):
-    both = (release.turns(tree, __spec__.name, "measure", name) for tree in trees)
-    return list(zip(*both, strict=True))
+def hessian():
+    loss, at = _job("probit")
+    return _compiled(jax.hessian(loss), at)[0]
 
 
 def main(names):
     common.print_setting()
-    columns = "First call", "Kernels", "Later calls", "Gradient's noise"
-    common.print_header("Job", *(label for column in columns for label in (column, "Release")))
-    gains = []
-    with release.trees() as trees:
-        for name in names:
-            runs = np.array([in_turns(trees, name) for _ in range(PROCESSES)])
-            first, kernels = np.median(runs[:, :2], 0)
-            noises = (release.call(tree, __spec__.name, "noise", name) for tree in trees)
-            common.print_row(name, *first, *kernels, *np.median(runs[:, 2:], (0, 1)), *noises)
-            gains += [first[1] / first[0]] if name in list(JOBS)[:6] else []
-    if gains:
-        gain = statistics.geometric_mean(gains)
-        print(f"\nFirst calls of the first six: {gain:.2f} times as fast")
+    common.print_header("Job", "First call (s)", "Later calls (s)", "Kernels")
+    for name in names:
+        runs = [common.fresh(measure, name) for _ in range(PROCESSES)]
+        common.print_row(name, *np.median(runs, 0))
     if "probit" in names:
-        hessian, gradient = (
-            release.call(release.ROOT, __spec__.name, "compiling", "probit", derivative)
-            for derivative in ("hessian", "value_and_grad")
-        )
-        print(
-            f"The probit's Hessian compiles in {hessian / gradient:.1f} times its gradient's time"
-        )
+        print(f"\nThe probit's Hessian compiles in {common.fresh(hessian):.0f} s.")
 
 
 if __name__ == "__main__":

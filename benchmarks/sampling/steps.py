@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 
 import jax_lin_ess as le
-from benchmarks import common, peers, problems
+from benchmarks import common, problems
+from benchmarks.sampling import peers
 from jax_lin_ess._numerics.arrays import own_arithmetic
+from jax_lin_ess._numerics.platforms import CPU
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
 from jax_lin_ess.distribution import unwrap
 from jax_lin_ess.mcmc.lin_ess import LIN_ESS
-from jax_lin_ess.mcmc.plan import Plan, choose_sizes
+from jax_lin_ess.mcmc.plan import Contenders, Plan, choose_sizes
 
 THIN = 10
 ROWS = [  # shape of a random polytope, chains, draws
@@ -45,7 +47,7 @@ LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_ma
 def floor(plan, region):
     """The random numbers and matrix products of a run, in the chunks that the run uses."""
     keys = chain_keys(raw_key(jax.random.key(0)), plan.num_chains, Stream.STEPS)
-    noise, steps = LIN_ESS.bind(region).noise, choose_sizes(plan, LIN_ESS, region).chunk
+    noise, steps = LIN_ESS.bind(region, CPU).noise, choose_sizes(plan, LIN_ESS, region).chunk
 
     def chunk(i, _):
         return noise(Keys(keys, (i * steps + jnp.arange(steps)).astype(jnp.uint32)))
@@ -62,7 +64,7 @@ def time_row(shape, chains, draws, dtype):
     ours = functools.partial(
         jax.jit(lambda k, d: le.sample(k, d, draws, **options)), jax.random.key(0), dist
     )
-    plan = Plan(chains, draws, THIN, warmup=0, kernel=LIN_ESS, best=None, mesh=None)
+    plan = Plan(chains, draws, THIN, warmup=0, kernel=LIN_ESS, contenders=Contenders(), mesh=None)
     least = functools.partial(floor, plan, unwrap(dist).region)
     peer = peers.botorch(common.standardised(dist)[0], chains=chains, thin=THIN, dtype=dtype)
     peer_draws = max(draws // (50 if chains == 1 else 3), 20 if chains == 1 else 1)

@@ -5,7 +5,7 @@ import numpy as np
 
 import jax_lin_ess as le
 from benchmarks import problems
-from benchmarks.exact import accept_reject
+from benchmarks.correctness.exact import accept_reject
 
 PROPOSALS = {"paper_inequalities": 4 * 10**7, "paper_equalities": 10**6, "paper_both": 8 * 10**6}
 

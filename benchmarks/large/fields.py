@@ -1,7 +1,6 @@
 """Structured problems: independent variables, and sparse fields beside R's tmvtnorm."""
 
 import itertools
-import resource
 import shutil
 import subprocess
 import tempfile
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from benchmarks import common, problems, release
+from benchmarks import common, problems
 
 CHAINS, KEPT, WATCHED = 4, 2000, 100
 THIN = {1: 1, 2: 2}
@@ -57,7 +56,7 @@ def size(k, rows):
     (took,) = common.median_seconds(
         lambda: le.sample(jax.random.key(0), dist, 2, thin=5, warmup=0), repeats=3
     )
-    return set_up, took / 10, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return set_up, took / 10, common.peak_megabytes()
 
 
 def main():
@@ -70,7 +69,7 @@ def main():
         "Problem", "Variables", "Set-up (s)", "A sweep of four chains (s)", "Peak memory (MB)"
     )
     for rows, k in itertools.product((False, True), (100, 316, 1000)):
-        figures = release.call(release.ROOT, "benchmarks.fields", "size", k, rows)
+        figures = common.fresh(size, k, rows)
         common.print_row("Scores" if rows else "Field", k * k, *figures)
 
     jax.config.update("jax_enable_x64", True)

@@ -1,6 +1,6 @@
-"""What a person does in a notebook's first minutes, timed in a fresh process beside the release.
+"""What a person does in a notebook's first minutes, timed in a fresh process.
 
-`python -m benchmarks.tour [problem ...]`, with JAX's defaults.
+`python -m benchmarks.sampling.tour [problem ...]`, with JAX's defaults.
 """
 
 import functools
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 import jax_lin_ess as le
-from benchmarks import common, problems, release
+from benchmarks import common, problems
 
 PROBLEMS = {
     "paper_both": problems.paper_both,
@@ -76,25 +76,20 @@ def tour(name):
     return seconds
 
 
-def totals(tree, name, cache=None):
-    parts = release.call(tree, "benchmarks.tour", "tour", name, cache=cache)
+def totals(name, cache=None):
+    parts = common.fresh(tour, name, cache=cache)
     return {part: sum(calls.values()) for part, calls in parts.items()}
 
 
 def main(names):
     common.print_setting()
-    common.print_header("Problem", "Part", "Seconds", "Release", "Ratio")
-    with release.trees() as trees:
-        for name in names:
-            ours, released = (totals(tree, name) for tree in trees)
-            for part, took in ours.items():
-                common.print_row(name, part, took, released[part], released[part] / took)
-    print()
+    columns = {name: totals(name) for name in names}
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (totals(release.ROOT, names[0], cache) for _ in range(2))
-    common.print_header(f"{names[0]}, persistent cache", "First process", "Second process")
-    for part, took in first.items():
-        common.print_row(part, took, second[part])
+        totals(names[0], cache)
+        columns[f"{names[0]}, from the cache"] = totals(names[0], cache)
+    common.print_header("Part", *columns)
+    for part in columns[names[0]]:
+        common.print_row(part, *(column[part] for column in columns.values()))
 
 
 if __name__ == "__main__":

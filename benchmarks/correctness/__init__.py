@@ -1,0 +1,1 @@
+"""Truths and long runs, which the tests use too."""

@@ -1,0 +1,1 @@
+"""Probabilities, likelihoods and their gradients."""

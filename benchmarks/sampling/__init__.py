@@ -1,0 +1,1 @@
+"""Draws beside other samplers, and the costs that `auto` weighs."""
