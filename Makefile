@@ -6,7 +6,7 @@ GPU_VENV ?= .venv-gpu
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform choice tour models costs) \
+BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform tour models costs) \
 	$(addprefix probability.,mass probit jobs tobit) $(addprefix large.,fields equalities scale) \
 	correctness.soak
 
