@@ -39,8 +39,8 @@ FEW_CHAINS = 8
 """Up to this many chains get the kernel of the default four, and so its compiled block."""
 
 SHORT_SWEEP = 64
-"""Dimensions. A thousand such sweeps are 400,000 launches, or some seconds on an accelerator. So up
-to here a second kernel could save no more time than it takes to compile."""
+"""Dimensions. A thousand such sweeps are 400,000 launches, or two seconds at an assumed five
+microseconds each. So up to here a second kernel could save no more than it takes to compile."""
 
 Method: TypeAlias = Literal["auto", "gibbs", "guided", "hmc", "independent", "lin_ess"]
 

@@ -21,7 +21,7 @@ LEAST_SHARE = 16
 """Chains that are worth a core of their own, whatever the kernel."""
 
 
-LEAST_WIDE_CHUNK, LONGEST_WIDE_CHUNK = 16, 256
+SHORT_CHUNK, LONG_CHUNK = 16, 256
 """Steps of a chunk on an accelerator, where memory allows. A loop of unknown length waits for the
 host once a chunk, and the last chunk runs to its end. The longer is for kernels that draw the noise
 of many steps for the price of one."""
@@ -72,8 +72,8 @@ def _wide_sizes(plan: Plan, kernel: Kernel, region: Target) -> Sizes:
     """A traced run's blocks and chunks are even parts of it, as each is run to its full length."""
     local = plan.num_chains // (plan.mesh.size if plan.mesh else 1)
     keep = int(np.clip(widest(plan.platform, region) // local, 1, LONGEST_BLOCK))
-    chunk = min(keep, LONGEST_WIDE_CHUNK if kernel.batched_rows else LEAST_WIDE_CHUNK)
-    warmup_chunk = min(chunk, LEAST_WIDE_CHUNK)
+    chunk = min(keep, LONG_CHUNK if kernel.batched_rows else SHORT_CHUNK)
+    warmup_chunk = min(chunk, SHORT_CHUNK)
     if not plan.eager:
         keep = even_part(plan.num_draws, keep)
         chunk = even_part(keep * (plan.thin or 1), chunk)

@@ -119,8 +119,8 @@ def _run_blocks(
         apart, zero = not (plan.platform.is_cpu or plan.compact), _count(0)
         if apart and plan.warmup != 0 and not kernel.is_exact:
             groups = moved(groups, zero, _Span.between(-longest, zero), sizes.warmup_chunk)
-        if apart and stream is Stream.WARMUP:
-            return groups, records
+            if stream is Stream.WARMUP:
+                return groups, records
 
         def run_block(carry: _Carry, block: Block) -> tuple[_Carry, None]:
             span = steps_of(block, zero if apart else longest)

@@ -53,6 +53,13 @@ def test_jitted_draws_are_right(method, key, dtype, accelerator):
 
 
 @pytest.mark.slow
+def test_a_single_draw_is_right_after_independent_draws_have_warmed_it_up(key, accelerator):
+    dist = le.constrained_normal(**named("paper_both"))
+    x = jax.jit(lambda key: le.sample(key, dist, 1, num_chains=4096, method="lin_ess"))(key)
+    assert_moments(x, *TRUTH)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gibbs", "guided", "independent"])
 def test_chains_take_the_steps_that_they_take_on_a_cpu(method, key, request):
     dist = le.constrained_normal(**named("paper_both"))
