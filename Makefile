@@ -10,7 +10,7 @@ BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform tour models costs) \
 	$(addprefix probability.,mass probit jobs tobit) $(addprefix large.,fields equalities scale) \
 	correctness.soak
 
-.PHONY: demo docs check gpu-check test test-slow test-compiler test-all lint notebooks benchmarks
+.PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -45,6 +45,16 @@ lint: $(VENV)/.has-lint
 # Add `SAVE=--inplace` to keep the new output. `NOTEBOOKS` may name copies in another folder.
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute $(SAVE) $(NOTEBOOKS)
+
+# The pages keep their places beside the notebooks, so the same links work in a clone and on the site.
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m docs.scripts.reference
+	rm -rf build/manual && mkdir -p build/manual
+	cp -r README.md docs notebooks build/manual
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.has-docs
+	$(BIN)/python -m docs.scripts.pictures
 
 benchmarks: $(VENV)/.has-benchmarks
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

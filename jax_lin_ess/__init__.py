@@ -1,4 +1,9 @@
-"""The multivariate normal under linear constraints, in JAX."""
+"""The multivariate normal under linear constraints, in JAX.
+
+Describe `x ~ N(mean, cov)` with `A x + b >= 0` and `C x + d = 0` by `constrained_normal`. Pass the
+result to `sample`, `moments`, `expectation`, `mode`, `log_mass` or `log_prob`. For boxes and for
+censored data, `log_cdf` and `log_likelihood` take the arrays directly.
+"""
 
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING

@@ -1,5 +1,7 @@
 """`constrained_normal`, and the object that it returns."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import dataclasses
 import math
 from collections.abc import Callable
@@ -76,7 +78,11 @@ def fingerprint(problem: Problem, batch: tuple[int, ...] = ()) -> Fingerprint:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ConstrainedNormal:
-    """A prepared problem: an immutable pytree. Make one with `constrained_normal`."""
+    """A prepared problem. Make one with `constrained_normal`, and print it for a summary.
+
+    It is an immutable pytree, so it can be an argument of a jitted function. Its leaves are not
+    parameters. Once an optimiser has changed them it is refused, or under `jit` is `INVALID`.
+    """
 
     _prepared: Prepared
     _fingerprint: Fingerprint
@@ -123,15 +129,28 @@ class ConstrainedNormal:
 
     @property
     def dimension(self) -> jax.Array:
-        """The dimension of the support: 0 for a point."""
+        """The dimension of the support. It is 0 for a point."""
         return cast(self._prepared.dimension, float)
 
     @public
-    def with_mean(self, mean: Numbers, start: Numbers | None = None) -> "ConstrainedNormal":
+    def with_mean(self, mean: Numbers, start: Numbers | None = None) -> ConstrainedNormal:
         """The same covariance and constraints around another mean.
 
         It costs a few matrix-vector products and never leaves the device, so it suits the body of
-        a `lax.scan`. `start` is a point of the region, such as the position of a chain.
+        a `lax.scan`.
+
+        Args:
+            mean: Shape `(n,)`, or one number.
+            start: Shape `(n,)`, a point of the region, such as the position of a chain.
+
+        Returns:
+            A new `ConstrainedNormal`.
+
+        Example:
+            >>> import jax_lin_ess as le
+            >>> dist = le.constrained_normal([0, 0], 1, upper=1)
+            >>> print(le.mode(dist.with_mean([3, 0.5])).round(3))
+            [1.  0.5]
         """
         dist = unwrap_any(self)
         mean = as_point("mean", mean, dist.num_variables, broadcast=True)
@@ -185,20 +204,36 @@ def constrained_normal(
 ) -> ConstrainedNormal:
     """Prepare `x ~ N(mean, cov)` subject to `A x + b >= 0`, `C x + d = 0`, `lower <= x <= upper`.
 
+    Pass exactly one of `cov`, `precision` and `cov_factor`. Lists, pandas objects and sparse
+    matrices are accepted. For a batch of problems, use `jax.vmap`.
+
     Args:
-        mean: A vector of length `n`.
-        cov: A matrix, a vector of variances, or a scalar. It may be singular.
-        A, b, C, d: One row for each constraint. A missing `b` or `d` is zero.
-        lower, upper: Bounds, which broadcast and may be infinite.
-        precision: The inverse of the covariance, in place of `cov`.
-        cov_factor: `cov = cov_factor @ cov_factor.T`, of any width, in place of `cov`.
-        start: A point of the region. With it a traced call never leaves the device, and reports
-            `FAILED` if the region has no interior.
+        mean: Shape `(n,)`. It is the mean before the constraints.
+        cov: Shape `(n, n)`, or `(n,)` for variances, or one variance. It may be singular.
+        A: Shape `(m, n)`, one row for each inequality.
+        b: Shape `(m,)`. It may be infinite. By default zero.
+        C: Shape `(p, n)`, one row for each equality.
+        d: Shape `(p,)`. By default zero.
+        lower, upper: Shape `(n,)`, or one number. They may be infinite, or equal.
+        precision: The inverse of the covariance, in the shapes of `cov`. It may be singular if
+            the constraints make the density proper.
+        cov_factor: Shape `(n, k)`, for the covariance `cov_factor @ cov_factor.T`.
+        start: Shape `(n,)`, a point of the region. With it, a call under `jit` stays on the
+            device. The status is then `FAILED` if the inequalities force an equality.
+
+    Returns:
+        A `ConstrainedNormal`.
 
     Raises:
         InfeasibleError: No point satisfies the constraints.
-        ValueError: An argument is malformed, or a solver failed. Traced values cannot raise: they
-            set `status`, and their draws are NaN.
+        ValueError: An argument is malformed, or a solver failed. Traced values cannot raise.
+            They set `status`, and their results are NaN.
+
+    Example:
+        >>> import jax_lin_ess as le
+        >>> dist = le.constrained_normal([0.5, 0.2, 0], 0.1, C=[1, 1, 1], d=-1, lower=0)
+        >>> print(dist.ok, dist.dimension)
+        True 2
     """
     covariance = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}

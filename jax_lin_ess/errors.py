@@ -5,25 +5,29 @@ from collections.abc import Iterable
 
 
 class Status(enum.IntEnum):
-    """The outcome of preparing a problem. Compares with `dist.status`, also under `jit`."""
+    """The outcome of preparing a problem. Compare it with `dist.status`, also under `jit`.
+
+    Attributes:
+        OK: The constraints leave a region.
+        POINT: The constraints leave one point.
+        INFEASIBLE: No point satisfies the constraints.
+        INVALID: An argument is not finite, the covariance is improper, or `start` is outside.
+        FAILED: A solver or the float type could not settle the problem.
+    """
 
     OK = 0
-    """The constraints leave a region."""
     POINT = 1
-    """The constraints leave one point."""
     INFEASIBLE = 2
-    """No point satisfies the constraints."""
     INVALID = 3
-    """An argument is not finite, the covariance is improper, or `start` is outside."""
     FAILED = 4
-    """A solver or the float type could not settle the problem."""
 
 
 class InfeasibleError(ValueError):
-    """No point satisfies the constraints.
+    """A `ValueError` for constraints that no point satisfies.
 
-    `conflict` holds pairs such as `("A", 3)` or `("upper", 0)`: constraints that cannot hold
-    together, but can once any one of them is removed.
+    Attributes:
+        conflict: Pairs such as `("A", 3)` or `("upper", 0)`. These constraints cannot hold
+            together, but can once any one of them is removed.
     """
 
     def __init__(self, message: str, conflict: Iterable[tuple[str, int]] = ()) -> None:
@@ -40,4 +44,4 @@ class SolverError(ValueError, RuntimeError):
 
 
 class MixingWarning(UserWarning):
-    """The chains disagree or do not move, so their draws misrepresent the distribution."""
+    """The chains disagree or do not move, so their draws may misrepresent the distribution."""

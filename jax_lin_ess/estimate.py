@@ -11,7 +11,12 @@ MOST_DRAWS = 2**27
 
 
 class Estimate(NamedTuple, Generic[Value]):
-    """A Monte Carlo estimate. The standard error is held fixed under differentiation."""
+    """A Monte Carlo estimate, as a named tuple.
+
+    Attributes:
+        value: The estimate.
+        standard_error: Its standard error, in the same shape. It has no derivative.
+    """
 
     value: Value
     standard_error: Value

@@ -41,7 +41,8 @@ def check_draws(name, chains, draws, method="auto", under_jit=False):
     run = functools.partial(jax.jit(run) if under_jit else run, key, dist)
     first, (took, (x, info)) = common.seconds(run)[0], common.seconds(run)
     error, label = worst_error(x, REFERENCE[name]), name + ", under jit" * under_jit
-    common.print_row(label, str(x.dtype), chains, info.method, first, float(info.ess) / took, error)
+    figures = first, float(info.ess) / took, error
+    common.print_row(label, str(x.dtype), f"{chains:,}", info.method, *figures)
     return error
 
 

@@ -1,4 +1,4 @@
-"""LIN-ESS steps per second beside BoTorch, and the time from a cold process to 1,000 draws."""
+"""LIN-ESS steps per second beside BoTorch."""
 
 import functools
 
@@ -25,21 +25,6 @@ ROWS = [  # shape of a random polytope, chains, draws
     ((1000, 1000), 64, 15),
     ((20, 2000), 64, 30),
 ]
-
-COLD = {
-    "jax_lin_ess": """
-import jax, jax_lin_ess as le
-dist = le.constrained_normal(**problem)
-le.sample(jax.random.key(0), dist, 1000, num_chains=1{options}).block_until_ready()
-""",
-    "BoTorch": """
-import torch
-from botorch.utils.probability.lin_ess import LinearEllipticalSliceSampler
-p = {name: torch.tensor(value) for name, value in problem.items()}
-constraints = -p["A"], p["b"][:, None]
-LinearEllipticalSliceSampler(constraints, mean=p["mean"][:, None], covariance_matrix=p["cov"]).draw(1000)
-""",  # noqa: E501
-}
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -79,20 +64,6 @@ def time_row(shape, chains, draws, dtype):
     return rate / peer_rate
 
 
-def time_cold():
-    head = "from benchmarks.problems import paper_inequalities; problem = paper_inequalities()"
-    ours = COLD["jax_lin_ess"]
-    programs = {
-        "jax_lin_ess, defaults": ours.format(options=""),
-        'jax_lin_ess, method="lin_ess"': ours.format(options=', method="lin_ess"'),
-        "BoTorch": COLD["BoTorch"],
-    }
-    calls = [functools.partial(common.run_python, "-c", head + code) for code in programs.values()]
-    common.print_header("Cold process to 1,000 draws", "Seconds")
-    for name, took in zip(programs, common.median_seconds(*calls, repeats=5), strict=True):
-        common.print_row(name, took)
-
-
 def main():
     jax.config.update("jax_enable_x64", True)
     common.print_setting("botorch", "torch")
@@ -101,7 +72,6 @@ def main():
     )
     ratios = [time_row(*row, dtype) for row in ROWS for dtype in ("float32", "float64")]
     print(common.summary(ratios))
-    time_cold()
 
 
 if __name__ == "__main__":

@@ -79,11 +79,12 @@ ad.primitive_jvps[_DEFERRED] = _no_tangents
 batching.primitive_batchers[_DEFERRED] = _batched
 
 
-def by_platform(function: Callable[[Platform, A], T], arguments: A) -> T:
+def by_platform(function: Callable[[Platform, A], T], arguments: A, pure: bool = True) -> T:
     """`function(platform, arguments)`, which closes over no tracer and has no derivative.
 
     Its results have the same types on every platform. So they are taken from the CPU's trace, and
-    a program for a CPU never pays for the other.
+    a program for a CPU never pays for the other. Unless `function` is `pure`, both are traced at
+    once, since JAX must know of its effects.
     """
     operands, structure = jax.tree.flatten(arguments)
     traced: list[T] = []
@@ -96,7 +97,7 @@ def by_platform(function: Callable[[Platform, A], T], arguments: A) -> T:
         return jax.tree.leaves(function(platform, jax.tree.unflatten(structure, operands)))
 
     def elsewhere() -> T:
-        if not traced:  # with `jit` disabled, JAX calls only the branch that it needs
+        if not (pure and traced):  # with `jit` disabled, JAX calls only the branch that it needs
             return function(ACCELERATOR, arguments)
         leaves, shape = jax.tree.flatten(traced.pop())
         call = _Call(flat, tuple(map(jax.typeof, leaves)), ACCELERATOR)

@@ -5,6 +5,8 @@ hold, and then the next. One whose multiplier falls to zero on the way is let go
 constraints stay independent, however many meet.
 """
 
+from __future__ import annotations  # so that `help` shows short types
+
 from typing import NamedTuple
 
 import jax
@@ -134,11 +136,25 @@ def project(G: Array, slack: Array, target: Array) -> tuple[Projection, Array]:
 
 @public
 def mode(dist: ConstrainedNormal) -> jax.Array:
-    """The point of greatest density, of shape `(n,)`; one of them, if the density has a flat top.
+    """Find the point of greatest density. If the density has a flat top, it is one of them.
 
-    It is differentiable with respect to the arguments of `constrained_normal`. Where a constraint
-    is about to become active or inactive the mode has a kink, and the derivative is that of one
-    side.
+    It has first derivatives in the arguments of `constrained_normal`. Where a constraint is about
+    to become active or inactive, they are those of one side.
+
+    Args:
+        dist: From `constrained_normal`.
+
+    Returns:
+        An array of shape `(n,)`, exact to rounding.
+
+    Raises:
+        ValueError: Rounding defeated the solver. Under `jit` the result is NaN instead.
+
+    Example:
+        >>> import jax_lin_ess as le
+        >>> dist = le.constrained_normal([0.5, 0.2, 0], 0.1, C=[1, 1, 1], d=-1, lower=0)
+        >>> print(le.mode(dist).round(3))
+        [0.6 0.3 0.1]
     """
     found = unwrap_any(dist)
     if isinstance(found, Sparse) and not found.graph:

@@ -1,5 +1,7 @@
 """`expectation`: the average of the user's function, summed as the draws pass."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import functools
 from collections.abc import Callable
 from typing import Literal, TypeVar, Unpack, overload
@@ -31,7 +33,7 @@ MOST_FUNCTIONS = 16
 class _Function(Averaged):
     def __init__(self, formula: Formula) -> None:
         super().__init__()
-        self.formula = formula
+        self.formula, self.pure = formula, not formula.jaxpr.effects
 
     def _at(self, setting: Setting, offset: jax.Array) -> list[jax.Array]:
         x = setting.reference + offset
@@ -118,11 +120,30 @@ def expectation(
     return_info: bool = False,
     **sample_options: Unpack[Options],
 ) -> Estimate[T] | tuple[Estimate[T], SampleInfo]:
-    """`Estimate(value, standard_error)` of `E[f(x)]`, from `num_draws` draws of each chain.
+    """Estimate the mean of `f(x)`, without keeping the draws.
 
-    `f` maps one point to a pytree. The options are those of `sample`. The value is differentiable
-    with respect to the distribution's arguments, also where `f` jumps in `x`, and with respect to
-    parameters that `f` closes over and is continuous in.
+    The value is differentiable in the arguments of `constrained_normal`, even where `f` jumps in
+    `x`. It is also differentiable in parameters that `f` closes over, if `f` is continuous in
+    them.
+
+    Args:
+        key: A JAX random key.
+        dist: From `constrained_normal`.
+        f: A JAX function from one point, of shape `(n,)`, to an array or a pytree.
+        num_draws: The draws of each chain.
+        return_info: Return `(result, info)`, as `sample` does.
+        sample_options: `num_chains`, `method`, `warmup`, `thin`, `init`, `progress` and `mesh`,
+            as in `sample`.
+
+    Returns:
+        An `Estimate`. Both of its parts have the structure and the shapes of `f(x)`.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> chance = le.expectation(jax.random.key(0), dist, lambda x: x[0] > 0, 2000)
+        >>> print(abs(chance.value - 0.75) < 5 * chance.standard_error)
+        True
     """
     if not callable(f):
         raise ValueError(f"`f` must be a function of one point; got {type(f).__name__}.")

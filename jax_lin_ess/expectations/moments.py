@@ -1,5 +1,7 @@
 """`moments`: the mean and the covariance, summed as the draws pass."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 from typing import Literal, NamedTuple, Unpack, overload
 
 import jax
@@ -17,6 +19,13 @@ from jax_lin_ess.sparse.problem import Structured
 
 
 class Moments(NamedTuple):
+    """The result of `moments`, a named tuple.
+
+    Attributes:
+        mean: An `Estimate` of shape `(n,)`.
+        cov: An `Estimate` of shape `(n, n)`.
+    """
+
     mean: Estimate[jax.Array]
     cov: Estimate[jax.Array]
 
@@ -89,7 +98,28 @@ def moments(
     return_info: bool = False,
     **sample_options: Unpack[Options],
 ) -> Moments | tuple[Moments, SampleInfo]:
-    """`Moments(mean, cov)`, each a differentiable `Estimate`. The options are those of `sample`."""
+    """Estimate the mean and the covariance, without keeping the draws.
+
+    Both are differentiable in the arguments of `constrained_normal`.
+
+    Args:
+        key: A JAX random key.
+        dist: From `constrained_normal`.
+        num_draws: The draws of each chain.
+        return_info: Return `(result, info)`, as `sample` does.
+        sample_options: `num_chains`, `method`, `warmup`, `thin`, `init`, `progress` and `mesh`,
+            as in `sample`.
+
+    Returns:
+        `Moments(mean, cov)`: an `Estimate` of shape `(n,)`, and one of shape `(n, n)`.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> mean, cov = le.moments(jax.random.key(0), dist, 2000)
+        >>> print(f"{mean.value[0] - mean.value[1]:.1f}", cov.value.shape)
+        1.1 (2, 2)
+    """
     plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
     if isinstance(inputs.dist, Structured):
         inputs.dist.check_dense("The covariance of `moments`")

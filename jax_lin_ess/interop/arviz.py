@@ -1,5 +1,7 @@
 """Draws as ArviZ data."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import warnings
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -15,11 +17,22 @@ if TYPE_CHECKING:
 SLASH = "\N{DIVISION SLASH}"
 
 
-def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> "InferenceData":
-    """`draws`, of shape `(chains, draws, n)`, as the posterior group of ArviZ data.
+def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> InferenceData:
+    """Convert draws to ArviZ's format. This needs ArviZ, and does not work under `jit`.
 
-    That is one vector `x`, or with `var_names` one scalar for each name. The result is an
-    `InferenceData` on ArviZ 0.23 and a `DataTree` on 1.x. It does not work under `jit`.
+    Args:
+        draws: Shape `(chains, draws, n)`, as from `sample`.
+        var_names: `n` names, for one scalar each. By default there is one vector, `x`.
+
+    Returns:
+        An `InferenceData` on ArviZ 0.23, or a `DataTree` on 1.x, with a posterior group.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> data = le.to_arviz(le.sample(jax.random.key(0), dist, 1000), ["high", "low"])
+        >>> data.posterior["high"].shape
+        (4, 1000)
     """
     arviz, draws = require("arviz", "`to_arviz`", "arviz"), np.array(draws)
     if draws.ndim != 3:

@@ -104,20 +104,96 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
 
 
 def lin_ess(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """The paper's transition: uniform over the feasible arcs of a random ellipse."""
+    """Make a step of LIN-ESS, the paper's sampler, for a loop of your own.
+
+    A step is uniform over the feasible arcs of a random ellipse.
+
+    Args:
+        dist: From `constrained_normal`.
+
+    Returns:
+        A pair `(init, step)`, as in BlackJAX. `init(position)` takes shape `(n,)`, and gives a
+        state. `step(key, state)` gives `(state, info)`, with `state.position` and `info.moved`.
+        It cannot be differentiated.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> init, step = le.lin_ess(dist)
+        >>> state, info = step(jax.random.key(0), init(dist.start))
+        >>> print(state.position[0] >= state.position[1])
+        True
+    """
     return _algorithm(LIN_ESS, dist)
 
 
 def gibbs(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """One sweep of Gibbs updates along whitened axes that follow the constraints."""
+    """Make a step of Gibbs sampling, for a loop of your own.
+
+    A step is one sweep along whitened axes that follow the constraints.
+
+    Args:
+        dist: From `constrained_normal`.
+
+    Returns:
+        A pair `(init, step)`, as in BlackJAX. `init(position)` takes shape `(n,)`, and gives a
+        state. `step(key, state)` gives `(state, info)`, with `state.position` and `info.moved`.
+        It cannot be differentiated.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> init, step = le.gibbs(dist)
+        >>> state, info = step(jax.random.key(0), init(dist.start))
+        >>> print(state.position[0] >= state.position[1])
+        True
+    """
     return _algorithm(GIBBS, dist)
 
 
 def hmc(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """One trajectory of exact Hamiltonian Monte Carlo, bouncing off the boundary."""
+    """Make a step of exact Hamiltonian Monte Carlo, for a loop of your own.
+
+    A step is one trajectory, which bounces off the boundary.
+
+    Args:
+        dist: From `constrained_normal`.
+
+    Returns:
+        A pair `(init, step)`, as in BlackJAX. `init(position)` takes shape `(n,)`, and gives a
+        state. `step(key, state)` gives `(state, info)`, with `state.position` and `info.moved`.
+        It cannot be differentiated.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> init, step = le.hmc(dist)
+        >>> state, info = step(jax.random.key(0), init(dist.start))
+        >>> print(state.position[0] >= state.position[1])
+        True
+    """
     return _algorithm(HMC, dist)
 
 
 def guided(dist: ConstrainedNormal) -> SamplingAlgorithm:
-    """One independence Metropolis step, proposed from an approximation of the whole target."""
+    """Make a step of independence Metropolis, for a loop of your own.
+
+    A step proposes from an approximation of the whole target.
+
+    Args:
+        dist: From `constrained_normal`.
+
+    Returns:
+        A pair `(init, step)`, as in BlackJAX. `init(position)` takes shape `(n,)`, and gives a
+        state. `step(key, state)` gives `(state, info)`, with `state.position` and `info.moved`.
+        It cannot be differentiated.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> init, step = le.guided(dist)
+        >>> state, info = step(jax.random.key(0), init(dist.start))
+        >>> print(state.position[0] >= state.position[1])
+        True
+    """
     return _algorithm(GUIDED, dist)

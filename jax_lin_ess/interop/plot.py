@@ -1,5 +1,7 @@
 """Draws and constraint lines in a plane, on Matplotlib axes."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,14 +38,31 @@ def plot(
     plane: Numbers = (0, 1),
     *,
     offset: Numbers = 0.0,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     **scatter_options: object,
-) -> "Axes":
-    """Scatter `draws`, of shape `(..., n)`, with the lines of the inequalities. Returns the axes.
+) -> Axes:
+    """Scatter draws in two coordinates, with the inequalities as lines.
 
-    `plane` is two indices, or a `(2, n)` matrix for the coordinates `plane @ x + offset`. A solid
-    line is a constraint that depends on those coordinates alone, so no draw crosses it. A dashed
-    one depends on others too, and is shown with those at their typical values. Not for `jit`.
+    No draw crosses a solid line. A dashed one also depends on other coordinates, and is shown
+    with those at their typical values. This needs Matplotlib, and does not work under `jit`.
+
+    Args:
+        dist: From `constrained_normal`.
+        draws: Shape `(..., n)`.
+        plane: Two indices, or a matrix of shape `(2, n)` for the coordinates `plane @ x + offset`.
+        offset: Shape `(2,)`, or one number.
+        ax: The Matplotlib axes to draw on.
+        scatter_options: Passed on to `scatter`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> ax = le.plot(dist, le.sample(jax.random.key(0), dist, 1000), color="black")
+        >>> len(ax.lines)
+        1
     """
     pyplot = require("matplotlib.pyplot", "`plot`", "plot")
     region = on_host(unwrap(dist, "`plot`").region)

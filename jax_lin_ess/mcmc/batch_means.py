@@ -83,6 +83,9 @@ class Statistic(abc.ABC):
     It owns every compiled program that depends on it, so that they are freed when it is.
     """
 
+    pure = True
+    """Whether it has no effects, such as printing."""
+
     def __init__(self) -> None:
         self._programs: dict[Callable[..., object], Callable[..., object]] = {}
 

@@ -205,9 +205,10 @@ def _latest(chains: int, affine: Coordinates, positions: list[jax.Array]) -> jax
 
 
 def _run_lowered(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
-    return by_platform(
-        lambda platform, inputs: _run(statistic, plan._replace(platform=platform), inputs), inputs
-    )
+    def on(platform: Platform, inputs: Inputs) -> Result:
+        return _run(statistic, plan._replace(platform=platform), inputs)
+
+    return by_platform(on, inputs, pure=statistic is None or statistic.pure)
 
 
 _run_traced = jit(functools.partial(_run_lowered, None), static_argnums=0)

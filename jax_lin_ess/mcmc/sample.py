@@ -1,5 +1,7 @@
 """`sample`: draws as an array, with a pathwise derivative."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import functools
 from typing import Literal, TypeAlias, overload
 
@@ -91,22 +93,37 @@ def sample(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> jax.Array | tuple[jax.Array, SampleInfo]:
-    """Draw from `dist`: an array of shape `(num_chains, num_draws, n)`.
+    """Draw from a constrained normal.
+
+    The draws are differentiable in the arguments of `constrained_normal`, for any continuous
+    loss. Outside `jit`, chains that have not mixed give a `MixingWarning`.
 
     Args:
-        method: "auto", "gibbs", "guided", "hmc", "lin_ess", the paper's transition, or
-            "independent", which is exact rejection. A problem without inequalities gets independent
-            draws, whatever the method.
-        warmup: Steps to discard. By default the kernel that "auto" takes brings the chains to
-            equilibrium, unless each chain has its own `init`.
-        thin: Keep every `thin`-th step. "auto" thins until the draws are nearly independent.
-        init: A position for each chain, such as `draws[:, -1]`, or one for all.
-        return_info: Return `(draws, info)`, with `method`, `r_hat`, `ess` and `moved`.
+        key: A JAX random key. The same key and `dist` give the same draws.
+        dist: From `constrained_normal`.
+        num_draws: The draws to keep from each chain.
+        num_chains: The number of independent chains.
+        method: `"auto"`, `"gibbs"`, `"guided"`, `"hmc"`, `"lin_ess"`, or `"independent"` for
+            exact draws. A problem without inequalities always gets independent draws.
+        warmup: Steps to discard. By default the library chooses, and takes none if each chain
+            has its own `init`.
+        thin: Keep every `thin`-th step. `"auto"` thins until the draws are nearly independent.
+        init: Where the chains start. Shape `(num_chains, n)`, such as `draws[:, -1]`, or `(n,)`.
+        return_info: Return `(draws, info)`. `info.r_hat` is the worst split R-hat, `info.ess` the
+            least effective sample size, and `info.moved` the share of steps that moved.
+            `info.method` names the sampler, and must be read outside `jit`.
         progress: Show a progress bar. It has no effect under `jit` or `vmap`.
-        mesh: Spread the chains over these devices, whose number must divide `num_chains`.
+        mesh: A `jax.sharding.Mesh` to spread the chains over. Its size must divide `num_chains`.
 
-    The draws are differentiable with respect to the arguments of `constrained_normal`, for any
-    continuous loss. Outside `jit`, chains that have not mixed raise `MixingWarning`.
+    Returns:
+        An array of shape `(num_chains, num_draws, n)`.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> draws = le.sample(jax.random.key(0), dist, 1000)
+        >>> print(draws.shape, (draws[..., 0] >= draws[..., 1]).all())
+        (4, 1000, 2) True
     """
     plan, inputs = read_request(
         key,

@@ -1,5 +1,7 @@
 """The constrained normal as a NumPyro distribution."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import copy
 import math
 from collections.abc import Sequence
@@ -46,15 +48,15 @@ class _KeepsSupport:
 
     batch_shape: tuple[int, ...]
 
-    def expand(self, batch_shape: Sequence[int]) -> "_KeepsSupport":
+    def expand(self, batch_shape: Sequence[int]) -> _KeepsSupport:
         return (
             self if tuple(batch_shape) == self.batch_shape else _Expanded(self, tuple(batch_shape))
         )
 
-    def mask(self, mask: bool | jax.Array) -> "_KeepsSupport":
+    def mask(self, mask: bool | jax.Array) -> _KeepsSupport:
         return self if mask is True else _Masked(self, mask)
 
-    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_KeepsSupport":
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> _KeepsSupport:
         rank = (
             len(self.batch_shape)
             if reinterpreted_batch_ndims is None
@@ -81,15 +83,24 @@ class _Independent(_numpyro.Independent):  # type: ignore[name-defined]
 
 
 class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[name-defined]
-    """A prior or a likelihood, with the arguments of `constrained_normal`.
+    """A NumPyro distribution, for a prior or a likelihood.
 
-    Every argument may have leading batch axes, which broadcast. A batch of variances is
-    `(..., 1, n)`, or `(..., 1, 1)`.
+    Any argument may be latent. Any may have leading batch axes, which broadcast.
 
     Args:
-        key: The fixed key of the normaliser, `mean` and `variance`.
-        num_draws: The effort of the normaliser, which a batch shares. Its error is multiplied by
+        mean: Shape `(..., n)`.
+        cov: Shape `(..., n, n)`. A batch of variances is `(..., 1, n)`, or `(..., 1, 1)`.
+        key: The fixed key of the normalising constant, and of `mean` and `variance`.
+        num_draws: The effort for that constant, which a batch shares. Its error is multiplied by
             the number of observations, so a large data set needs more.
+        validate_args: Warn of a known value outside the region.
+        arguments: The other arguments of `constrained_normal`.
+
+    Example:
+        >>> from jax_lin_ess.numpyro import ConstrainedNormal
+        >>> prior = ConstrainedNormal([0, 0], 1, lower=[[0, 0], [1, 1], [2, 2]])
+        >>> prior.batch_shape, prior.event_shape
+        ((3,), (2,))
     """
 
     has_rsample = True

@@ -6,6 +6,8 @@ derivative is NaN at repeated singular values, and returns a basis where the pap
 `F`. This one is the paper's formulas, so it has derivatives of any order.
 """
 
+from __future__ import annotations  # so that `help` shows short types
+
 from typing import NamedTuple
 
 import jax
@@ -17,7 +19,15 @@ from jax_lin_ess.prepare.arguments import Numbers, check_entries, read_problem, 
 
 
 class Reduction(NamedTuple):
-    """`x = F y + g`, where `y ~ N(0, cov)` subject to `H y + k >= 0`."""
+    """A named tuple for `x = F y + g`, where `y ~ N(0, cov)` subject to `H y + k >= 0`.
+
+    Attributes:
+        E: `cov C' (C cov C')^-1`, of shape `(n, p)` for `p` equalities.
+        F: `I - E C`, of shape `(n, n)`.
+        g: `F mean - E d`, of shape `(n,)`.
+        H: `A F`, of shape `(m, n)` for `m` inequalities.
+        k: `A g + b`, of shape `(m,)`.
+    """
 
     E: jax.Array
     F: jax.Array
@@ -36,12 +46,21 @@ def affine_reduction(
     C: Numbers | None = None,
     d: Numbers | None = None,
 ) -> Reduction:
-    """Remove the equalities `C x + d = 0` from a problem (Adams et al., 2025).
+    """Remove the equalities from a problem, as Adams et al. (2025) do.
 
-        E = cov C' (C cov C')^-1,  F = I - E C,  g = F mean - E d,  H = A F,  k = A g + b
+    It is plain JAX, with derivatives of every order. Dependent rows of `C` are allowed: the
+    inverse in `E` is then a pseudo-inverse.
 
-    Dependent rows of `C` are allowed: the inverse is then a pseudo-inverse. Equalities that
-    contradict each other give NaN in `g` and `k`. Works under `jit`, `vmap` and `grad`.
+    Args:
+        mean, cov, A, b, C, d: As in `constrained_normal`.
+
+    Returns:
+        A `Reduction`. Equalities that contradict each other give NaN in its `g` and `k`.
+
+    Example:
+        >>> import jax_lin_ess as le
+        >>> print(le.affine_reduction([0, 0], 1, C=[1, 1], d=-2).g.round(3))
+        [1. 1.]
     """
     dtype = result_dtype(mean, cov, A, b, C, d)
     problem = read_problem(mean, {"cov": cov}, {"A": A, "b": b, "C": C, "d": d})

@@ -1,5 +1,7 @@
 """`log_cdf`: the probabilities of a batch of boxes, with no preparation and no host call."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import functools
 import math
 from typing import NamedTuple
@@ -207,23 +209,34 @@ def log_cdf(
     key: jax.Array | None = None,
     num_draws: int | None = None,
 ) -> Estimate[jax.Array]:
-    """`Estimate` of `log P(lower <= x <= upper)` for `x ~ N(mean, cov)`, or for Student's t.
+    """Estimate `log P(lower <= x <= upper)` for a multivariate normal, or for Student's t.
 
-    The value has derivatives of any order in the limits, `mean`, `cov` and `df`, and they are
-    those of the number returned. Up to three dimensions it takes no random numbers.
+    The leading axes of the arguments broadcast, which gives a batch of boxes. The value has
+    derivatives of every order in the limits, `mean`, `cov` and `df`. They are those of the number
+    returned. Up to three dimensions it takes no random numbers.
 
     Args:
-        upper, lower: Limits, `(..., n)`, which may be infinite. An empty box gives `-inf`.
-        mean: `(..., n)`.
-        cov: `(..., n, n)`, positive semi-definite. The leading axes of all four broadcast.
-        df: Degrees of freedom, one number or `(...)`. `x` is then a t with the location `mean` and
-            the shape `cov`; `inf` is the normal.
-        key: By default a fixed one. Each member of a batch has random numbers of its own, so
-            their errors are independent, and add up in squares.
-        num_draws: The effort for each member. By default it grows with `n`, from 360 to 4,000.
+        upper: Shape `(..., n)`. It may be infinite.
+        mean: Shape `(..., n)`.
+        cov: Shape `(..., n, n)`. It may be singular.
+        lower: Shape `(..., n)`. By default `-inf`.
+        df: Degrees of freedom, one number or shape `(...)`. `x` is then a t with the location
+            `mean` and the shape `cov`. `inf` is the normal.
+        key: A JAX random key, by default a fixed one. Each box has random numbers of its own, so
+            their errors are independent.
+        num_draws: The effort for each box. By default 20 for each variable, from 360 to 4,000.
+
+    Returns:
+        An `Estimate` of shape `(...)`. An empty box gives `-inf`.
 
     Raises:
         ValueError: An argument is malformed. Traced values cannot raise, and give NaN.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> both_negative = le.log_cdf([0, 0], 0, [[1, 0.5], [0.5, 1]])
+        >>> print(f"{jax.numpy.exp(both_negative.value):.4f}")
+        0.3333
     """
     vectors = {"upper": upper, "mean": mean, "lower": -np.inf if lower is None else lower}
     return estimate_boxes(*read(vectors, cov, df, key, num_draws))

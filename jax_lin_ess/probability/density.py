@@ -1,5 +1,7 @@
 """`log_prob`: the density on the support, with respect to its Euclidean volume."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import functools
 from collections.abc import Callable
 
@@ -149,11 +151,27 @@ def log_prob(
     key: jax.Array | None = None,
     log_mass: Numbers | Estimate[jax.Array] | None = None,
 ) -> jax.Array:
-    """The log density at `x`, of shape `(..., n)`; `-inf` outside the region.
+    """Compute the normalised log density.
 
-    It is normalised by `log_mass`, a number or an `Estimate` made with `given_hidden=True`, or
-    else by one estimated with `key`. A problem without inequalities needs neither, nor do
-    independent variables with bounds.
+    The constant comes from `key` or from `log_mass`. Neither is needed without inequalities, or
+    for independent variables with bounds. With equalities, the density is per unit of Euclidean
+    volume in their plane.
+
+    Args:
+        dist: From `constrained_normal`.
+        x: Points, of shape `(..., n)`.
+        key: A JAX random key, with which the constant is estimated.
+        log_mass: A number, or an `Estimate` from `log_mass(..., given_hidden=True)`. Pass 0 for a
+            density that is not normalised.
+
+    Returns:
+        An array of shape `(...)`. It is `-inf` outside the region.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+        >>> print(le.log_prob(dist, [[1, 0], [0, 1]], key=jax.random.key(0)).round(2))
+        [-1.64  -inf]
     """
     found, x = unwrap_any(dist), as_array("x", x)
     n, dtype = found.num_variables, found.dtype

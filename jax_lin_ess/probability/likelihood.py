@@ -4,6 +4,8 @@ ones given them.
 Every row has the same shapes. A variable that takes no part is given a standard normal's place.
 """
 
+from __future__ import annotations  # so that `help` shows short types
+
 import functools
 import math
 from typing import NamedTuple
@@ -164,22 +166,33 @@ def log_likelihood(
     key: jax.Array | None = None,
     num_draws: int | None = None,
 ) -> Estimate[jax.Array]:
-    """`Estimate` of each row's log likelihood under `N(mean, cov)`, or under Student's t.
+    """Estimate the log likelihood of rows with measured, censored and missing values.
 
-    It has derivatives of any order in the mean, the covariance, `df`, the limits and the observed
-    values. With at most one censored variable it is exact.
+    The leading axes of the arguments broadcast. The value has derivatives of every order in all
+    of them. A row with at most one censored value is exact.
 
     Args:
-        lower, upper: `(..., n)`. Where they are equal the variable was observed, and gives a
-            density. An interval is censored, and gives a probability; an empty one gives `-inf`.
-            From `-inf` to `inf` is missing. The pattern may differ from row to row.
-        mean, cov, df, key: As in `log_cdf`.
-        num_draws: The effort for each row. By default it grows with the most variables that a row
+        lower, upper: Shape `(..., n)`. Equal limits are a measured value, and give a density. An
+            interval is censored, and gives a probability. `-inf` to `inf` is missing.
+        mean: Shape `(..., n)`.
+        cov: Shape `(..., n, n)`.
+        df: Degrees of freedom for Student's t, as in `log_cdf`. By default the rows are normal.
+        key: A JAX random key, by default a fixed one.
+        num_draws: The effort for each row. By default it grows with the most values that a row
             has censored, or may have if the limits are traced.
 
+    Returns:
+        An `Estimate` of shape `(...)`. A row with an empty interval gives `-inf`.
+
     Raises:
-        ValueError: An argument is malformed, or a row's observed variables have a singular
+        ValueError: An argument is malformed, or a row's measured values have a singular
             covariance. Traced values cannot raise, and give NaN in the rows that they reach.
+
+    Example:
+        >>> import numpy as np, jax_lin_ess as le
+        >>> lower, upper = [0, -np.inf], [0, 0]  # one is measured as 0, the other is below 0
+        >>> print(f"{np.exp(le.log_likelihood(lower, upper, 0, np.eye(2)).value):.4f}")
+        0.1995
     """
     for name, limit in ("lower", lower), ("upper", upper):
         if is_concrete(limit) and (bad := np.isnan(as_array(name, limit))).any():

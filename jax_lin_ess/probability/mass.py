@@ -1,5 +1,7 @@
 """`log_mass`: the probability of the region."""
 
+from __future__ import annotations  # so that `help` shows short types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,15 +45,28 @@ def log_mass(
     *,
     given_hidden: bool = False,
 ) -> Estimate[jax.Array]:
-    """`Estimate` of `log P(inequalities | equalities)`. The value is differentiable.
+    """Estimate the log probability that the normal meets the inequalities, given the equalities.
 
-    Its derivatives of every order are those of the number returned.
+    The value has derivatives of every order in the arguments of `constrained_normal`. They are
+    those of the number returned.
 
     Args:
-        num_draws: The effort: the standard error is about `num_draws ** -0.5` or less. Uneven
-            weights get up to eight times as many draws, and collapsed ones a slower method.
-        given_hidden: Inequalities that hide an equality have no mass, and give `-inf`. With this
-            set, the probability is conditioned on those equalities too.
+        key: A JAX random key. Keep it fixed while you optimise.
+        dist: From `constrained_normal`.
+        num_draws: The effort. The standard error is about `num_draws ** -0.5` or less. A hard
+            problem gets up to eight times as many draws, or a slower method.
+        given_hidden: Inequalities that force an equality have no mass, and give `-inf`. With
+            this set, the probability is conditioned on those equalities too.
+
+    Returns:
+        An `Estimate` of one number.
+
+    Example:
+        >>> import jax, jax_lin_ess as le
+        >>> dist = le.constrained_normal([0, 0, 0], 1, A=[[-1, 1, 0], [0, -1, 1]])
+        >>> in_order = le.log_mass(jax.random.key(0), dist)
+        >>> print(f"{jax.numpy.exp(in_order.value):.3f}")
+        0.167
     """
     box = plain_box(dist)
     found, num_draws = box or unwrap_any(dist), as_effort(num_draws)

@@ -29,14 +29,12 @@ TRUTH = [REFERENCE["paper_both"][part] for part in ("mean", "sd", "mean_error")]
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    """Every platform is taken for one, and `by_platform` takes its deferred branch."""
-
-    def deferred(*operands, cpu, default):
-        cpu(*operands)
-        return default(*operands)
-
+    """Every platform is taken for one, and what is meant for a CPU is kept for a TPU."""
+    usual = jax.lax.platform_dependent
     monkeypatch.setattr(Platform, "named", lambda name: ACCELERATOR)
-    monkeypatch.setattr(jax.lax, "platform_dependent", deferred)
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *a, cpu, default: usual(*a, tpu=cpu, default=default)
+    )
     jax.clear_caches()
     yield
     jax.clear_caches()
@@ -85,6 +83,19 @@ def test_other_calls_are_right(name, accelerator, usual_promotion, monkeypatch):
     call, truth, rounding = ANSWERS[name]()
     value, error = call()
     assert_within(value, truth, np.hypot(error, rounding))
+
+
+@pytest.mark.slow
+def test_a_function_may_have_ordered_effects(key, accelerator):
+    dist, seen = le.constrained_normal([0, 0], 1, A=[1, -1]), []
+
+    def gap(x):
+        jax.debug.callback(seen.append, 0, ordered=True)
+        return x[0] - x[1]
+
+    value, error = jax.jit(lambda key: le.expectation(key, dist, gap, 200))(key)
+    assert_within(value, 2 / np.pi**0.5, error)
+    assert seen
 
 
 def test_the_other_platform_is_traced_only_when_lowered_and_knows_its_batch():

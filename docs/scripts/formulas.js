@@ -1,0 +1,2 @@
+// MathJax's settings. The notebooks write formulas between dollar signs.
+window.MathJax = { tex: { inlineMath: [["\\(", "\\)"], ["$", "$"]] } };
