@@ -12,8 +12,9 @@ from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
+from jax_lin_ess._numerics.tracing import possibly
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
-from jax_lin_ess.mcmc.choice import candidates
+from jax_lin_ess.mcmc.choice import candidates, guided_unless_moved
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.hmc import HMC
@@ -23,7 +24,7 @@ from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
 from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.routes import fitted
+from jax_lin_ess.prepare.routes import fitted_for_chains
 from jax_lin_ess.sparse.problem import Structured
 
 _NO_DERIVATIVE = (
@@ -70,21 +71,26 @@ def _move(
     return ChainState(position), StepInfo(moved[0] & good)
 
 
-@functools.partial(jit, static_argnums=0)
+@functools.partial(jit, static_argnums=(0, 1))
 def _step(
-    kernel: Kernel, dist: Prepared, key: jax.Array, position: jax.Array
+    kernel: Kernel, fitted: bool, dist: Prepared, key: jax.Array, position: jax.Array
 ) -> tuple[ChainState, StepInfo]:
-    return by_platform(functools.partial(_move, kernel), (dist, key, position))
+    def move(kernel: Kernel) -> tuple[ChainState, StepInfo]:
+        return by_platform(functools.partial(_move, kernel), (dist, key, position))
+
+    return move(kernel) if fitted else guided_unless_moved(dist, move)
 
 
 def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
-    dist = unwrap_any(wrapped)
+    dist, fitted = unwrap_any(wrapped), True
     if isinstance(dist, Structured) and (kernel is GIBBS or not dist.num_constraints):
         (kernel,) = candidates(dist)
     else:
         dist = unwrap(wrapped, f"The `{kernel.name}` step")
         kernel = kernel if dist.region.num_constraints else UNCONSTRAINED
-        dist = fitted(dist) if kernel is GUIDED else dist
+        if kernel is GUIDED:
+            dist = fitted_for_chains(dist)
+            fitted = not possibly(dist.needs_refit)
 
     @public
     def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:
@@ -98,7 +104,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
     def step(rng_key: jax.Array, state: ChainState) -> tuple[ChainState, StepInfo]:
         check_key(rng_key)
         fixed, position = not_differentiable((dist, state.position), _NO_DERIVATIVE)
-        return _step(kernel, fixed, rng_key, position)
+        return _step(kernel, fitted, fixed, rng_key, position)
 
     return SamplingAlgorithm(init, step)
 

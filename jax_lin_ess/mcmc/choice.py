@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace, shared
-from jax_lin_ess._numerics.loops import sum_over_batch, switch
+from jax_lin_ess._numerics.loops import max_over_batch, sum_over_batch, switch
 from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess.approximation.autocorrelation import SMALL
@@ -22,7 +22,7 @@ from jax_lin_ess.mcmc.lin_ess import LIN_ESS
 from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.rejection import REJECTION
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
-from jax_lin_ess.prepare.prepared import Prepared, Target
+from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 
 T = TypeVar("T")
 
@@ -124,6 +124,14 @@ def with_best_kernel(plan: Plan, dist: Prepared, run: Callable[[Kernel], T]) -> 
     costs = _costs(kernels, fixed, plan.num_chains, plan.platform, plan.single)
     costs = sum_over_batch(jnp.where(dist.ok, costs, 0))
     return switch(jnp.argmin(costs), [functools.partial(run, kernel) for kernel in kernels])
+
+
+def guided_unless_moved(dist: Prepared, run: Callable[[Kernel], T]) -> T:
+    """For a program that expects an unmoved mean, and has no refit. Guided draws would miss a move,
+    and Gibbs is exact after one."""
+    assert isinstance(dist, Dense)
+    moved = max_over_batch(dist.needs_refit.astype(np.int32))
+    return switch(moved, [lambda: run(GUIDED), lambda: run(GIBBS)])
 
 
 def default_warmup(kernel: Kernel, region: Target, piloted: bool = True) -> Array:

@@ -23,20 +23,19 @@ from jax_lin_ess._numerics.devices import (
     placed,
     side_by_side,
 )
-from jax_lin_ess._numerics.loops import iterate, max_over_batch, scan, switch
+from jax_lin_ess._numerics.loops import iterate, max_over_batch, scan
 from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.random import Stream, raw_key
 from jax_lin_ess._numerics.tracing import on_device, runs_now
 from jax_lin_ess.mcmc.batch_means import Batches, Setting, Statistic
 from jax_lin_ess.mcmc.chains import Chains, StepRange, advance, start
-from jax_lin_ess.mcmc.choice import default_warmup, with_best_kernel
+from jax_lin_ess.mcmc.choice import default_warmup, guided_unless_moved, with_best_kernel
 from jax_lin_ess.mcmc.diagnostics import SampleInfo, diagnose
-from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.kernel import Coordinates, Kernel
 from jax_lin_ess.mcmc.plan import Block, Plan, blocks, choose_sizes
 from jax_lin_ess.mcmc.records import Records, no_records, record
-from jax_lin_ess.prepare.prepared import Dense, Prepared
+from jax_lin_ess.prepare.prepared import Prepared
 
 
 class Inputs(NamedTuple):
@@ -187,11 +186,8 @@ def _run(statistic: Statistic | None, plan: Plan, inputs: Inputs) -> Result:
         plan = plan._replace(warmup=0)
     if kernel is not GUIDED or plan.fitted:
         return draw(plan, kernel)
-    # In a program for an unmoved mean, guided draws would miss a move. Gibbs is exact after one.
-    assert isinstance(inputs.dist, Dense)
     instead = plan._replace(warmup=None if offsets is None else plan.warmup, compact=True)
-    moved = max_over_batch(inputs.dist.needs_refit.astype(np.int32))
-    return switch(moved, [lambda: draw(plan, GUIDED), lambda: draw(instead, GIBBS)])
+    return guided_unless_moved(inputs.dist, lambda k: draw(plan if k is GUIDED else instead, k))
 
 
 @functools.partial(jax.jit, static_argnums=0)

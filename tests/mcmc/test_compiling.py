@@ -73,6 +73,23 @@ def test_a_moved_mean_is_right_in_a_program_compiled_for_an_unmoved_one(method, 
     assert np.isnan(draw(dist.with_mean([-1000, 0]))).all()
 
 
+@pytest.mark.slow
+def test_a_guided_step_compiles_no_refit_and_is_right_after_a_move(key):
+    def chain(key, dist):
+        init, step = le.guided(dist)
+        keys = jax.random.split(key, 200)
+        return jax.lax.scan(lambda state, key: step(key, state), init(dist.start), keys)[0].position
+
+    dist, keys = le.constrained_normal([0, 0], 1, lower=0), jax.random.split(key, 4000)
+    program = jax.jit(jax.vmap(chain, (0, None))).lower(keys, dist)
+    assert "potrf" not in program.as_text()
+    assert "potrf" in jax.jit(chain).lower(key, dist.with_mean(1)).as_text()
+    for mean in ([0, 0], [-6, 4]):
+        truth = stats.truncnorm(-np.array(mean), np.inf, mean)
+        x = program.compile()(keys, dist.with_mean(mean) if any(mean) else dist)
+        assert_moments(x[:, None], truth.mean(), truth.std())
+
+
 @pytest.mark.parametrize(("method", "chains"), [("guided", 6), ("gibbs", 50)])
 def test_draws_do_not_depend_on_the_cores(method, chains, key, monkeypatch):
     def draws(cores):
