@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, select, take
 from jax_lin_ess._numerics.fusion import stage
-from jax_lin_ess._numerics.loops import fori_loop, max_over_batch, scan, switch
+from jax_lin_ess._numerics.loops import max_over_batch, scan, switch, while_loop
 from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, uniform
 from jax_lin_ess._numerics.tracing import fetched_if_small, or_numpy
@@ -40,7 +40,7 @@ class StepRange(NamedTuple):
 
     begin: Array
     end: Array
-    chunks: Array  # enough to reach the end; XLA knows the loop's length if this is a constant
+    length: Array  # enough to reach the end; XLA knows the loop's turns if this is a constant
     first_kept: Array  # the first step toward the draw in `path[0]`
     thin: Array
 
@@ -73,8 +73,7 @@ def _advance(
         due = max_over_batch((first % REFRESH < chunk).astype(np.int32))
         return switch(due, [lambda: state, lambda: refresh(state)])
 
-    def run_chunk(index: jax.Array, chains: Chains) -> Chains:
-        first = steps.begin + index * chunk
+    def run_chunk(first: jax.Array, chains: Chains) -> Chains:
         numbers = first + jnp.arange(chunk, dtype=np.int32)
         chains = chains._replace(state=refreshed(first, chains.state))
         noise = transition.noise(Keys(chains.keys, (numbers + warmup).astype(np.uint32)))
@@ -90,7 +89,11 @@ def _advance(
         moves = chains.moves + jnp.where(moved, counted[:, None], 0).sum(0, np.int32)
         return Chains(chains.keys, state, moves, path)
 
-    return fori_loop(jnp.int32(0), steps.chunks, run_chunk, chains)
+    return while_loop(
+        lambda carry: carry[0] < steps.length,
+        lambda carry: (carry[0] + chunk, run_chunk(steps.begin + carry[0], carry[1])),
+        (jnp.int32(0), chains),
+    )[1]
 
 
 def chain_specs(mesh: Mesh) -> Chains:

@@ -76,7 +76,7 @@ def dynamics(
         meets = (discriminant > 0) & ((q < 0) | (opposite < 0))
         above = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
         t = above / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
-        constraint = jax.lax.argmin(t, 0, np.int32)
+        constraint = jax.lax.argmin(t, 0, np.uint32)  # unsigned, so indexing need not wrap it
         soonest = t[constraint]
         hit = soonest < flight.remaining
         step = jnp.minimum(soonest, flight.remaining)

@@ -96,7 +96,7 @@ def _run_blocks(
     def moved(
         groups: list[Chains], first: Array, span: _Span, chunk: int = sizes.chunk
     ) -> list[Chains]:
-        numbers = span.begin, span.end, -(-span.length // chunk), first * thin, thin
+        numbers = *span, first * thin, thin
         steps = StepRange(*(namespace(number).int32(number) for number in numbers))
         move = functools.partial(
             advance, kernel, plan.platform, chunk, plan.mesh, region, steps, warmup
