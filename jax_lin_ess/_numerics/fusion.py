@@ -79,6 +79,22 @@ def least(rows: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(rows, cpu=_least_by_slices, default=lambda rows: rows.min(0))
 
 
+def index_of_least(values: jax.Array) -> jax.Array:
+    """`argmin` of a vector. Slices that are compared first vectorise, and XLA's own does not. The
+    index is unsigned, so that indexing need not wrap it."""
+    count = len(values)
+    if count <= 2 * FEW:
+        return jax.lax.argmin(values, 0, np.uint32)
+    size = -(-count // 8)
+    fewer, starts = values[:size], jnp.zeros(size, np.uint32)
+    for start in (min(i, count - size) for i in range(size, count, size)):
+        part = values[start : start + size]
+        less = part < fewer
+        fewer, starts = jnp.where(less, part, fewer), jnp.where(less, np.uint32(start), starts)
+    place = jax.lax.argmin(stage(fewer), 0, np.uint32)
+    return starts[place] + place
+
+
 def total(rows: Array) -> Array:
     """The sum over the first axis."""
     return rows.sum(0) if len(rows) > FEW else sum(rows[1:], rows[0])

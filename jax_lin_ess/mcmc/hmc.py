@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, Array, namespace
-from jax_lin_ess._numerics.fusion import stage
+from jax_lin_ess._numerics.fusion import index_of_least, stage
 from jax_lin_ess._numerics.loops import while_loop
 from jax_lin_ess._numerics.platforms import Platform
 from jax_lin_ess._numerics.random import Keys, normal, uniform
@@ -76,7 +75,7 @@ def dynamics(
         meets = (discriminant > 0) & ((q < 0) | (opposite < 0))
         above = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
         t = above / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
-        constraint = jax.lax.argmin(t, 0, np.uint32)  # unsigned, so indexing need not wrap it
+        constraint = index_of_least(t)
         soonest = t[constraint]
         hit = soonest < flight.remaining
         step = jnp.minimum(soonest, flight.remaining)
