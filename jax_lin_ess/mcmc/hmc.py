@@ -152,7 +152,7 @@ def _work(region: Region, chains: int) -> dict[str, Array | float]:
 
 
 def _launches(region: Region) -> Array | float:
-    return 10 + (11 + WAIT) * _work(region, 1)["bounces"]
+    return 10 + (12 + WAIT) * _work(region, 1)["bounces"]
 
 
 _NANOSECONDS = {

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -66,3 +68,16 @@ def test_a_column_for_a_mean_warns_if_it_could_be_a_vector():
             assert ConstrainedNormal(np.zeros((3, 1)), cov, lower=0).batch_shape == (3,)
     with warnings.catch_warnings(action="error"):
         assert ConstrainedNormal(np.zeros((3, 1)), np.ones((1, 1, 1)), lower=0).event_shape == (1,)
+
+
+def test_numpyro_is_whole_if_another_package_left_it_to_load_lazily():
+    program = """
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = numpyro = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(numpyro)
+import jax_lin_ess.numpyro
+numpyro.factor("nothing", 0.0)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
