@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
+from jax_lin_ess._numerics.loops import even_part
 from jax_lin_ess.prepare.factor import LEAST_TOLERANCE, tolerances
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
 from jax_lin_ess.sparse.entries import Entries
@@ -159,7 +160,7 @@ def _in_groups(links: "scipy.sparse.csr_array") -> list[np.ndarray]:
         members = members[np.argsort(colours[members], stable=True)]
         classes = np.split(members, np.flatnonzero(np.diff(colours[members])) + 1)
         typical = -(-len(members) // len(classes))
-        size = -(-typical // -(-typical // GROUP_SIZE))
+        size = even_part(typical, GROUP_SIZE)
         filled = [np.pad(c, (0, -len(c) % size), constant_values=-1) for c in classes]
         groups.append(np.concatenate(filled).reshape(-1, size))
     return groups
