@@ -1,4 +1,12 @@
-"""Each kernel as a BlackJAX-style `(init, step)` pair, for loops of one's own."""
+"""Each kernel as a BlackJAX-style `(init, step)` pair, for loops of one's own.
+
+Every step is reversible: with `p` for the density and `K` for the transition,
+
+    p(x) K(x, x') = p(x') K(x', x).
+
+Accepting `x'` with probability `min(1, L(x') / L(x))` then leaves `p L` invariant, for any
+likelihood `L`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,20 +18,21 @@ import jax.numpy as jnp
 from jax_lin_ess._numerics.arrays import jit, take
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
+from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.platforms import Platform, by_platform
-from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key
+from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
 from jax_lin_ess._numerics.tracing import possibly
 from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
 from jax_lin_ess.mcmc.choice import candidates, guided_unless_moved
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.hmc import HMC
-from jax_lin_ess.mcmc.kernel import Kernel
+from jax_lin_ess.mcmc.kernel import Kernel, State, Transition
 from jax_lin_ess.mcmc.lin_ess import LIN_ESS
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.prepare.arguments import Numbers, as_point, check_key
 from jax_lin_ess.prepare.membership import checked_points
-from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.prepared import Prepared, Target
 from jax_lin_ess.prepare.routes import fitted_for_chains
 from jax_lin_ess.sparse.problem import Structured
 
@@ -55,16 +64,36 @@ class SamplingAlgorithm(NamedTuple):
     step: Callable[[jax.Array, ChainState], tuple[ChainState, StepInfo]]
 
 
+def _reversible_move(
+    kernel: Kernel, region: Target, platform: Platform, key: jax.Array, state: State
+) -> tuple[State, jax.Array]:
+    """One step of one chain, and whether it moved.
+
+    A sweep is a product `K_1 ... K_r` of reversible updates, so its time reversal is `K_r ... K_1`.
+    A fair coin chooses between the two, and their average is its own time reversal.
+    """
+    chain = chain_keys(raw_key(key), 1, Stream.STEPS)
+
+    def move(bind: Callable[..., Transition]) -> tuple[State, jax.Array]:
+        transition = bind(region, platform)
+        noise = transition.noise(Keys(chain, step=jnp.zeros(1, jnp.uint32)))
+        return transition.move(state, take(noise, 0))
+
+    if kernel.bind_backward is None:
+        return move(kernel.bind)
+    heads = uniform(Keys(chain, step=jnp.ones(1, jnp.uint32)), 1, state.a.dtype)[0, 0, 0] < 0.5
+    # Under `vmap`, a `lax.cond` would copy the problem's matrices for each member of the batch.
+    unmoved = state, jnp.zeros(1, bool)
+    forward = only_if(heads, functools.partial(move, kernel.bind), unmoved)
+    return only_if(~heads, functools.partial(move, kernel.bind_backward), forward)
+
+
 def _move(
     kernel: Kernel, platform: Platform, given: tuple[Prepared, jax.Array, jax.Array]
 ) -> tuple[ChainState, StepInfo]:
     (dist, key, position), region = given, given[0].region
-    transition = kernel.bind(region, platform)
     state = kernel.state_at(region, (position - region.reference)[None])
-    noise = transition.noise(
-        Keys(chain_keys(raw_key(key), 1, Stream.STEPS), jnp.zeros(1, jnp.uint32))
-    )
-    state, moved = transition.move(state, take(noise, 0))
+    state, moved = _reversible_move(kernel, region, platform, key, state)
     new = dist.problem.clip(region.reference + kernel.affine(region).offsets(state.a[0]))
     good = dist.ok & jnp.isfinite(position).all()
     position = jnp.where(good, jnp.where(moved[0], new, position), jnp.nan)
@@ -112,7 +141,8 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
 def lin_ess(dist: ConstrainedNormal) -> SamplingAlgorithm:
     """Make a step of LIN-ESS, the paper's sampler, for a loop of your own.
 
-    A step is uniform over the feasible arcs of a random ellipse.
+    A step is uniform over the feasible arcs of a random ellipse. It is reversible, so it may be
+    accepted by a likelihood ratio.
 
     Args:
         dist: From `constrained_normal`.
@@ -136,7 +166,8 @@ def lin_ess(dist: ConstrainedNormal) -> SamplingAlgorithm:
 def gibbs(dist: ConstrainedNormal) -> SamplingAlgorithm:
     """Make a step of Gibbs sampling, for a loop of your own.
 
-    A step is one sweep along whitened axes that follow the constraints.
+    A step is one sweep along whitened axes that follow the constraints. A fair coin chooses its
+    direction. That makes it reversible, so it may be accepted by a likelihood ratio.
 
     Args:
         dist: From `constrained_normal`.
@@ -160,7 +191,8 @@ def gibbs(dist: ConstrainedNormal) -> SamplingAlgorithm:
 def hmc(dist: ConstrainedNormal) -> SamplingAlgorithm:
     """Make a step of exact Hamiltonian Monte Carlo, for a loop of your own.
 
-    A step is one trajectory, which bounces off the boundary.
+    A step is one trajectory, which bounces off the boundary. It is reversible, so it may be
+    accepted by a likelihood ratio.
 
     Args:
         dist: From `constrained_normal`.
@@ -184,7 +216,8 @@ def hmc(dist: ConstrainedNormal) -> SamplingAlgorithm:
 def guided(dist: ConstrainedNormal) -> SamplingAlgorithm:
     """Make a step of independence Metropolis, for a loop of your own.
 
-    A step proposes from an approximation of the whole target.
+    A step proposes from an approximation of the whole target. It is reversible, so it may be
+    accepted by a likelihood ratio.
 
     Args:
         dist: From `constrained_normal`.

@@ -5,6 +5,7 @@ come from the slacks and its slope from the gradient, and both are updated in pl
 the last axis, so that each operation is a vector over chains.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -37,9 +38,12 @@ LEAST_CURVATURE = 1e-24
 
 
 def sweeper(
-    region: Region, precision: jax.Array, gradient: jax.Array
+    region: Region, precision: jax.Array, gradient: jax.Array, backward: bool = False
 ) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    """A sweep over `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`."""
+    """A sweep over `a`, `(r, chains)`, under `exp(-gradient @ a - a @ precision @ a / 2)`.
+
+    It goes from the first axis to the last, or `backward` from the last to the first.
+    """
     G, (m, r) = region.axes.G, region.axes.G.shape
     # The levels are the slacks, and then the slopes.
     rows, offsets = jnp.concatenate([G, precision]), jnp.concatenate([region.slack, gradient])
@@ -51,7 +55,8 @@ def sweeper(
     def sweep(a: jax.Array, uniforms: jax.Array) -> jax.Array:
         noise = stage(jnp.stack([-log(uniforms[:r]), NOISE * (2 * uniforms[r:] - 1)], 1))
 
-        def update(j: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def update(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            j = r - 1 - i if backward else i
             (steps, levels), column, (exponential, nudge) = (
                 state,
                 stage(row(columns, j)),
@@ -85,8 +90,8 @@ def _in_groups(run: Callable[..., jax.Array], count: int, *arrays: jax.Array) ->
     return result.swapaxes(0, 1).reshape(len(arrays[0]), -1)[:, :chains]
 
 
-def bind(region: Region, platform: Platform) -> Transition:
-    sweep = sweeper(region, region.precision, region.centre @ region.axes.directions)
+def bind(region: Region, platform: Platform, backward: bool = False) -> Transition:
+    sweep = sweeper(region, region.precision, region.centre @ region.axes.directions, backward)
     size = GROUP if region.size < LARGE_REGION else 4 * GROUP
 
     def move(state: State, noise: Noise) -> tuple[State, jax.Array]:
@@ -111,6 +116,7 @@ GIBBS = Kernel(
     "gibbs",
     lambda region: region.axes,
     bind,
+    bind_backward=functools.partial(bind, backward=True),
     group_size=lambda chains: GROUP_SIZE if 1 < chains <= GROUP_SIZE * MOST_GROUPS else chains,
     cost=Cost(
         lambda region: region.mixing.gibbs_time,

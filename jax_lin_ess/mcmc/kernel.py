@@ -139,6 +139,11 @@ class Kernel:
     settling: Callable[..., Array] | None = None
     """The steps of a default warm-up, for a kernel with no `cost` to give them."""
 
+    bind_backward: Callable[..., Transition] | None = None
+    """For a sweep: like `bind`, with the same updates in the opposite order. A sweep in a fixed
+    order is not reversible, so the public step takes one of the two at random. A kernel that leaves
+    this out must be reversible as it is."""
+
     @property
     def method(self) -> str:
         return KERNELS[self.name]

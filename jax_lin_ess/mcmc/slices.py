@@ -28,7 +28,8 @@ class Room(NamedTuple):
     def mirrored(self, nudge: jax.Array) -> jax.Array:
         """The current point's mirror image, moved by `nudge` widths and reflected at the ends.
 
-        `nudge` is any symmetric noise in `[-1, 1]`.
+        `nudge` is any symmetric noise in `[-1, 1]`. The move is then as likely as its opposite, so
+        the update of one coordinate is reversible.
         """
         width = self.down + self.up
         return self.up - abs(width - abs(self.up + nudge * width))

@@ -74,7 +74,8 @@ def _along_pairs(a: jax.Array, table: jax.Array, pairs: Pairs) -> tuple[jax.Arra
     return old, slope, total(steps**2 * curvature) + between, down, up
 
 
-def _sweeps(dist: Sparse, platform: Platform) -> Transition:
+def _sweeps(dist: Sparse, platform: Platform, backward: bool = False) -> Transition:
+    """A sweep updates each group of each tier in turn, or `backward` in the opposite order."""
     graph, dtype, (mean, *bounds) = dist.graph, dist.dtype, dist.from_reference()
     assert graph
     low, high = (jnp.clip(bound, -FAR, FAR) for bound in bounds)
@@ -123,11 +124,14 @@ def _sweeps(dist: Sparse, platform: Platform) -> Transition:
                 a, stage(old + move), first, 1, allow_negative_indices=False
             ), None
 
-        a, first = state.a, 0
+        tiers, first = [], 0
         for groups in graph.tiers:
             count, _, size = groups.weights.shape
-            a = scan(update, a, (first + size * jnp.arange(count, dtype=np.int32), groups))[0]
+            tiers.append((first + size * jnp.arange(count, dtype=np.int32), groups))
             first += count * size
+        a = state.a
+        for tier in reversed(tiers) if backward else tiers:
+            a = scan(update, a, tier, reverse=backward)[0]
         return State(graph.totals.restored(a) if graph.totals else a), jnp.ones(len(a), bool)
 
     def noise(keys: Keys) -> Noise:
@@ -145,7 +149,13 @@ def settling_sweeps(dist: Sparse) -> Array:
 
 
 INVERSION = Kernel("inversion", lambda dist: dist, _exact)
-SWEEPS = Kernel("sweeps", lambda dist: dist, _sweeps, settling=settling_sweeps)
+SWEEPS = Kernel(
+    "sweeps",
+    lambda dist: dist,
+    _sweeps,
+    settling=settling_sweeps,
+    bind_backward=functools.partial(_sweeps, backward=True),
+)
 
 
 @candidates.register
