@@ -19,11 +19,15 @@ from jax_lin_ess.mcmc.choice import best_kernel
 from jax_lin_ess.prepare.arguments import (
     Named,
     Numbers,
+    as_array,
     as_point,
     check_entries,
     read_problem,
     result_dtype,
 )
+from jax_lin_ess.prepare.label_order import more_telling, no_labels
+from jax_lin_ess.prepare.labels import VARIABLES, check_labels, in_order, labels_to_keep
+from jax_lin_ess.prepare.masks import open_masked_bounds
 from jax_lin_ess.prepare.membership import with_start
 from jax_lin_ess.prepare.prepared import Dense, Prepared, Target
 from jax_lin_ess.prepare.problem import Problem, describe, rounding_of
@@ -86,16 +90,18 @@ class ConstrainedNormal:
 
     _prepared: Prepared
     _fingerprint: Fingerprint
+    _labels: Array  # checksums of the variables' pandas labels, or zeros
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> object:
             """Prepare a box that `_deferred` has left."""
-            if name not in ("_prepared", "_fingerprint") or "unprepared" not in vars(self):
+            fields = "_prepared", "_fingerprint", "_labels"
+            if name not in fields or "unprepared" not in vars(self):
                 raise AttributeError(f"`ConstrainedNormal` has no attribute `{name}`.")
-            problem, dtype = vars(self)["unprepared"]
+            problem, dtype, labels = vars(self)["unprepared"]
             with jax.enable_x64(dtype == np.float64):
-                vars(self).update(vars(from_problem(problem, dtype, None)))
+                vars(self).update(vars(from_problem(problem, dtype, None, labels)))
             return vars(self)[name]
 
     @property
@@ -153,11 +159,17 @@ class ConstrainedNormal:
             [1.  0.5]
         """
         dist = unwrap_any(self)
-        mean = as_point("mean", mean, dist.num_variables, broadcast=True)
+        n, labels = dist.num_variables, self._labels
+        axes = check_labels({"mean": mean, "start": start}, n)[VARIABLES]
+        if axes:
+            mean = in_order("mean", mean, labels)
+            start = None if start is None else in_order("start", start, labels)
+            labels = more_telling(fetched(labels), labels_to_keep(axes, n))
+        mean = as_point("mean", mean, n, broadcast=True)
         check_entries({"mean": mean})
         dist = with_start(around(dist, mean), start)
         mark = self._fingerprint._replace(mean=checksum([dist.problem.mean]))
-        return _sealed(dist, mark)
+        return _sealed(dist, mark, labels)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
@@ -165,17 +177,17 @@ class ConstrainedNormal:
         return summarise(self._checked) if known else "ConstrainedNormal(<traced>)"
 
 
-def _sealed(dist: Prepared, mark: Fingerprint) -> ConstrainedNormal:
+def _sealed(dist: Prepared, mark: Fingerprint, labels: Array) -> ConstrainedNormal:
     """Only an object that JAX has put together from leaves need have its fingerprint checked."""
-    wrapped = ConstrainedNormal(dist, cast(mark, dist.dtype))
+    wrapped = ConstrainedNormal(dist, *cast((mark, labels), dist.dtype))
     vars(wrapped)["sealed"] = True
     return wrapped
 
 
-def _deferred(problem: Problem, dtype: np.dtype) -> ConstrainedNormal:
+def _deferred(problem: Problem, dtype: np.dtype, labels: Array) -> ConstrainedNormal:
     """It is prepared when something first reads it. Its mass needs no preparation."""
     wrapped = object.__new__(ConstrainedNormal)
-    vars(wrapped).update(unprepared=(jax.tree.map(np.array, problem), dtype), sealed=True)
+    vars(wrapped).update(unprepared=(jax.tree.map(np.array, problem), dtype, labels), sealed=True)
     return wrapped
 
 
@@ -183,7 +195,7 @@ def plain_box(dist: ConstrainedNormal) -> Problem | None:
     """The arguments, in the distribution's float type, if `is_plain_box` held."""
     if not isinstance(dist, ConstrainedNormal) or "unprepared" not in vars(dist):
         return None
-    problem, dtype = vars(dist)["unprepared"]
+    problem, dtype, _ = vars(dist)["unprepared"]
     return jax.tree.map(lambda leaf: leaf.astype(dtype), problem)
 
 
@@ -205,7 +217,8 @@ def constrained_normal(
     """Prepare `x ~ N(mean, cov)` subject to `A x + b >= 0`, `C x + d = 0`, `lower <= x <= upper`.
 
     Pass exactly one of `cov`, `precision` and `cov_factor`. Lists, pandas objects and sparse
-    matrices are accepted. For a batch of problems, use `jax.vmap`.
+    matrices are accepted. They are matched by position, and pandas labels in different orders are
+    refused. For a batch of problems, use `jax.vmap`.
 
     Args:
         mean: Shape `(n,)`. It is the mean before the constraints.
@@ -214,7 +227,8 @@ def constrained_normal(
         b: Shape `(m,)`. It may be infinite. By default zero.
         C: Shape `(p, n)`, one row for each equality.
         d: Shape `(p,)`. By default zero.
-        lower, upper: Shape `(n,)`, or one number. They may be infinite, or equal.
+        lower, upper: Shape `(n,)`, or one number. They may be infinite, or equal. A masked bound
+            is no bound.
         precision: The inverse of the covariance, in the shapes of `cov`. It may be singular if
             the constraints make the density proper.
         cov_factor: Shape `(n, k)`, for the covariance `cov_factor @ cov_factor.T`.
@@ -235,15 +249,19 @@ def constrained_normal(
         >>> print(dist.ok, dist.dimension)
         True 2
     """
+    lower, upper = open_masked_bounds(lower, upper)
     covariance = {"cov": cov, "precision": precision, "cov_factor": cov_factor}
     constraints = {"A": A, "b": b, "C": C, "d": d, "lower": lower, "upper": upper}
     dtype = result_dtype(mean, covariance, constraints)
+    n = as_array("mean", mean).size
+    axes = check_labels({"mean": mean, **covariance, **constraints, "start": start}, n)
+    labels = labels_to_keep(axes[VARIABLES], n)
     if dist := _structured(mean, covariance, constraints, dtype, start is not None):
-        return from_prepared(dist, start)
+        return from_prepared(dist, start, labels)
     problem = read_problem(mean, covariance, constraints)
     if start is None and is_plain_box(problem, dtype):
-        return _deferred(problem, dtype)
-    return from_problem(problem, dtype, start)
+        return _deferred(problem, dtype, labels)
+    return from_problem(problem, dtype, start, labels)
 
 
 def _structured(
@@ -257,14 +275,31 @@ def _structured(
     return found and prepare_sparse(found, dtype, has_start)
 
 
-def from_prepared(dist: Prepared, start: Numbers | None) -> ConstrainedNormal:
-    return _sealed(with_start(dist, start), fingerprint(dist.problem))
+def from_prepared(
+    dist: Prepared, start: Numbers | None, labels: Array | None = None
+) -> ConstrainedNormal:
+    labels = no_labels(dist.num_variables) if labels is None else labels
+    return _sealed(with_start(dist, start), fingerprint(dist.problem), labels)
 
 
-def from_problem(problem: Problem, dtype: np.dtype, start: Numbers | None) -> ConstrainedNormal:
+def from_problem(
+    problem: Problem, dtype: np.dtype, start: Numbers | None, labels: Array | None = None
+) -> ConstrainedNormal:
     check_entries(problem.arguments())
     point = None if start is None else as_point("start", start, len(problem.mean))
-    return from_prepared(prepare(problem, rounding_of(problem), dtype, point), point)
+    return from_prepared(prepare(problem, rounding_of(problem), dtype, point), point, labels)
+
+
+def with_labels(dist: ConstrainedNormal, labels: Array) -> ConstrainedNormal:
+    """`dist`, which may be a batch, with the checksums of its variables' labels."""
+    return dataclasses.replace(
+        dist, _labels=namespace(labels).broadcast_to(labels, dist._labels.shape)
+    )
+
+
+def in_order_of(dist: ConstrainedNormal, name: str, points: Numbers) -> Numbers:
+    """`points`, which are refused if their pandas labels are in another order than `dist`'s."""
+    return in_order(name, points, dist._labels)
 
 
 def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:

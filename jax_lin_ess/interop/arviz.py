@@ -10,6 +10,8 @@ import numpy as np
 
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.prepare.arguments import Numbers
+from jax_lin_ess.prepare.labels import check_labels
+from jax_lin_ess.prepare.masks import refuse_masked
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -34,11 +36,13 @@ def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> Inferenc
         >>> data.posterior["high"].shape
         (4, 1000)
     """
-    arviz, draws = require("arviz", "`to_arviz`", "arviz"), np.array(draws)
+    arviz = require("arviz", "`to_arviz`", "arviz")
+    given, draws = draws, np.array(refuse_masked("draws", draws))
     if draws.ndim != 3:
         raise ValueError(
             f"`draws` has shape {draws.shape}. Pass (chains, draws, n), as from `sample`."
         )
+    check_labels({"draws": given}, draws.shape[-1])
     posterior = {"x": draws}
     if var_names is not None:
         names = [var_names] if isinstance(var_names, str) else list(map(str, var_names))

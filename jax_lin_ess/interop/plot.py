@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jax_lin_ess._numerics.arrays import HUGE, on_host
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap
+from jax_lin_ess.distribution import ConstrainedNormal, in_order_of, unwrap
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.prepare.arguments import Numbers
+from jax_lin_ess.prepare.labels import check_labels
+from jax_lin_ess.prepare.masks import refuse_masked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +68,12 @@ def plot(
     """
     pyplot = require("matplotlib.pyplot", "`plot`", "plot")
     region = on_host(unwrap(dist, "`plot`").region)
-    n, draws, offset = len(region.reference), np.asarray(draws, float), np.asarray(offset, float)
+    n = len(region.reference)
+    if np.asarray(refuse_masked("plane", plane)).ndim == 2:
+        plane = in_order_of(dist, "plane", plane)
+        check_labels({"draws": draws, "plane": plane, "offset": offset}, n)
+    draws = np.asarray(refuse_masked("draws", in_order_of(dist, "draws", draws)), float)
+    offset = np.asarray(refuse_masked("offset", offset), float)
     if draws.shape[-1:] != (n,):
         raise ValueError(f"`draws` has shape {draws.shape}, but there are {n} variables.")
     matrix, labels = _read_plane(plane, n)

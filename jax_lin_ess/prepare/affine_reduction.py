@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax_lin_ess._numerics.arrays import MARGIN, epsilon, reciprocal
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess.prepare.arguments import Numbers, check_entries, read_problem, result_dtype
+from jax_lin_ess.prepare.labels import check_labels
 
 
 class Reduction(NamedTuple):
@@ -63,7 +64,9 @@ def affine_reduction(
         [1. 1.]
     """
     dtype = result_dtype(mean, cov, A, b, C, d)
-    problem = read_problem(mean, {"cov": cov}, {"A": A, "b": b, "C": C, "d": d})
+    constraints = {"A": A, "b": b, "C": C, "d": d}
+    problem = read_problem(mean, {"cov": cov}, constraints)
+    check_labels({"mean": mean, "cov": cov, **constraints}, len(problem.mean))
     check_entries(problem.arguments())
     problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), problem)
     mean, A, C, d = problem.mean, problem.A, problem.C, problem.d

@@ -19,6 +19,7 @@ from jax_lin_ess.prepare.covariance import (
     Precision,
     Variances,
 )
+from jax_lin_ess.prepare.masks import refuse_masked
 from jax_lin_ess.prepare.problem import Problem, bad_entries
 
 MAX_ENTRIES = 2**28
@@ -46,14 +47,16 @@ def is_sparse(value: object) -> bool:
 
 def _as_numpy(name: str, value: Numbers) -> np.ndarray:
     try:
-        array = np.asarray(value)
-        return array.astype(float) if array.dtype.kind in "OUS" else array
+        array = np.asanyarray(value)  # an object may convert itself to a masked array
+        array = array.astype(float) if array.dtype.kind in "OUS" else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    return np.asarray(refuse_masked(name, array))
 
 
 def as_array(name: str, value: Numbers) -> Array:
     """A real NumPy array, or a JAX array if `value` is traced. Keeps a float type as it is."""
+    value = refuse_masked(name, value)
     if is_sparse(value):
         check_size(f"The sparse matrix `{name}`", getattr(value, "shape", ()))
         with jax.core.eval_context() if is_concrete(value) else contextlib.nullcontext():
