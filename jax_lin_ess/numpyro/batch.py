@@ -10,6 +10,7 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, namespace, shared
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, on_device
 from jax_lin_ess.prepare.arguments import Named, Numbers, as_array, as_point, read_problem
+from jax_lin_ess.prepare.labels import BATCH, VARIABLES, Labels, check_labels, labels_to_keep
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.sparse.entries import shape_of
 from jax_lin_ess.sparse.field import Field
@@ -31,6 +32,7 @@ class Batch(NamedTuple):
     start: Array | None
     key_data: Array  # of the normaliser's key
     fields: Fields | None = None  # these hold the matrices, if they are sparse
+    labels: Labels | None = None
 
     @property
     def rank(self) -> int:
@@ -180,3 +182,19 @@ def read_batch(mean: Numbers, named: Named, key_data: Array) -> Batch:
     fields = {k: full(k, like) for k, like in fields.items()}
     start = fields.pop("start", None)
     return Batch(member.replacing(fields), start, padded(key_data, len(shape)))
+
+
+def labelled(batch: Batch, arguments: Named) -> Batch:
+    """`batch` with the pandas labels of the `arguments` that it was read from, if they agree."""
+    problem, rows = batch.problem, batch.shape[-1] if batch.rank else 1
+    n = problem.mean.shape[-1]
+    columns = {
+        "lower": n,
+        "upper": n,
+        "start": n,
+        "b": problem.b.shape[-1],
+        "d": problem.d.shape[-1],
+    }
+    axes = check_labels(arguments, n, columns)
+    labels = Labels(labels_to_keep(axes[VARIABLES], n), labels_to_keep(axes[BATCH], rows))
+    return batch._replace(labels=padded(labels, batch.rank))

@@ -18,11 +18,25 @@ from jax_lin_ess.expectations.expectation import expectation
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.mcmc import sample as sampling
 from jax_lin_ess.numpyro import unprepared
-from jax_lin_ess.numpyro.batch import COVARIANCES, Batch, over, read_batch, warn_if_ambiguous
+from jax_lin_ess.numpyro.batch import (
+    COVARIANCES,
+    Batch,
+    labelled,
+    over,
+    read_batch,
+    warn_if_ambiguous,
+)
+from jax_lin_ess.numpyro.callers import may_run_with_other_arguments
 from jax_lin_ess.numpyro.density import log_density
 from jax_lin_ess.numpyro.fields import field_of, read_fields
-from jax_lin_ess.numpyro.support import LinearConstraints, MovingConstraints, as_points
+from jax_lin_ess.numpyro.support import (
+    LinearConstraints,
+    MovingConstraints,
+    RenewedConstraints,
+    as_points,
+)
 from jax_lin_ess.prepare.arguments import Numbers, check_key, result_dtype
+from jax_lin_ess.prepare.masks import open_masked_bounds
 from jax_lin_ess.prepare.problem import CONSTRAINTS
 from jax_lin_ess.probability import mass
 
@@ -127,11 +141,13 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
         named = {"cov": cov, **arguments}
         if unknown := named.keys() - {*COVARIANCES, *CONSTRAINTS, "start"}:
             raise TypeError(f"`{min(unknown)}` is not an argument of `constrained_normal`.")
+        named["lower"], named["upper"] = open_masked_bounds(named.get("lower"), named.get("upper"))
         self.num_draws = as_effort(num_draws)
         self._dtype = result_dtype(mean, named | {"start": None})
         warn_if_ambiguous(mean, named)
         given = mean, named, raw_key(key) if key_data is None else key_data
-        self._batch = public(read_fields)(*given, self._dtype) or read_batch(*given)
+        batch = public(read_fields)(*given, self._dtype) or read_batch(*given)
+        self._batch = labelled(batch, {"mean": mean, **named})
         constraints = [arguments.get(name) for name in CONSTRAINTS]
         self._latent = _may_be_latent(constraints), _may_be_latent(mean, named)
         public(unprepared.check)(self._batch, self._dtype)
@@ -142,6 +158,8 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
     def dist(self) -> normal.ConstrainedNormal:
         """The prepared problem, for a kernel such as `gibbs(dist)` under `HMCGibbs`."""
         dist = public(unprepared.prepared)(self._batch, self._dtype)
+        assert self._batch.labels
+        dist = normal.with_labels(dist, self._batch.labels.variables)
         with jax.core.eval_context():
             return on_device(dist)
 
@@ -157,7 +175,11 @@ class ConstrainedNormal(_KeepsSupport, _numpyro.Distribution):  # type: ignore[n
         moves = constraints or (
             anything and surely(unprepared.is_singular(self._batch, self._dtype))
         )
-        return (MovingConstraints if moves else LinearConstraints)(self._batch, self._dtype)
+        if moves:
+            return MovingConstraints(self._batch, self._dtype)
+        if may_run_with_other_arguments():
+            return RenewedConstraints(self._batch, self._dtype)
+        return LinearConstraints(self._batch, self._dtype)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Independent draws: the first of as many chains."""

@@ -2,13 +2,11 @@
 
 NumPyro makes a bijector in the model's first trace, where a latent value looks like any other. It
 makes one anew for each draw only if the support is an interval or a half-line with array bounds,
-and its auto guides never do. So a region that may move poses as a half-line, and the routes that
-would still use the first bijector are refused once it is seen to move.
+and its auto guides never do. So a region that may move, with a latent value or with the model's
+arguments, poses as a half-line. The routes that would still use the first bijector are refused, or
+get a warning, once it is seen to move.
 """
 
-import inspect
-import pkgutil
-import traceback
 import warnings
 from typing import TypeAlias
 
@@ -19,24 +17,29 @@ import numpy as np
 from jax_lin_ess._numerics.autodiff import not_differentiable
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.provenance import folded
-from jax_lin_ess._numerics.tracing import cast, is_concrete, surely
+from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, surely
 from jax_lin_ess.interop.optional import require
 from jax_lin_ess.numpyro import bijection
 from jax_lin_ess.numpyro.batch import Batch
+from jax_lin_ess.numpyro.callers import (
+    AUTO_GUIDE,
+    FROZEN_STEPS,
+    GIBBS_BLOCK,
+    GIBBS_STEP,
+    INDEPENDENT,
+    STEP_WITH_JITTED_ARGUMENTS,
+    WITHOUT_GRADIENTS,
+    is_running,
+    is_running_with_arguments,
+)
 from jax_lin_ess.numpyro.charts import with_bijection
 from jax_lin_ess.numpyro.unprepared import constraints_only, in_support, is_singular
 from jax_lin_ess.prepare.arguments import Numbers, as_array
+from jax_lin_ess.prepare.labels import has_labels, in_order
 
 _Flattened: TypeAlias = tuple[tuple[object, ...], tuple[tuple[str, ...], dict[str, object]]]
 
 _numpyro = require("numpyro.distributions", "`jax_lin_ess.numpyro`", "numpyro")
-
-AUTO_GUIDE = "infer.autoguide.AutoGuide._setup_prototype"
-INDEPENDENT = "distributions.transforms._biject_to_independent"
-GIBBS_BLOCK = "infer.gibbs.Gibbs.init", "infer.util._transforms_from_trace"
-WITHOUT_GRADIENTS = "infer.sa.SA.sample", "infer.ensemble.EnsembleSampler.sample"
-"""Functions of NumPyro that keep the first bijector. Nothing public tells who asks for one, so they
-are looked for on the call stack. `_running` warns if an upgrade has taken one away."""
 
 STALE_ROUTES = {
     AUTO_GUIDE: (
@@ -51,6 +54,9 @@ STALE_ROUTES = {
 
 
 def as_points(name: str, x: Numbers, batch: Batch) -> jax.Array:
+    if batch.labels and has_labels(x):
+        # Every member has the same labels, even after NumPyro's `scan` has stacked them.
+        x = in_order(name, x, *(fetched(kept)[(0,) * batch.rank] for kept in batch.labels))
     x, n = as_array(name, x), batch.problem.mean.shape[-1]
     if x.shape[-1:] != (n,):
         raise ValueError(
@@ -106,8 +112,14 @@ class LinearConstraints(_numpyro.constraints.Constraint):  # type: ignore[name-d
         return (self.batch,), (("batch",), {"dtype": self.dtype, "event_dim": self.event_dim})
 
 
-class MovingConstraints(LinearConstraints, _numpyro.constraints.greater_than):  # type: ignore[name-defined]
+class RenewedConstraints(LinearConstraints, _numpyro.constraints.greater_than):  # type: ignore[name-defined]
+    """A region whose bijector NumPyro makes anew, by running the model again for each draw."""
+
     lower_bound = np.array(-np.inf)
+
+
+class MovingConstraints(RenewedConstraints):
+    """A region that may depend on a latent value."""
 
 
 class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
@@ -149,39 +161,46 @@ class Onto(_numpyro.transforms.Transform):  # type: ignore[name-defined]
         return (self.region,), (("region",), {})
 
 
-def _running(name: str) -> bool:
-    """Whether NumPyro's function `name` is on the call stack."""
-    try:
-        code = inspect.unwrap(pkgutil.resolve_name(f"numpyro.{name}")).__code__
-    except (ImportError, AttributeError):
-        code = None
-    if code is None or not name.endswith(code.co_qualname):  # or it is inherited
-        warnings.warn(
-            f"This version of NumPyro has no `{name}`, so `ConstrainedNormal` cannot refuse the "
-            "methods that would freeze a latent support, and their results would be wrong. With "
-            "latent constraints use NUTS alone, or install NumPyro 0.22.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return False
-    return any(frame.f_code is code for frame, _ in traceback.walk_stack(None))
+def _warn_if_kept_for_later_runs(region: LinearConstraints) -> None:
+    """A later run reuses the compiled program and calls no Python, so only the first can warn."""
+    if not is_running(STEP_WITH_JITTED_ARGUMENTS):
+        return
+    from_arguments = isinstance(region, MovingConstraints) and not is_concrete(
+        jax.tree.map(folded, region.defined_by())
+    )
+    remedy = "Leave `jit_model_args` off."
+    if any(map(is_running_with_arguments, FROZEN_STEPS)):
+        keeper = "this kernel"
+    elif from_arguments and is_running(GIBBS_STEP):
+        keeper = "a Gibbs kernel"
+    elif from_arguments and is_running(INDEPENDENT):
+        keeper, remedy = "`Independent`", "Call `.to_event` on the `ConstrainedNormal` instead."
+    else:
+        return
+    warnings.warn(
+        f"With `jit_model_args=True`, {keeper} keeps the region that a `ConstrainedNormal` has in "
+        f"the first run, so a later run with other constraints would be wrong. {remedy}",
+        stacklevel=2,
+    )
 
 
 def _bijector(region: LinearConstraints) -> Onto:
-    if isinstance(region, MovingConstraints) and {*map(_running, GIBBS_BLOCK)} == {True}:
+    if isinstance(region, MovingConstraints) and {*map(is_running, GIBBS_BLOCK)} == {True}:
         raise ValueError(
             "The constraints of this `ConstrainedNormal` may be latent, which the NUTS block of a "
             "Gibbs kernel cannot follow. If they are fixed, pass NumPy arrays, lists or numbers. "
             "If not, sample under fixed ones and move the result, as in `x = bound + excess`."
         )
-    for route in filter(_running, STALE_ROUTES):
+    for route in filter(is_running, STALE_ROUTES):
         message = f"The support of this `ConstrainedNormal` is latent, and {STALE_ROUTES[route]}."
         not_differentiable(shape := region.defined_by(), message)
-        moves = isinstance(region, MovingConstraints) and any(map(_running, WITHOUT_GRADIENTS))
+        moves = isinstance(region, MovingConstraints) and any(map(is_running, WITHOUT_GRADIENTS))
         if moves and not is_concrete(jax.tree.map(folded, shape)):
             raise TypeError(message)
+    _warn_if_kept_for_later_runs(region)
     return Onto(region)
 
 
 _numpyro.transforms.biject_to.register(LinearConstraints, _bijector)
+_numpyro.transforms.biject_to.register(RenewedConstraints, _bijector)
 _numpyro.transforms.biject_to.register(MovingConstraints, _bijector)

@@ -14,7 +14,7 @@ from numpyro.infer.util import initialize_model
 from scipy import stats
 
 import jax_lin_ess as le
-from jax_lin_ess.numpyro import ConstrainedNormal, support
+from jax_lin_ess.numpyro import ConstrainedNormal, callers, support
 from tests.support import assert_feasible, assert_mean, named, quick_and_slow
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
@@ -135,10 +135,10 @@ def test_a_wrapper_that_would_freeze_a_latent_support_is_refused(key):
         initialize_model(key, model)
 
 
-@pytest.mark.parametrize("name", [*support.STALE_ROUTES, *support.GIBBS_BLOCK])
+@pytest.mark.parametrize("name", [*support.STALE_ROUTES, *callers.GIBBS_BLOCK])
 def test_an_upgrade_cannot_silently_turn_off_the_guard_against_a_frozen_support(name, monkeypatch):
     with warnings.catch_warnings(action="error"):
-        assert not support._running(name)
+        assert not callers.is_running(name)
     monkeypatch.delattr(f"numpyro.{name}")
     with pytest.warns(RuntimeWarning, match="cannot refuse"):
         nd.biject_to(support.MovingConstraints(ConstrainedNormal([0], 1)._batch, np.dtype(float)))
