@@ -58,9 +58,15 @@ def mass_gradient():
 
 
 def density():
+    """With three variables, its constant comes from quadrature."""
     dist, x = le.constrained_normal(**problems.orthant(3)), np.ones(3)
     truth = stats.multivariate_normal(cov=halves(3)).logpdf(x) + np.log(4)
     return lambda: (le.log_prob(dist, x, key=KEY), 0), truth, 1e-4
+
+
+def first_moments():
+    dist = le.constrained_normal([0, 0], 1, A=np.eye(2))
+    return lambda: le.moments(KEY, dist, 50, num_chains=1024).mean, HALF_NORMAL, 1e-5
 
 
 def mean_and_its_slope():
@@ -110,17 +116,64 @@ def mode():
     return lambda: (jax.jit(le.mode)(dist), 0), 0.5, 1e-5
 
 
+def mean_square():
+    dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+
+    def call():
+        return le.expectation(KEY, dist, lambda x: (x[0] - x[1]) ** 2, 50, num_chains=1024)
+
+    return call, 2, 1e-5
+
+
+def steps():
+    """Each of the four takes 30 steps from one point. The mean is that of `sparse_sweep`."""
+    dist = le.constrained_normal(np.zeros(2), halves(2), lower=0)
+
+    def last_position(algorithm, key):
+        def move(state, key):
+            return algorithm.step(key, state)
+
+        return jax.lax.scan(move, algorithm.init(dist.start), jax.random.split(key, 30))[0].position
+
+    @jax.jit
+    @jax.vmap
+    def positions(key):
+        makers = le.gibbs, le.guided, le.hmc, le.lin_ess
+        return jnp.stack([last_position(make(dist), key) for make in makers])
+
+    keys = jax.random.split(KEY, 4096)
+    return lambda: averaged(positions(keys)), 9 / 8 * HALF_NORMAL, 1e-5
+
+
+def reduction():
+    """Two standard normals whose sum is 2 each have a mean of 1."""
+    nearest = jax.jit(lambda d: le.affine_reduction([0, 0], 1, C=[1, 1], d=d).g)
+    return lambda: (nearest(-2.0), 0), 1, 1e-5
+
+
+def numpyro_density():
+    """That of `density`, through NumPyro's interface."""
+    dist, x = le.numpyro.ConstrainedNormal(np.zeros(3), halves(3), lower=0), jnp.ones(3)
+    truth = stats.multivariate_normal(cov=halves(3)).logpdf(x) + np.log(4)
+    log_prob = jax.jit(dist.log_prob)
+    return lambda: (log_prob(x), 0), truth, 1e-4
+
+
 ANSWERS = {
-    "log_cdf, quadrature": lambda: boxes(3),
     "log_cdf": lambda: boxes(5),
     "log_cdf, Student's t": lambda: boxes(2, df=4),
     "log_likelihood": censored_rows,
     "log_mass": orthant_mass,
     "log_mass, gradient": mass_gradient,
     "log_prob": density,
+    "moments": first_moments,
     "moments, with a gradient": mean_and_its_slope,
     "start under vmap": traced_with_start,
     "sparse sweep": sparse_sweep,
     "zero-sum field": zero_sum_field,
     "mode": mode,
+    "expectation": mean_square,
+    "the four steps": steps,
+    "affine_reduction": reduction,
+    "NumPyro's log_prob": numpyro_density,
 }

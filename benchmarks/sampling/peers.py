@@ -24,10 +24,9 @@ class Standardised(NamedTuple):
     start: np.ndarray  # (r,), strictly inside
 
 
-def botorch(
-    problem: Standardised, *, chains: int, thin: int, dtype: str = "float64", seed: int = 0
-) -> Run:
-    """Linear elliptical slice sampling, with the chains as one batch."""
+def botorch_sampler(
+    problem: Standardised, chains: int, thin: int, dtype: str, device: str = "cpu", seed: int = 0
+):
     import torch
     from botorch.utils.probability.lin_ess import LinearEllipticalSliceSampler
 
@@ -35,21 +34,36 @@ def botorch(
     # BoTorch 0.18.1 wraps angles with 2 pi in torch's default dtype. Left at float32, the
     # rounding error lets float64 chains leave the polytope. This setting is process-wide.
     torch.set_default_dtype(getattr(torch, dtype))
-    G, k, start = (torch.tensor(array, dtype=getattr(torch, dtype)) for array in problem)
-    sampler = LinearEllipticalSliceSampler(
+    G, k, start = (
+        torch.tensor(array, dtype=getattr(torch, dtype), device=device) for array in problem
+    )
+    return LinearEllipticalSliceSampler(
         inequality_constraints=(-G, k[:, None]),
         interior_point=start[:, None],
         thinning=thin - 1,  # BoTorch counts the steps it skips.
         num_chains=chains,
     )
 
+
+def botorch_draw(sampler):
+    """The next draw of each chain, as a tensor of shape (chains, r)."""
+    while True:
+        # Rounding makes a rare step raise; that draw is made again.
+        with contextlib.suppress(IndexError):
+            return sampler.draw(1)
+
+
+def botorch(
+    problem: Standardised, *, chains: int, thin: int, dtype: str = "float64", seed: int = 0
+) -> Run:
+    """Linear elliptical slice sampling, with the chains as one batch."""
+    import torch
+
+    sampler = botorch_sampler(problem, chains, thin, dtype, seed=seed)
+
     def run(num_draws: int) -> np.ndarray:
-        draws = []
         with torch.inference_mode():
-            while len(draws) < num_draws:
-                # Rounding makes a rare step raise; that draw is made again.
-                with contextlib.suppress(IndexError):
-                    draws.append(sampler.draw(1))
+            draws = [botorch_draw(sampler) for _ in range(num_draws)]
         return torch.stack(draws, 1).numpy()
 
     return run
