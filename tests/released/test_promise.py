@@ -1,7 +1,8 @@
 """A program written against a release keeps working.
 
-Each folder here is a release: its names and arguments, the examples of its manual, which
-`tests/test_examples.py` runs, and some pickled results. They are never edited.
+Each folder here is a release, as `record.py` wrote it, and holds some pickled results. The latest
+also holds its names and arguments, and the examples of its manual, which `tests/test_examples.py`
+runs. The files are never edited.
 """
 
 import importlib.metadata
@@ -13,21 +14,22 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jax_lin_ess as le
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+HERE = Path(__file__).parent
 
 
-@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+@pytest.fixture(params=["2e27a40", "0bfb252", "64b0377"])
 def release(request):
-    return request.param
+    return HERE / request.param
 
 
 @pytest.fixture
-def interface(release):
-    return json.loads((release / "interface.json").read_text())
+def interface():
+    return json.loads((HERE / "64b0377" / "interface.json").read_text())
 
 
 def test_no_name_has_gone(interface):
@@ -35,7 +37,7 @@ def test_no_name_has_gone(interface):
     assert interface["statuses"].items() <= le.Status.__members__.items()
     for name, fields in interface["tuples"].items():
         assert list(getattr(le, name)._fields) == fields
-    for name, members in interface.get("members", {}).items():
+    for name, members in interface["members"].items():
         assert set(members) <= set(dir(operator.attrgetter(name)(le)))
 
 
@@ -67,3 +69,18 @@ def test_pickled_results_are_whole(release):
     assert isinstance(stored["error"], le.InfeasibleError) and stored["error"].conflict
     assert "method='hmc'" in repr(stored["info"]) and stored["info"].r_hat > 0
     assert stored["step"][0].position.ndim == 1
+
+
+def test_every_other_kind_of_pickled_result_keeps_its_meaning():
+    stored = pickle.loads((HERE / "64b0377" / "results.pickle").read_bytes())
+    assert len(stored["infos"]) == 9
+    for method, info in stored["infos"]:
+        assert info.method == method and info.ess > 0 and info.moved > 0
+    np.testing.assert_allclose(stored["cdf"].value, np.log([0.25] * 3), rtol=1e-5)
+    np.testing.assert_allclose(stored["likelihood"].value, -np.log(8 * np.pi) / 2, rtol=1e-5)
+    value, error = stored["expectation"].value, stored["expectation"].standard_error
+    assert abs(value["sum"] - (8 / np.pi) ** 0.5) < 5 * error["sum"]
+    assert isinstance(stored["improper"], ValueError) and "improper" in str(stored["improper"])
+    assert isinstance(stored["unresolved"], ValueError)
+    assert isinstance(stored["unresolved"], RuntimeError)
+    assert isinstance(stored["warning"], le.MixingWarning)
