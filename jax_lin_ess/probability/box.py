@@ -1,6 +1,7 @@
 """Boxes under a normal with zero means and unit variances: by quadrature, or as polytopes."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from jax_lin_ess._numerics.truncated import FAR, NO_DENSITY, log_between, neares
 from jax_lin_ess.probability.integral import Batch, Limits, log_probabilities
 from jax_lin_ess.probability.lattice import Mean
 from jax_lin_ess.probability.near_one import blended, bounds_of_part, depths_of, with_rounding
+from jax_lin_ess.probability.offsets import Offsets
 from jax_lin_ess.probability.polytope import Polytope, appended, last_axis, outward
 from jax_lin_ess.probability.quadrature import (
     MOST_DIMENSIONS,
@@ -60,17 +62,39 @@ class Box(NamedTuple):
     correlation: Array
 
 
-def standard_bound(bound: Array, mean: Array, unit: Array) -> Array:
-    """`(bound - mean) * unit`, with a finite value and no derivative where the bound is
-    infinite."""
-    present = abs(bound - mean) * unit < FAR
-    return where(
-        present, where(present, bound - mean, 0) * unit, where(bound > mean, FAR, 0 * unit - FAR)
+def _thinnest(like: Array) -> float:
+    """In standard deviations. A thinner side is always widened, or its square would underflow."""
+    return epsilon(like) ** 2
+
+
+def box_of(offsets: Offsets, correlation: Array) -> tuple[Box, Array, Array]:
+    """For `offsets` in standard deviations: the box, the widths of its sides, and what to add to
+    its log probability, since a width that may have underflowed is replaced by a larger one."""
+    low, high, width = (
+        where(abs(a.value) < FAR, a.value, where(a.value > 0, FAR, np.array(-FAR, a.value.dtype)))
+        for a in offsets
     )
+    least = _thinnest(width) / 2
+    raised = width < least
+    log_ratios = where(raised, offsets.width.logarithm() - math.log(least), 0)
+    return Box(low, high, correlation), where(raised, least, width), log_ratios.sum(-1)
 
 
-def _widened(box: Box, width: Array) -> tuple[Box, Array]:
-    """`box` with no hair-thin side, and what to add to its log probability.
+def at_least(box: Box, width: Array, least: Array | float) -> tuple[Box, Array, Array]:
+    """`box` with no side thinner than `least`, nor than its ends resolve. Also the new widths, and
+    the log of the ratio of the old volume to the new."""
+    xp, place = namespace(width), nearest(box.low, box.high)
+    least = xp.maximum(least, LEAST_WIDTH * epsilon(width) * abs(place))
+    thin, middle = width < least, (box.low + box.high) / 2
+    low = where(thin, middle - least / 2, box.low)
+    high = where(thin, middle + least / 2, box.high)
+    wider = without_tangents(high - low)
+    ratio = where(thin, width, 1) / where(thin, wider, 1)
+    return box._replace(low=low, high=high), where(thin, wider, width), xp.log(ratio).sum(-1)
+
+
+def _widened(box: Box, width: Array) -> tuple[Box, Array, Array]:
+    """`box` with no hair-thin side, its widths, and what to add to its log probability.
 
     Across a thin side the density is flat, so the probability is proportional to the `width`.
     Differences across it would cancel.
@@ -79,12 +103,7 @@ def _widened(box: Box, width: Array) -> tuple[Box, Array]:
     whitener = inverse_root(without_tangents(box.correlation))
     distance = norm(matvec(whitener, place))[..., None]
     least = epsilon(width) ** 0.25 / (norm(whitener.mT) * (1 + distance))
-    least = xp.fmax(least, LEAST_WIDTH * epsilon(width) * abs(place))
-    thin, middle = width < least, (box.low + box.high) / 2
-    low = where(thin, middle - least / 2, box.low)
-    high = where(thin, middle + least / 2, box.high)
-    ratio = where(thin, width, 1) / where(thin, without_tangents(high - low), 1)
-    return box._replace(low=low, high=high), xp.log(ratio).sum(-1)
+    return at_least(box, width, xp.fmax(least, _thinnest(width)))
 
 
 def _is_impossible(boxes: Box) -> Array:
@@ -121,7 +140,7 @@ def _quadrature(boxes: Box, wanted: jax.Array) -> jax.Array:
 
 
 def _by_quadrature(boxes: Box, widths: Array) -> Mean:
-    xp, (boxes, log_thinness) = namespace(widths), _widened(boxes, widths)
+    xp, (boxes, _, log_thinness) = namespace(widths), _widened(boxes, widths)
     if widths.shape[1] == 1:
         value = log_between(boxes.low[:, 0], boxes.high[:, 0]) + log_thinness
         return with_rounding(Mean(value, xp.zeros_like(value), xp.ones_like(value)))
@@ -195,7 +214,11 @@ def log_boxes(method: Method, boxes: Box, widths: Array, key: Array, limits: Lim
     """Along the first axis, which the correlation may lack. `widths` are `high - low`, to more
     digits than those have. The efficiency is zero if the probability is."""
     xp, (count, n) = namespace(widths), widths.shape
-    if n > MOST_DIMENSIONS:
+    if n <= MOST_DIMENSIONS:
+        each = xp.broadcast_to(boxes.correlation, (count, n, n))
+        return _by_quadrature(boxes._replace(correlation=each), widths)
+    if not method.thin:
         return log_probabilities(method, as_batch(boxes, widths), key, limits)
-    each = xp.broadcast_to(boxes.correlation, (count, n, n))
-    return _by_quadrature(boxes._replace(correlation=each), widths)
+    boxes, widths, log_thinness = _widened(boxes, widths)
+    found = log_probabilities(method, as_batch(boxes, widths), key, limits)
+    return found._replace(log_value=found.log_value + log_thinness)

@@ -4,27 +4,37 @@ from __future__ import annotations  # so that `help` shows short types
 
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, rsqrt, shared, where
+from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, rsqrt, shared, where
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.linalg import cholesky, diagonal, identity, jitter_for
 from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.tracing import fetched, is_concrete
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.estimate import Estimate, as_effort
-from jax_lin_ess.prepare.arguments import Numbers, as_array, check_entries, check_key, result_dtype
-from jax_lin_ess.probability.box import Box, is_regular, log_boxes, standard_bound
+from jax_lin_ess.prepare.arguments import (
+    Numbers,
+    as_array,
+    check_entries,
+    check_key,
+    is_sparse,
+    result_dtype,
+)
+from jax_lin_ess.probability.box import box_of, is_regular, log_boxes
 from jax_lin_ess.probability.integral import Limits
 from jax_lin_ess.probability.lattice import integral_key
 from jax_lin_ess.probability.near_one import depths_of
+from jax_lin_ess.probability.offsets import Offsets, offsets_of, rounded
 from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
 from jax_lin_ess.probability.sequential import Method
 from jax_lin_ess.probability.student import log_student_boxes, normal_df
+
+T = TypeVar("T")
 
 LEAST_DRAWS, DRAWS_A_VARIABLE, MOST_DEFAULT_DRAWS = 360, 20, 4000
 """The default effort, for an error of about 1% or less."""
@@ -40,11 +50,51 @@ class Options(NamedTuple):
     num_draws: int | None
     dependent: bool  # as in `Method`
     moving_cov: bool
-    moving_limits: bool
+    thin: bool  # as in `Method`
 
     def method(self, n: int) -> Method:
         default = min(max(DRAWS_A_VARIABLE * n, LEAST_DRAWS), MOST_DEFAULT_DRAWS)
-        return Method(self.num_draws or default, self.dependent, turning=self.moving_cov)
+        draws = self.num_draws or default
+        return Method(draws, self.dependent, turning=self.moving_cov, thin=self.thin)
+
+
+class TracedLimits(NamedTuple):
+    """The limits as the caller gave them. Only their derivatives count."""
+
+    lower: Array
+    upper: Array
+    rates: Array  # at which they move the offsets
+
+
+class Boxes(NamedTuple):
+    """The arguments as the integrator takes them. Their leading axes broadcast."""
+
+    offsets: Offsets
+    cov: Array
+    df: Array | None
+    limits: TracedLimits | None
+
+    def in_type(self, dtype: np.dtype) -> Boxes:
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), self)
+
+
+class Call(NamedTuple):
+    """The arguments of a public function, checked."""
+
+    shape: tuple[int, ...]  # of the batch, and then the number of variables
+    options: Options
+    key: Array
+    boxes: Boxes  # what is known is still in NumPy, and has not been rounded
+    lower: Array  # in the type that it came in
+    upper: Array
+
+
+def _with_integers(value: Numbers, floats: Array) -> Array:
+    """`value` as an array if it holds integers, which `floats` may have rounded."""
+    if is_sparse(value):
+        return floats
+    array = shared(np.asarray(value)) if is_concrete(value) else jnp.asarray(value)
+    return array if array.dtype.kind in "iu" else floats
 
 
 def _read_boxes(
@@ -69,7 +119,7 @@ def _read_boxes(
                 "with leading axes that broadcast against those of `cov`."
             )
     check_entries(arrays)
-    return arrays, full
+    return arrays | {name: _with_integers(a, arrays[name]) for name, a in vectors.items()}, full
 
 
 def _read_df(df: Numbers, shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...]]:
@@ -128,8 +178,8 @@ def read(
     df: Numbers | None,
     key: Array | None,
     num_draws: int | None,
-) -> tuple[tuple[int, ...], Options, Array, dict[str, Array]]:
-    """The arguments of `estimate_boxes`, checked."""
+) -> Call:
+    """`vectors` holds `lower`, `upper` and `mean`."""
     dtype = result_dtype(vectors, cov, df)
     arrays, shape = _read_boxes(vectors, cov)
     if df is not None:
@@ -138,57 +188,74 @@ def read(
             del arrays["df"]
     key = shared(np.zeros(2, np.uint32)) if key is None else key
     check_key(key)
-    known = is_concrete(arrays["cov"])
+    lower, upper, known = arrays["lower"], arrays["upper"], is_concrete(arrays["cov"])
+    offsets = offsets_of(lower, upper, arrays["mean"], dtype, far="df" in arrays)
+    widths = offsets.width.value
     options = Options(
         dtype,
         None if num_draws is None else as_effort(num_draws),
         dependent=not known or _check_covariance(fetched(arrays["cov"]), dtype),
         moving_cov=not known,
-        moving_limits=not is_concrete(arrays["lower"], arrays["upper"]),
+        thin=not is_concrete(widths) or bool(((widths > 0) & (widths < np.inf)).any()),
     )
-    return shape, options, key, arrays
+    limits = None if is_concrete(lower, upper) else TracedLimits(lower, upper, shared(np.ones(())))
+    boxes = Boxes(offsets, arrays["cov"], arrays.get("df"), limits)
+    return Call(shape, options, key, boxes, lower, upper)
+
+
+def as_rows(tree: T, shape: tuple[int, ...]) -> T:
+    """Each array broadcast to `shape`, with one axis for the whole batch."""
+    return jax.tree.map(lambda a: namespace(a).broadcast_to(a, shape).reshape(-1, shape[-1]), tree)
+
+
+def _is_out_of_reach(offsets: Offsets, df: Array | None) -> Array:
+    """Whether an interval, in standard deviations, lies where there is no probability at all. For
+    a t that is only at infinity."""
+    above, below = offsets.low.value >= FAR, offsets.high.value <= -FAR
+    if df is None:
+        return above | below
+    normal = df[:, None] >= normal_df(df)
+    above &= normal | (offsets.low.logarithm() == np.inf)
+    below &= normal | (offsets.high.logarithm() == np.inf)
+    return above | below
 
 
 @functools.partial(jit, static_argnums=(0, 1))
 def estimate_boxes(
-    shape: tuple[int, ...], options: Options, key: Array, arrays: dict[str, Array]
+    shape: tuple[int, ...], options: Options, key: Array, boxes: Boxes
 ) -> Estimate[jax.Array]:
-    dtype = options.dtype
-    n, count, cov = shape[-1], math.prod(shape[:-1]), arrays["cov"].astype(dtype)
+    dtype, n, count = options.dtype, shape[-1], math.prod(shape[:-1])
     if not count:
         return Estimate(*[jnp.zeros(shape[:-1], dtype)] * 2)
+    offsets, cov, df, given_limits = boxes.in_type(dtype)
     rho, unit, sound = correlation_of(cov, epsilon(cov))
     if cov.ndim > 2:
         rho = jnp.broadcast_to(rho, (*shape, n)).reshape(count, n, n)
-    vectors = (
-        *(arrays[name].astype(dtype) for name in ("lower", "upper", "mean")),
-        unit,
-        sound[..., None],
-        diagonal(cov) == 0,
+    offsets, unit, sound, certain = as_rows(
+        (offsets, unit, sound[..., None], diagonal(cov) == 0), shape
     )
-    lower, upper, mean, unit, sound, certain = (
-        jnp.broadcast_to(a, shape).reshape(count, n) for a in vectors
-    )
-    sound = (sound & jnp.isfinite(mean) & (lower == lower) & (upper == upper)).all(-1)
+    sound = (sound & ~offsets.is_nan()).all(-1)
+    if df is not None:
+        df, positive = usable_df(df, shape)
+        sound &= positive
 
-    low, high = standard_bound(lower, mean, unit), standard_bound(upper, mean, unit)
-    empty = where(
-        certain, (lower > mean) | (upper < mean), (lower >= upper) | (low >= FAR) | (high <= -FAR)
-    )
+    misses_mean = (offsets.low.value > 0) | (offsets.high.value < 0)
+    offsets = offsets.times(unit, jnp.log(unit))
+    no_room = (offsets.width.logarithm() == -np.inf) | _is_out_of_reach(offsets, df)
+    empty = where(certain, misses_mean, no_room)
     free = empty | certain
-    width = standard_bound(upper, where(free, 0, lower), unit)
-    low, high, width = (where(free, *pair) for pair in ((-FAR, low), (FAR, high), (FAR, width)))
-    limits = (
-        Limits(depths_of(lower, upper), jnp.repeat(where(free, 0, unit), 2, -1))
-        if options.moving_limits
-        else None
-    )
-    given = options.method(n), Box(low, high, rho), width, integral_key(raw_key(key)), limits
-    if "df" in arrays:
-        df, positive = usable_df(arrays["df"].astype(dtype), shape)
-        (value, error, efficiency), sound = log_student_boxes(*given, df), sound & positive
+    offsets, limits = offsets.unless(free), None
+    if given_limits:
+        lower, upper, rates = as_rows(given_limits, shape)
+        limits = Limits(depths_of(lower, upper), jnp.repeat(where(free, 0, rates * unit), 2, -1))
+
+    method, key = options.method(n), integral_key(raw_key(key))
+    if df is None:
+        box, widths, log_ratio = box_of(offsets, rho)
+        value, error, efficiency = log_boxes(method, box, widths, key, limits)
+        value += log_ratio
     else:
-        value, error, efficiency = log_boxes(*given)
+        value, error, efficiency = log_student_boxes(method, offsets, rho, key, limits, df)
 
     empty, spoilt = (
         empty.any(-1) | (efficiency == 0),
@@ -239,4 +306,5 @@ def log_cdf(
         0.3333
     """
     vectors = {"upper": upper, "mean": mean, "lower": -np.inf if lower is None else lower}
-    return estimate_boxes(*read(vectors, cov, df, key, num_draws))
+    shape, options, key, boxes, *_ = read(vectors, cov, df, key, num_draws)
+    return estimate_boxes(shape, options, key, rounded(boxes, options.dtype))

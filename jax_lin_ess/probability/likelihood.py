@@ -1,7 +1,5 @@
 """`log_likelihood`: the density of a row's observed values, times the probability of its censored
 ones given them.
-
-Every row has the same shapes. A variable that takes no part is given a standard normal's place.
 """
 
 from __future__ import annotations  # so that `help` shows short types
@@ -14,40 +12,80 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, where
+from jax_lin_ess._numerics.arrays import Array, epsilon, is_floating, jit, namespace, take, where
 from jax_lin_ess._numerics.devices import public
-from jax_lin_ess._numerics.linalg import diagonal, inverse_root, matvec
 from jax_lin_ess._numerics.loops import max_over_batch, switch
-from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array
-from jax_lin_ess.probability.box import SINGULAR
-from jax_lin_ess.probability.cdf import Options, correlation_of, estimate_boxes, read, usable_df
+from jax_lin_ess.probability.cdf import (
+    Boxes,
+    Call,
+    Options,
+    as_rows,
+    correlation_of,
+    estimate_boxes,
+    read,
+    usable_df,
+)
+from jax_lin_ess.probability.conditioning import (
+    Conditioned,
+    Pattern,
+    Regression,
+    Roundings,
+    censored_part,
+    conditioned,
+    is_decided,
+    regression,
+    whiteners,
+)
+from jax_lin_ess.probability.offsets import difference, rounded
 from jax_lin_ess.probability.student import log_kernel
 
 LONG, FEW_CENSORED = 256, 6
 """If the limits of rows longer than the first are traced, a second integral is compiled, for when
 no more than one variable in the second is censored."""
 
-JITTER = 2
-"""Roundings of what conditioning subtracts, which are added back to keep the rest semi-definite."""
+HARMLESS = 1e-4
+"""If float32 may put more than this into a log density, a known float64 covariance is factorised
+in float64, by NumPy."""
+
+SINGLE, DOUBLE = (float(np.finfo(dtype).eps) for dtype in (np.float32, np.float64))
 
 
-class _Pattern(NamedTuple):
-    """Each is `(rows, n)`."""
+class _Setting(NamedTuple):
+    """All that is decided while tracing."""
 
-    observed: Array
-    censored: Array
-    order: Array  # the censored variables come first
+    shape: tuple[int, ...]
+    options: Options
+    widths: tuple[int, ...]  # of the integrals to compile
+    roundings: Roundings
+    upper_is_finer: bool  # in its type than `lower`
 
 
-def _pattern(lower: Array, upper: Array, shape: tuple[int, ...]) -> _Pattern:
-    xp = np if is_concrete(lower, upper) else jnp
-    lower, upper = (xp.broadcast_to(a, shape).reshape(-1, shape[-1]) for a in (lower, upper))
-    observed = (lower == upper) & xp.isfinite(lower)
+class _Done(NamedTuple):
+    """The steps that NumPy has taken in float64. None leaves a step to JAX."""
+
+    fit: Regression | None = None
+    rows: Conditioned | None = None
+
+
+def _coarseness(array: Array) -> float:
+    return epsilon(array) if is_floating(array) else 0
+
+
+@np.errstate(over="ignore")
+def _pattern(lower: Array, upper: Array, shape: tuple[int, ...], dtype: np.dtype) -> Pattern:
+    """Limits are a measured value if they are equal in the coarser of their two types."""
+    xp, coarser = np if is_concrete(lower, upper) else jnp, max(lower, upper, key=_coarseness)
+    if is_floating(coarser):
+        low, high = lower.astype(coarser.dtype), upper.astype(coarser.dtype)
+        observed = (low == high) & xp.isfinite(low)
+    else:
+        observed = difference(upper, lower, dtype).value == 0
     censored = ~observed & ((lower != -np.inf) | (upper != np.inf))
-    return _Pattern(observed, censored, xp.argsort(~censored, stable=True).astype(np.int32))
+    observed, censored = as_rows((observed, censored), shape)
+    return Pattern(observed, censored, xp.argsort(~censored, stable=True).astype(np.int32))
 
 
 def _widths(censored: Array) -> tuple[int, ...]:
@@ -60,99 +98,129 @@ def _widths(censored: Array) -> tuple[int, ...]:
     return (min(-(-most // grain) * grain, n),)
 
 
-def _conditional(rho: Array, whitener: Array, white: Array, picks: Array) -> tuple[Array, Array]:
-    """The mean and the covariance of the variables that the rows of `picks` choose, in standard
-    units. `whitener` has made the observed ones `white`."""
-    rows, eye = picks @ rho, np.eye(picks.shape[1], dtype=bool)
-    loadings = rows @ whitener.mT
-    cov = rows @ picks.mT - loadings @ loadings.mT
-    noise = (
-        JITTER * epsilon(rho) * without_tangents((loadings @ whitener) ** 2 + loadings**2).sum(2)
+@np.errstate(all="ignore")
+def _needs_float64(cov: Array, dtype: np.dtype) -> bool:
+    """Whether `cov` is known to more digits than `dtype` has, and conditioning on some of its
+    variables may need them. The trace of the inverse correlation matrix bounds that for all."""
+    if not is_concrete(cov) or not cov.dtype.itemsize > dtype.itemsize:
+        return False
+    rho = correlation_of(cov, SINGLE)[0].reshape(-1, *cov.shape[-2:])
+    return not (SINGLE * (whiteners(rho) ** 2).sum((1, 2)) < HARMLESS).all()
+
+
+def _known_regression(cov: Array, pattern: Pattern, setting: _Setting) -> Regression:
+    """In NumPy. Rows with one covariance and one pattern share a factorisation."""
+    (width,), n = setting.widths, cov.shape[-1]
+    if cov.ndim > 2:
+        return regression(cov, setting.shape, pattern, width, setting.roundings)
+    kinds = np.packbits(np.concatenate([pattern.observed, pattern.censored], 1), 1)
+    _, first, kind = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+    fit = regression(cov, (len(first), n), take(pattern, first), width, setting.roundings)
+    return take(fit, kind.ravel())
+
+
+def _conditioned(fit: Regression, boxes: Boxes, pattern: Pattern, setting: _Setting) -> Conditioned:
+    offsets, largest = as_rows(boxes.offsets, setting.shape), 1 / setting.roundings.result
+    return conditioned(fit, offsets, pattern, setting.upper_is_finer, largest)
+
+
+@np.errstate(all="ignore")
+def _set_up(call: Call, pattern: Pattern) -> tuple[_Setting, _Done]:
+    cov, eps = call.boxes.cov, float(np.finfo(call.options.dtype).eps)
+    setting = _Setting(
+        call.shape,
+        call.options._replace(dependent=True),
+        _widths(pattern.censored),
+        Roundings(cov=max(min(epsilon(cov), SINGLE), eps), data=eps, result=eps),
+        upper_is_finer=_coarseness(call.upper) < _coarseness(call.lower),
     )
-    cov += eye * (noise + ~picks.any(-1))[..., None]
-    certain = abs(diagonal(cov)) < SINGULAR * noise
-    return matvec(loadings, white), where(certain[:, None] | certain[..., None], 0, cov)
+    if not is_concrete(pattern) or not _needs_float64(cov, call.options.dtype):
+        return setting, _Done()
+    known = is_concrete(call.boxes.offsets)
+    setting = setting._replace(roundings=Roundings(DOUBLE, DOUBLE if known else eps, eps))
+    fit = _known_regression(cov, pattern, setting)
+    return setting, _Done(fit, _conditioned(fit, call.boxes, pattern, setting) if known else None)
 
 
-def _log_chance(options: Options, key: Array, rest: dict[str, Array]) -> Estimate[jax.Array]:
+def _log_chance(options: Options, key: Array, boxes: Boxes) -> Estimate[jax.Array]:
     """Of boxes whose limits come first. One with a single interval has a closed form."""
-    lower, upper = rest["lower"], rest["upper"]
-    if lower.shape[1] == 1:
-        return estimate_boxes(lower.shape, options, key, rest)
-    single = ((lower[:, 1] == -np.inf) & (upper[:, 1] == np.inf))[:, None]
+    offsets, (count, width) = boxes.offsets, boxes.cov.shape[:2]
+    if width == 1:
+        return estimate_boxes((count, 1), options, key, boxes)
+    single = jnp.isneginf(offsets.low.value[:, 1:2]) & jnp.isposinf(offsets.high.value[:, 1:2])
+    if boxes.df is not None:
+        single &= jnp.minimum(offsets.low.logarithm(), offsets.high.logarithm())[:, 1:2] == np.inf
 
     def of_rows(wanted: Array, size: int) -> Estimate[jax.Array]:
-        own = {
-            "lower": where(wanted, lower[:, :size], -np.inf),
-            "upper": where(wanted, upper[:, :size], np.inf),
-            "mean": rest["mean"][:, :size],
-            "cov": rest["cov"][:, :size, :size],
-        }
-        return estimate_boxes((len(lower), size), options, key, rest | own)
+        own, limits = take((offsets.unless(~wanted), boxes.limits), np.s_[:, :size])
+        first = Boxes(own, boxes.cov[:, :size, :size], boxes.df, limits)
+        return estimate_boxes((count, size), options, key, first)
 
-    return jax.tree.map(jnp.add, of_rows(single, 1), of_rows(~single, lower.shape[1]))
+    return jax.tree.map(jnp.add, of_rows(single, 1), of_rows(~single, width))
 
 
-@functools.partial(jit, static_argnums=(0, 1, 2))
+def _of_width(
+    setting: _Setting, key: Array, boxes: Boxes, pattern: Pattern, done: _Done, width: int
+) -> tuple[Estimate[jax.Array], jax.Array]:
+    """For rows with at most `width` censored values.
+
+    Given `k` measured values at a Mahalanobis distance `r`, the rest of a t is a t with `df + k`
+    degrees of freedom, whose shape is the normal's covariance times `(df + r^2) / (df + k)`.
+    """
+    shape, dtype = setting.shape, setting.options.dtype
+    fit = done.fit or regression(boxes.cov, shape, pattern, width, setting.roundings)
+    square, log_unit, offsets, valid = done.rows or _conditioned(fit, boxes, pattern, setting)
+    kernel, df, rates = -square / 2, None, fit.unit
+    if boxes.df is not None:
+        (df, positive), number = usable_df(boxes.df, shape), pattern.observed.sum(1, dtype)
+        valid, kernel = valid & positive, log_kernel(df, number, square, log_unit)
+        spread = ((df * jnp.exp(-2 * log_unit) + square) / (df + number))[:, None]
+        offsets, df = offsets.times(spread**-0.5, -jnp.log(spread) / 2), df + number
+        rates *= spread**-0.5 * jnp.exp(-log_unit)[:, None]
+
+    value, error = kernel + fit.log_constant, jnp.zeros_like(square)
+    if width:
+        limits = boxes.limits and as_rows(boxes.limits, shape)._replace(rates=rates)
+        limits = jax.tree.map(lambda a: censored_part(a, pattern, width), limits)
+        chance, error = _log_chance(setting.options, key, Boxes(offsets, fit.cov, df, limits))
+        value, valid = value + chance, valid & is_decided(fit.doubts, offsets, fit.cov)
+    spoilt = where(valid & fit.regular, 1, np.nan).astype(dtype)
+    return Estimate(value * spoilt, error * spoilt), fit.regular
+
+
+@functools.partial(jit, static_argnums=0)
 def _log_likelihood(
-    shape: tuple[int, ...],
-    options: Options,
-    widths: tuple[int, ...],
-    key: Array,
-    arrays: dict[str, Array],
-    pattern: _Pattern,
-) -> Estimate[jax.Array]:
-    dtype, n, count = options.dtype, shape[-1], math.prod(shape[:-1])
-    if not count:
-        return Estimate(*[jnp.zeros(shape[:-1], dtype)] * 2)
-    cov, (observed, censored, order) = arrays["cov"].astype(dtype), pattern
-    rho, unit, sound = correlation_of(cov, epsilon(cov))
-    if cov.ndim > 2:
-        rho = jnp.broadcast_to(rho, (*shape, n)).reshape(count, n, n)
-    vectors = *(arrays[name].astype(dtype) for name in ("lower", "upper", "mean")), unit
-    lower, upper, mean, unit, sound, varies = (
-        jnp.broadcast_to(a, shape).reshape(count, n)
-        for a in (*vectors, sound[..., None], diagonal(cov) > 0)
-    )
-
-    both = observed[:, None] & observed[..., None]
-    whitener = where(both, inverse_root(where(both, rho, np.eye(n, dtype=dtype))), 0)
-    white = matvec(whitener, where(observed, lower / 2 + upper / 2 - mean, 0) * unit)
-    square, number = (white**2).sum(1), observed.sum(1, dtype)
-    slopes = where(observed, diagonal(whitener), 1)
-    sound &= jnp.isfinite(mean) & (varies | ~observed) & (SINGULAR * epsilon(cov) * slopes**2 < 1)
-    sound, kernel, spread, given = sound.all(1), -square / 2, jnp.ones((count, 1), dtype), {}
-    if "df" in arrays:
-        df, positive = usable_df(arrays["df"].astype(dtype), shape)
-        sound, kernel = sound & positive, log_kernel(df, number, square)
-        spread, given = ((df + square) / (df + number))[:, None], {"df": df + number}
-    density = kernel + where(observed, jnp.log(unit * slopes) - LOG_ROOT_TWO_PI, 0).sum(1)
-
-    def chance(width: int) -> Estimate[jax.Array]:
-        if not width:
-            return Estimate(*[jnp.zeros(count, dtype)] * 2)
-        picks = censored[:, None] & (order[:, :width, None] == np.arange(n, dtype=np.int32))
-        table = jnp.stack([lower, upper, mean, 1 / unit, varies.astype(dtype)], 1)
-        low, high, centre, sd, moves = where(picks, table.swapaxes(0, 1)[:, :, None], 0).sum(-1)
-        used = picks.any(-1)
-        shift, rest = _conditional(rho, whitener, white, picks.astype(dtype))
-        sd = where(used, sd * moves, 1)
-        boxes = {
-            "lower": where(used, low, -np.inf),
-            "upper": where(used, high, np.inf),
-            "mean": centre + sd * shift,
-            "cov": rest * (spread * sd)[..., None] * sd[:, None],
-        }
-        return _log_chance(options, key, boxes | given)
-
-    branches = [functools.partial(chance, width) for width in widths]
-    if len(widths) == 1:
-        value, error = branches[0]()
+    setting: _Setting, key: Array, boxes: Boxes, pattern: Pattern, done: _Done
+) -> tuple[Estimate[jax.Array], jax.Array]:
+    """Also whether the measured values of each row have a density."""
+    given = setting, key, boxes.in_type(setting.options.dtype), pattern, done
+    branches = [functools.partial(_of_width, *given, width) for width in setting.widths]
+    if len(branches) == 1:
+        found = branches[0]()
     else:
-        many = max_over_batch((censored.sum(1) > widths[0]).any().astype(np.int32))
-        value, error = switch(many, branches)
-    spoilt = where(sound, 1, np.nan).astype(dtype)
-    return Estimate(*((a * spoilt).reshape(shape[:-1]) for a in (density + value, error)))
+        many = (pattern.censored.sum(1) > setting.widths[0]).any()
+        found = switch(max_over_batch(many.astype(np.int32)), branches)
+    return jax.tree.map(lambda leaf: leaf.reshape(setting.shape[:-1]), found)
+
+
+def _refuse(bad: np.ndarray, regular: np.ndarray, roundings: Roundings) -> None:
+    """Raises for the first row that is `bad`."""
+    index = np.argwhere(bad)[0].tolist()
+    in_type = "float32" if roundings.cov >= SINGLE else "float64"
+    more_digits = " Or pass `cov` in float64, with `jax_enable_x64`." * (
+        roundings.result >= SINGLE or in_type == "float32"
+    )
+    if not regular[tuple(index)]:
+        raise ValueError(
+            f"`cov` is singular in {in_type} on the variables observed at index {index}, or so "
+            "nearly that rounding would decide their density. Write a redundant one as missing, "
+            f"or add the measurements' own variance to the diagonal.{more_digits}"
+        )
+    raise ValueError(
+        f"`cov` leaves a censored value at index {index} so little variance, given the others, "
+        "that rounding would decide its probability. Write it as missing, or add the "
+        f"measurements' own variance to the diagonal.{more_digits}"
+    )
 
 
 @public
@@ -173,7 +241,8 @@ def log_likelihood(
 
     Args:
         lower, upper: Shape `(..., n)`. Equal limits are a measured value, and give a density. An
-            interval is censored, and gives a probability. `-inf` to `inf` is missing.
+            interval is censored, and gives a probability. `-inf` to `inf` is missing. Limits of
+            two float types are compared in the coarser.
         mean: Shape `(..., n)`.
         cov: Shape `(..., n, n)`.
         df: Degrees of freedom for Student's t, as in `log_cdf`. By default the rows are normal.
@@ -185,8 +254,9 @@ def log_likelihood(
         An `Estimate` of shape `(...)`. A row with an empty interval gives `-inf`.
 
     Raises:
-        ValueError: An argument is malformed, or a row's measured values have a singular
-            covariance. Traced values cannot raise, and give NaN in the rows that they reach.
+        ValueError: An argument is malformed, or `cov` is so near to singular that its rounding
+            would decide a row's likelihood. Traced values cannot raise, and give NaN in the rows
+            that they reach.
 
     Example:
         >>> import numpy as np, jax_lin_ess as le
@@ -201,15 +271,15 @@ def log_likelihood(
                 "as -inf in `lower` and inf in `upper`."
             )
     vectors = {"lower": lower, "upper": upper, "mean": mean}
-    shape, options, key, arrays = read(vectors, cov, df, key, num_draws)
-    limits = without_tangents((arrays["lower"], arrays["upper"]))
-    pattern = _pattern(*(fetched(limits) if is_concrete(limits) else limits), shape)
-    options = options._replace(dependent=True)
-    found = _log_likelihood(shape, options, _widths(pattern.censored), key, arrays, pattern)
-    if is_concrete(arrays, found) and (bad := np.isnan(found.value)).any():
-        raise ValueError(
-            f"`cov` is singular in {options.dtype} on the variables observed at index "
-            f"{np.argwhere(bad)[0].tolist()}, so they have no density. Write a redundant one as "
-            "missing, or add the measurements' own variance to the diagonal."
-        )
+    call = read(vectors, cov, df, key, num_draws)
+    dtype = call.options.dtype
+    if not math.prod(call.shape):
+        return Estimate(*[jnp.zeros(call.shape[:-1], dtype)] * 2)
+    pattern = _pattern(*fetched(without_tangents((call.lower, call.upper))), call.shape, dtype)
+    setting, done = _set_up(call, pattern)
+    found, regular = _log_likelihood(
+        setting, call.key, *rounded((call.boxes, pattern, done), dtype)
+    )
+    if is_concrete(call.boxes, found) and (bad := np.isnan(found.value)).any():
+        _refuse(bad, np.asarray(regular), setting.roundings)
     return found

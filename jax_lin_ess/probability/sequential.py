@@ -53,6 +53,7 @@ class Method(NamedTuple):
     dependent: bool = True  # the rows may be dependent, or nearly so
     turning: bool = False  # dependent rows may be differentiated apart
     relative: bool = False  # the integral is wanted, and not its share of the whole
+    thin: bool = False  # a side of a box may be thinner than the rounding of its ends
 
 
 class Integrand(NamedTuple):

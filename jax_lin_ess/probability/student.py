@@ -1,8 +1,11 @@
 """Student's t, as a normal whose limits are multiplied by a random scale `sqrt(chi^2 / df)`.
 
-The integral over the log of the scale is a trapezoidal rule, on nodes that spread out as a `sinh`
-from the integrand's peak. Each node is a normal box. All nodes have the same random numbers, so the
-integrand is smooth, and neither the value nor a derivative depends on where they lie.
+The integral over the log of the scale is a trapezoidal rule, on the nodes of `scale_nodes.py`. Each
+node is a normal box. All nodes have the same random numbers, so the integrand is smooth, and
+neither the value nor a derivative depends on where they lie.
+
+A limit may be any finite number, and the scale as small as one over it. So where either is out of
+the float type's range, they are multiplied by way of their logarithms.
 """
 
 import functools
@@ -13,29 +16,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, select, shared, take, where
+from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, select, take, where
 from jax_lin_ess._numerics.loops import anywhere, iterate
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI, polynomial
 from jax_lin_ess._numerics.tasks import Tasks, run_tasks
 from jax_lin_ess._numerics.tracing import without_tangents
-from jax_lin_ess._numerics.truncated import FAR, nearest
-from jax_lin_ess.probability.box import Box, as_batch, log_boxes
+from jax_lin_ess.probability.box import as_batch, at_least, box_of, log_boxes
 from jax_lin_ess.probability.integral import Limits
 from jax_lin_ess.probability.lattice import Mean, member_keys
 from jax_lin_ess.probability.near_one import depths_of, with_rounding
+from jax_lin_ess.probability.offsets import Length, Offsets
 from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
+from jax_lin_ess.probability.scale_nodes import Nodes, indices_for, nodes_for
 from jax_lin_ess.probability.sequential import Method
 from jax_lin_ess.probability.sites import search
 
 DROP, DROP_OF_QUADRATURE, DROP_OF_ONE = 12, 20, 45
 """The log of one over the rule's error: where the boxes have random errors, where they come from
 quadrature, and where they have one variable in float64."""
-
-SPACING, REACH = 2.6, (-16, 5)
-"""Of the argument of the `sinh`: its step times that drop, and ends that serve `df >= 1e-4`."""
-
-CORE = 2.2
-"""The nodes are about even over so many of the peak's least possible standard deviations."""
 
 SELDOM_LEFT = 0.9
 """If a bound on the chance of leaving the box is under this, that chance is what is integrated."""
@@ -62,11 +60,13 @@ def _stirling_error(a: Array) -> Array:
     return where(is_large, inverse * polynomial(inverse**2, series), direct)
 
 
-def log_kernel(df: Array, count: Array, square: Array) -> Array:
-    """What stands for the normal's `-square / 2` in the log density of `count` variables."""
+def log_kernel(df: Array, count: Array, square: Array, log_unit: Array) -> Array:
+    """What stands for the normal's `-r^2 / 2` in the log density of `count` variables, where the
+    Mahalanobis distance is `r = sqrt(square) * exp(log_unit)`."""
     a, b = df / 2, (df + count) / 2
     constant = (b - 0.5) * jnp.log1p(count / df) - count / 2
-    return constant + (_stirling_error(b) - _stirling_error(a)) - b * jnp.log1p(square / df)
+    log_base = 2 * log_unit + jnp.log1p(square / df + jnp.expm1(-2 * log_unit))  # of 1 + r^2 / df
+    return constant + (_stirling_error(b) - _stirling_error(a)) - b * log_base
 
 
 def _curve(x: Array) -> Array:
@@ -74,13 +74,6 @@ def _curve(x: Array) -> Array:
     near = where(abs(x) < 0.5, x, 0)
     series = near**2 * polynomial(near, [1 / math.factorial(i) for i in range(2, 16)])
     return where(abs(x) < 0.5, series, jnp.exp(x) - 1 - x)
-
-
-def _scaled(boxes: Box, widths: Array, scale: Array) -> tuple[Box, Array]:
-    low, high, widths = (
-        where(abs(a) < FAR, a * scale, a).clip(-FAR, FAR) for a in (boxes.low, boxes.high, widths)
-    )
-    return Box(low, high, boxes.correlation), widths
 
 
 class _Probe(NamedTuple):
@@ -93,13 +86,15 @@ class _Probe(NamedTuple):
     busy: Array
 
 
-def _peak(boxes: Box, widths: Array, df: Array, start: Array, wanted: Array) -> _Probe:
+def _peak(offsets: Offsets, rho: Array, df: Array, start: Array, wanted: Array) -> _Probe:
     """A box's log probability has the slope `n - E |z|^2` in the log scale, for standard normals
     `z`. Expectation propagation gives that. The integrand has one peak, by Prekopa's theorem."""
-    n = widths.shape[1]
+    n = rho.shape[-1]
 
     def advance(old: _Probe) -> _Probe:
-        at, integrand = old.next, as_batch(*_scaled(boxes, widths, jnp.exp(old.next)[:, None]))[0]
+        at = old.next
+        boxes, widths, _ = box_of(offsets.times(jnp.exp(at)[:, None], at[:, None]), rho)
+        integrand = as_batch(*at_least(boxes, widths, epsilon(at) ** 0.5)[:2])[0]
         squares = (jax.vmap(search)(integrand.polytope, integrand.sites).change[:, :-1] ** 2).sum(1)
         lost, distance = jnp.maximum(n - squares[:, :-1].sum(1), 0), squares[:, -1]
         rise = lost - distance - df * jnp.expm1(2 * at)
@@ -115,67 +110,76 @@ def _peak(boxes: Box, widths: Array, df: Array, start: Array, wanted: Array) -> 
     return iterate(lambda state: anywhere(state.busy.any()), advance, first, MOST_PROBES)
 
 
-def _offset(step: float, core: Array, node: Array) -> Array:
-    return core * jnp.sinh((node + round(REACH[0] / step)).astype(core.dtype) * step)
-
-
 def _at_node(
     method: Method,
-    step: float,
-    given: tuple[Box, Array, Limits | None, Array, Array, Array],
-    node: Array,
+    first: int,
+    given: tuple[Offsets, Array, Limits | None, Array, Nodes, Array],
+    part: Array,
 ) -> Array:
-    boxes, widths, limits, centre, core, key = given
-    # Further in, the probability is its limit at a scale of zero, to rounding.
-    reach = -math.log(epsilon(core))
-    scale = jnp.exp(centre + _offset(step, core, node).clip(-reach, reach))
-    limits = limits and limits._replace(rates=limits.rates * scale)
-    one = jax.tree.map(lambda leaf: leaf[None], (*_scaled(boxes, widths, scale), limits))
-    return jnp.stack(take(log_boxes(method, one[0], one[1], key, one[2]), 0))
+    """The log probability of the normal box at one scale, its error and its efficiency."""
+    offsets, rho, limits, centre, nodes, key = given
+    reach = -math.log(epsilon(centre))
+    log_scale = centre + jnp.minimum(nodes.at(first + part)[0], reach)
+
+    def scaled(length: Length) -> Length:
+        # Any nearer to zero, a length would leave the probability as it is, to rounding.
+        log_size = without_tangents(length.logarithm())
+        least = jnp.minimum(centre, where(log_size < np.inf, -log_size, 0)) - reach
+        log_factor = jnp.maximum(log_scale, least)
+        return length.times(jnp.exp(log_factor), log_factor)
+
+    box, widths, log_ratio = box_of(Offsets(*map(scaled, offsets)), rho)
+    limits = limits and limits._replace(rates=limits.rates * jnp.exp(log_scale))
+    one = jax.tree.map(lambda leaf: leaf[None], (box, widths, limits))
+    value, error, efficiency = take(log_boxes(method, one[0], one[1], key, one[2]), 0)
+    return jnp.stack([value + log_ratio, error, efficiency])
+
+
+def _log1p_square(log_x: Array, df: Array) -> Array:
+    """`log(1 + x^2 / df)`."""
+    return jnp.logaddexp(0, 2 * log_x - jnp.log(df))
 
 
 def log_student_boxes(
-    method: Method, boxes: Box, widths: Array, key: Array, limits: Limits | None, df: Array
+    method: Method, offsets: Offsets, rho: Array, key: Array, limits: Limits | None, df: Array
 ) -> Mean:
-    """`log_boxes` for a t with `df <= normal_df` for each member."""
-    (count, n), dtype = widths.shape, widths.dtype
+    """`log_boxes` for a t with `df <= normal_df` for each member, and `offsets` in standard
+    units."""
+    (count, n), dtype = offsets.low.value.shape, df.dtype
     drop = DROP_OF_ONE if n == 1 else DROP_OF_QUADRATURE if n <= MOST_DIMENSIONS else DROP
     drop = drop if dtype == np.float64 else min(drop, DROP_OF_QUADRATURE)
-    step, boxes = (
-        SPACING / drop,
-        boxes._replace(correlation=jnp.broadcast_to(boxes.correlation, (count, n, n))),
-    )
-    fixed, fixed_widths, nu = without_tangents((boxes, widths, df))
-    normal, depths = nu >= normal_df(nu), depths_of(fixed.low, fixed.high)
+    rho = jnp.broadcast_to(rho, (count, n, n))
+    fixed, fixed_rho, nu = without_tangents((offsets, rho, df))
+    normal, depths = nu >= normal_df(nu), depths_of(fixed.low.value, fixed.high.value)
+    log_depths = depths_of(-fixed.low.logarithm(), fixed.high.logarithm())  # of their sizes
+    bounded = (log_depths < np.inf).any(1)
 
     # Few degrees of freedom leave the peak flat on one side. Its other side is then the centre.
-    chances = jnp.exp(-nu[:, None] / 2 * jnp.log1p(depths**2 / nu[:, None])) / 2
-    leaving = where(depths < FAR, where(depths > 0, chances, 1), 0).sum(1) < SELDOM_LEFT
-    distance = where(leaving, depths.min(1), abs(nearest(fixed.low, fixed.high)).max(1))
+    chances = jnp.exp(-nu[:, None] / 2 * _log1p_square(log_depths, nu[:, None])) / 2
+    leaving = where(depths > 0, chances, 1).sum(1) < SELDOM_LEFT
+    log_distance = where(leaving, log_depths.min(1), where(depths < 0, log_depths, -np.inf).max(1))
     firm = jnp.maximum(nu, 1)
-    start = where(normal, 0, -jnp.log1p(distance**2 / firm) / 2)
-    centre, slope, *_ = _peak(fixed, fixed_widths, firm, start, ~leaving & ~normal)
+    start = where(normal | ~bounded, 0, -_log1p_square(log_distance, firm) / 2)
+    centre, slope, *_ = _peak(fixed, fixed_rho, firm, start, ~leaving & ~normal)
 
-    nodes = shared(np.arange(round((REACH[1] - REACH[0]) / step) + 1, dtype=np.int32))
-    core, sinh = CORE / jnp.sqrt(2 * (df + n)), _offset(step, jnp.ones((), dtype), nodes)
-    log_stretch = jnp.log1p(sinh**2) / 2
+    nodes, indices = nodes_for(df, n, centre[:, None] + log_depths, drop), indices_for(drop)
+    from_centre, log_spacing = jax.vmap(lambda own: own.at(indices))(nodes)
 
     # The log probability is concave in the scale, so its tangent bounds the integrand.
-    x, twice = jnp.minimum(without_tangents(core)[:, None] * sinh, 30), 2 * centre[:, None]
-    bound = slope[:, None] * jnp.expm1(x) + log_stretch
+    x, twice = jnp.minimum(without_tangents(from_centre), 30), 2 * centre[:, None]
+    bound = slope[:, None] * jnp.expm1(x) + without_tangents(log_spacing)
     bound -= nu[:, None] * (jnp.expm1(twice) * x + jnp.exp(twice) * _curve(2 * x) / 2)
     wanted = bound > -drop - where(leaving, math.log(20 * n), 0 * nu)[:, None]
-    wanted = where(normal[:, None], sinh == 0, wanted) & (depths < FAR).any(1, keepdims=True)
+    wanted = where(normal[:, None], indices == 0, wanted) & bounded[:, None]
 
-    tasks = Tasks(
-        functools.partial(_at_node, method, step), len(Mean._fields), len(nodes), 8 * n**2
-    )
-    found = run_tasks(tasks, (boxes, widths, limits, centre, core, member_keys(key, count)), wanted)
+    at_node = functools.partial(_at_node, method, int(indices[0]))
+    tasks = Tasks(at_node, len(Mean._fields), len(indices), 8 * n**2)
+    found = run_tasks(tasks, (offsets, rho, limits, centre, nodes, member_keys(key, count)), wanted)
     logs, (errors, efficiencies) = found[..., 0], without_tangents((found[..., 1], found[..., 2]))
 
-    peak_density = jnp.log(step * core * jnp.sqrt(2 * df)) - LOG_ROOT_TWO_PI
-    log_scales = centre[:, None] + where(wanted, core[:, None] * sinh, 0)
-    log_weights = log_stretch - df[:, None] / 2 * _curve(2 * log_scales)
+    peak_density = jnp.log(nodes.step * nodes.core * jnp.sqrt(2 * df)) - LOG_ROOT_TWO_PI
+    log_scales = centre[:, None] + where(wanted, from_centre, 0)
+    log_weights = log_spacing - df[:, None] / 2 * _curve(2 * log_scales)
     log_weights += where(normal, 0, peak_density - _stirling_error(df / 2))[:, None]
     log_weights = where(wanted, log_weights + where(leaving[:, None], 0, logs), -np.inf)
     greatest = jnp.maximum(without_tangents(log_weights).max(1), -HUGE)
@@ -186,7 +190,7 @@ def log_student_boxes(
     value = where(leaving, jnp.log1p(-left), greatest + jnp.log(where(leaving, 1, total)))
 
     weights, terms, total, left = without_tangents((weights, terms, total, left))
-    coarse = where(normal | (total == 0), 0, abs(terms @ (-1) ** nodes.astype(dtype)) / total)
+    coarse = where(normal | (total == 0), 0, abs(terms @ (-1) ** indices.astype(dtype)) / total)
     factor = CONVERGED * (1 + (HEAVY / nu) ** 2)
     of_rule = (coarse * jnp.minimum(factor * coarse, 1) + math.exp(-drop)) * total
     of_boxes = (where(leaving[:, None], weights - terms, weights) * errors).sum(1)
