@@ -3,14 +3,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
+FLOORS_VENV ?= .venv-floors
 NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST_OPTIONS = -q -n auto --maxprocesses 4 --dist worksteal
+PYTEST = $(BIN)/python -m pytest $(PYTEST_OPTIONS)
+FLOORS_TESTS ?= $(addprefix tests/,interop released test_distribution.py numpyro/test_contract.py \
+	prepare/test_cases.py probability/test_likelihood.py \
+	$(addprefix sparse/test_,equalities.py fields.py rows.py totals.py))
 BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform tour models costs) \
 	$(addprefix probability.,mass probit jobs tobit) $(addprefix large.,fields equalities scale) \
 	correctness.soak
 
-.PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-all lint notebooks benchmarks
+.PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-floors test-all lint \
+	notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -37,6 +43,10 @@ test-all: $(VENV)/.has-test
 test-compiler: $(VENV)/.has-test
 	env -u XLA_FLAGS $(PYTEST) -m truth --default-compiler
 
+# A part of the tests, on the least versions that pyproject.toml allows. It needs Python 3.11 or 3.12.
+test-floors: $(FLOORS_VENV)/.ready
+	$(FLOORS_VENV)/bin/python -m pytest $(PYTEST_OPTIONS) -m "not slow" $(FLOORS_TESTS)
+
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -62,6 +72,14 @@ benchmarks: $(VENV)/.has-benchmarks
 $(GPU_VENV)/.ready: benchmarks/gpu/requirements.txt
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/python -m pip install -q -r $<
+	touch $@
+
+# Each "name>=version" of pyproject.toml becomes the constraint name==version.
+$(FLOORS_VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(FLOORS_VENV)
+	grep -v '^requires' $< | grep -oE '"[a-z]+>=[0-9.]+"' | tr -d '"' | sed 's/>=/==/' >$(FLOORS_VENV)/floors.txt
+	$(FLOORS_VENV)/bin/python -m pip install -q -c $(FLOORS_VENV)/floors.txt \
+		-e ".[arviz,numpyro,plot]" hypothesis pytest pytest-xdist scikit-learn
 	touch $@
 
 $(VENV)/.installed: pyproject.toml
