@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, epsilon, jit, namespace, rsqrt, shared, where
+from jax_lin_ess._numerics.arrays import HUGE, Array, epsilon, jit, namespace, rsqrt, shared, where
 from jax_lin_ess._numerics.devices import public
 from jax_lin_ess._numerics.linalg import cholesky, diagonal, identity, jitter_for
 from jax_lin_ess._numerics.random import raw_key
@@ -51,6 +51,7 @@ class Options(NamedTuple):
     dependent: bool  # as in `Method`
     moving_cov: bool
     thin: bool  # as in `Method`
+    heavy: bool  # a `df` may be under one
 
     def method(self, n: int) -> Method:
         default = min(max(DRAWS_A_VARIABLE * n, LEAST_DRAWS), MOST_DEFAULT_DRAWS)
@@ -87,6 +88,7 @@ class Call(NamedTuple):
     boxes: Boxes  # what is known is still in NumPy, and has not been rounded
     lower: Array  # in the type that it came in
     upper: Array
+    log_factors: Array | None  # by which the variables of `boxes` were multiplied, if any was
 
 
 def _with_integers(value: Numbers, floats: Array) -> Array:
@@ -172,6 +174,24 @@ def _check_covariance(cov: Array, dtype: np.dtype) -> bool:
     return not regular
 
 
+def _in_range(boxes: Boxes, dtype: np.dtype) -> tuple[Boxes, Array | None]:
+    """`boxes` in units in which `dtype` holds each known variance, as float32 does not for a mass
+    in kilograms. Also the logs of the factors, unless all are one."""
+    if not is_concrete(boxes.cov) or boxes.cov.dtype.itemsize <= dtype.itemsize:
+        return boxes, None
+    variances = diagonal(boxes.cov)
+    extreme = (variances > HUGE) | ((variances > 0) & (variances < 1 / HUGE))
+    if not extreme.any():
+        return boxes, None
+    factors = rsqrt(where(extreme, variances, 1))
+    log_factors = shared(np.log(factors))
+    with np.errstate(all="ignore"):
+        offsets = boxes.offsets.times(factors, log_factors)
+    cov = boxes.cov * factors[..., None] * factors[..., None, :]
+    limits = boxes.limits and boxes.limits._replace(rates=factors)
+    return Boxes(offsets, cov, boxes.df, limits), log_factors
+
+
 def read(
     vectors: dict[str, Numbers],
     cov: Numbers,
@@ -190,17 +210,18 @@ def read(
     check_key(key)
     lower, upper, known = arrays["lower"], arrays["upper"], is_concrete(arrays["cov"])
     offsets = offsets_of(lower, upper, arrays["mean"], dtype, far="df" in arrays)
+    limits = None if is_concrete(lower, upper) else TracedLimits(lower, upper, shared(np.ones(())))
+    boxes, log_factors = _in_range(Boxes(offsets, arrays["cov"], arrays.get("df"), limits), dtype)
     widths = offsets.width.value
     options = Options(
         dtype,
         None if num_draws is None else as_effort(num_draws),
-        dependent=not known or _check_covariance(fetched(arrays["cov"]), dtype),
+        dependent=not known or _check_covariance(fetched(boxes.cov), dtype),
         moving_cov=not known,
         thin=not is_concrete(widths) or bool(((widths > 0) & (widths < np.inf)).any()),
+        heavy=boxes.df is not None and (not is_concrete(boxes.df) or bool((boxes.df < 1).any())),
     )
-    limits = None if is_concrete(lower, upper) else TracedLimits(lower, upper, shared(np.ones(())))
-    boxes = Boxes(offsets, arrays["cov"], arrays.get("df"), limits)
-    return Call(shape, options, key, boxes, lower, upper)
+    return Call(shape, options, key, boxes, lower, upper, log_factors)
 
 
 def as_rows(tree: T, shape: tuple[int, ...]) -> T:
@@ -255,7 +276,9 @@ def estimate_boxes(
         value, error, efficiency = log_boxes(method, box, widths, key, limits)
         value += log_ratio
     else:
-        value, error, efficiency = log_student_boxes(method, offsets, rho, key, limits, df)
+        value, error, efficiency = log_student_boxes(
+            method, offsets, rho, key, limits, df, options.heavy
+        )
 
     empty, spoilt = (
         empty.any(-1) | (efficiency == 0),

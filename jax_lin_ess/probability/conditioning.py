@@ -32,13 +32,10 @@ from jax_lin_ess.probability.offsets import Length, Offsets
 
 MOST_ROUNDING, ROUNDING_A_VALUE = 0.1, 1e-3
 """The relative errors of the measured values' conditional variances may add up to the first, or in
-a long row to the second for each value. The error in the log density is typically a third of it."""
+a long row to the second for each value. The log density errs by about as much, or less."""
 
 DOUBTFUL = 0.03
 """A censored variable's conditional variance is in doubt if its rounding is over this share."""
-
-JITTER = 1
-"""Roundings that are added to each conditional variance, to keep their matrix semi-definite."""
 
 ZERO = 4
 """A conditional variance of under so many roundings is taken for zero."""
@@ -69,10 +66,10 @@ class Roundings(NamedTuple):
 
 
 class Doubts(NamedTuple):
-    """Combinations of the censored variables, of which some have a variance that is in doubt."""
+    """Linear combinations of the censored variables, and what is known of their variances."""
 
     weights: Array  # (rows, combinations, width), which give each a variance of at most one
-    doubtful: Array  # (rows, combinations)
+    doubtful: Array  # (rows, combinations): rounding is a large share of the variance
     zero: Array  # the variance may be zero
     exact: Array  # it came out as zero exactly
 
@@ -169,7 +166,7 @@ def regression(
     rest = (rest + rest.mT) / 2 + eye * unused[..., None]
     zero = diagonal(without_tangents(rest)) < ZERO * roundings.cov * sizes
     doubts = _doubts(without_tangents(rest), sizes, zero, roundings)
-    rest += eye * (JITTER * roundings.cov * sizes)[..., None]
+    rest += eye * (roundings.cov * sizes)[..., None]  # one rounding keeps it semi-definite
     certain = zero | (picks & ~varies[:, None]).any(-1)
     rest = where(certain[:, None] | certain[..., None], 0, rest)
     return Regression(unit, whitener, log_constant, regular, gain, rest, doubts)
@@ -198,8 +195,9 @@ def conditioned(
     return Conditioned((white**2).sum(1), log_unit[:, 0], own, valid)
 
 
-def is_decided(doubts: Doubts, offsets: Offsets, cov: Array) -> Array:
-    """For each row, whether the probability of its box is free of the variances in doubt.
+def verdicts(doubts: Doubts, offsets: Offsets, cov: Array) -> tuple[Array, Array]:
+    """For each row, whether its box is impossible, and whether its probability is free of the
+    variances in doubt.
 
     Over the box, a combination ranges from `least` to `most`. Its variance does not matter if that
     range reaches well past zero on both sides. If the range lies well to one side of zero, a
@@ -217,4 +215,5 @@ def is_decided(doubts: Doubts, offsets: Offsets, cov: Array) -> Array:
     below, above = ((end > CLEAR) | (doubts.exact & (end == 0)) for end in (-least, most))
     inside = below & above
     outside = (least > CLEAR) | (most < -CLEAR)
-    return (~doubts.doubtful | inside | (doubts.zero & outside)).all(1)
+    impossible = (doubts.zero & outside).any(1)
+    return impossible, impossible | (~doubts.doubtful | inside).all(1)

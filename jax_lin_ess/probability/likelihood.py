@@ -35,8 +35,8 @@ from jax_lin_ess.probability.conditioning import (
     Roundings,
     censored_part,
     conditioned,
-    is_decided,
     regression,
+    verdicts,
     whiteners,
 )
 from jax_lin_ess.probability.offsets import difference, rounded
@@ -152,7 +152,7 @@ def _log_chance(options: Options, key: Array, boxes: Boxes) -> Estimate[jax.Arra
         single &= jnp.minimum(offsets.low.logarithm(), offsets.high.logarithm())[:, 1:2] == np.inf
 
     def of_rows(wanted: Array, size: int) -> Estimate[jax.Array]:
-        own, limits = take((offsets.unless(~wanted), boxes.limits), np.s_[:, :size])
+        own, limits = jax.tree.map(lambda a: a[:, :size], (offsets.unless(~wanted), boxes.limits))
         first = Boxes(own, boxes.cov[:, :size, :size], boxes.df, limits)
         return estimate_boxes((count, size), options, key, first)
 
@@ -180,10 +180,13 @@ def _of_width(
 
     value, error = kernel + fit.log_constant, jnp.zeros_like(square)
     if width:
-        limits = boxes.limits and as_rows(boxes.limits, shape)._replace(rates=rates)
+        limits = as_rows(boxes.limits, shape)
+        limits = limits and limits._replace(rates=limits.rates * rates)
         limits = jax.tree.map(lambda a: censored_part(a, pattern, width), limits)
         chance, error = _log_chance(setting.options, key, Boxes(offsets, fit.cov, df, limits))
-        value, valid = value + chance, valid & is_decided(fit.doubts, offsets, fit.cov)
+        impossible, decided = verdicts(fit.doubts, offsets, fit.cov)
+        value, error = value + where(impossible, -np.inf, chance), where(impossible, 0, error)
+        valid &= decided
     spoilt = where(valid & fit.regular, 1, np.nan).astype(dtype)
     return Estimate(value * spoilt, error * spoilt), fit.regular
 
@@ -207,8 +210,10 @@ def _refuse(bad: np.ndarray, regular: np.ndarray, roundings: Roundings) -> None:
     """Raises for the first row that is `bad`."""
     index = np.argwhere(bad)[0].tolist()
     in_type = "float32" if roundings.cov >= SINGLE else "float64"
-    more_digits = " Or pass `cov` in float64, with `jax_enable_x64`." * (
-        roundings.result >= SINGLE or in_type == "float32"
+    more_digits = (
+        " Or compute `cov` in float64, and set `jax_enable_x64`."
+        if max(roundings) >= SINGLE
+        else ""
     )
     if not regular[tuple(index)]:
         raise ValueError(
@@ -282,4 +287,7 @@ def log_likelihood(
     )
     if is_concrete(call.boxes, found) and (bad := np.isnan(found.value)).any():
         _refuse(bad, np.asarray(regular), setting.roundings)
-    return found
+    if call.log_factors is None:
+        return found
+    log_jacobian = where(pattern.observed.reshape(call.shape), call.log_factors, 0).sum(-1)
+    return found._replace(value=found.value + log_jacobian.astype(dtype))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, is_floating, jit, namespace, shared, where
+from jax_lin_ess._numerics.arrays import Array, is_floating, jit, namespace, where
 from jax_lin_ess._numerics.tracing import is_concrete, or_numpy
 
 T = TypeVar("T")
@@ -151,15 +151,15 @@ def _traced_difference(
 
 @np.errstate(all="ignore")
 def difference(first: Array, second: Array, dtype: np.dtype, with_log: bool = False) -> Length:
-    """`first - second`, for floats or integers. It is in NumPy's float64 if both are known, and
+    """`first - second`, for floats or integers. It is in float64 if both are NumPy's, and
     otherwise in `dtype` or in the wider type of a traced one."""
     if is_concrete(first, second):
-        terms = [_as_sum(shared(np.asarray(a)), np.dtype(np.float64)) for a in (first, second)]
-        return _subtract(*terms, with_log)
+        double = np.dtype(np.float64)
+        return _subtract(_as_sum(first, double), _as_sum(second, double), with_log)
     if any(a.dtype.itemsize == 8 for a in (first, second) if not is_concrete(a)):
         dtype = np.dtype(np.float64)
-    given = [_known_as_sum(a, dtype) if is_concrete(a) else a for a in (first, second)]
-    return _traced_difference(*given, dtype, with_log)
+    left, right = (_known_as_sum(a, dtype) if is_concrete(a) else a for a in (first, second))
+    return _traced_difference(left, right, dtype, with_log)
 
 
 def offsets_of(lower: Array, upper: Array, mean: Array, dtype: np.dtype, far: bool) -> Offsets:

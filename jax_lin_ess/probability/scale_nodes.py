@@ -24,8 +24,8 @@ from jax_lin_ess._numerics.tracing import without_tangents
 SPACING = 2.6
 """The step in `t`, times the log of one over the rule's error."""
 
-FIRST, LAST = -16, 5
-"""The ends of `t`. They serve `df >= 1e-4`."""
+FIRST, FIRST_IF_HEAVY, LAST = -9, -20, 5
+"""The ends of `t`. The first serves `df >= 1`, and the second `df >= 1e-6`."""
 
 CORE = 2.2
 """The nodes are about even over so many of the peak's least possible standard deviations."""
@@ -38,35 +38,47 @@ MOST_SPAN = 40
 out, which keeps the step within about three times its usual length."""
 
 
+class Gaps(NamedTuple):
+    sizes: Array  # L
+    middles: Array  # m
+    span: Array
+
+
 class Nodes(NamedTuple):
     """Of one integral, in the symbols above."""
 
     core: Array
     step: Array  # in `t`
-    span: Array
-    gaps: Array
-    middles: Array
+    gaps: Gaps | None
 
     def at(self, index: Array) -> tuple[Array, Array]:
         """`x` and `log(x' / core)`, at `t = index * step`."""
         t = jnp.minimum(index.astype(self.step.dtype) * self.step, 2 * LAST)
-        right, left = jnp.exp(t) / 2, jnp.exp(-t - self.span) / 2
-        crossed = jax.nn.sigmoid(self.middles - t[..., None])
-        x = self.core * (right - left) - (self.gaps * crossed).sum(-1)
-        of_gaps = (self.gaps * crossed * (1 - crossed)).sum(-1)
-        return x, jnp.log(right + left + of_gaps / self.core)
+        right, left = jnp.exp(t) / 2, jnp.exp(-t - (self.gaps.span if self.gaps else 0)) / 2
+        x, spacing = self.core * (right - left), right + left
+        if self.gaps:
+            crossed = jax.nn.sigmoid(self.gaps.middles - t[..., None])
+            x -= (self.gaps.sizes * crossed).sum(-1)
+            spacing += (self.gaps.sizes * crossed * (1 - crossed)).sum(-1) / self.core
+        return x, jnp.log(spacing)
 
 
-def indices_for(drop: int) -> Array:
-    """Of the nodes of a rule whose relative error is `exp(-drop)`."""
-    first, last = (round(end * drop / SPACING) for end in (FIRST, LAST))
+def indices_for(drop: int, heavy: bool) -> Array:
+    """Of the nodes of a rule whose relative error is `exp(-drop)`. Unless `heavy`, no `df` is
+    under one."""
+    first, last = (
+        round(end * drop / SPACING) for end in (FIRST_IF_HEAVY if heavy else FIRST, LAST)
+    )
     return shared(np.arange(first, last + 1, dtype=np.int32))
 
 
-def nodes_for(df: Array, n: int, distances: Array, drop: int) -> Nodes:
+def nodes_for(df: Array, n: int, distances: Array | None, drop: int) -> Nodes:
     """For a batch of boxes of `n` variables. Each limit makes a step in the integrand, at one of
-    the `distances` below the peak. The weight there is about `exp(-df * distance)`."""
+    the `distances` below the peak. The weight there is about `exp(-df * distance)`. They may be
+    None if no `df` is under one."""
     core = CORE / jnp.sqrt(2 * (df + n))
+    if distances is None:
+        return Nodes(core, jnp.full_like(core, SPACING / drop), None)
     nu, unit = without_tangents((df[:, None], core[:, None]))
     matters = (nu < 1) & (distances > NEAR_PEAK) & (nu * distances < drop)
     gaps = jnp.diff(jnp.sort(where(matters, distances, 0)), prepend=0)
@@ -77,5 +89,7 @@ def nodes_for(df: Array, n: int, distances: Array, drop: int) -> Nodes:
 
     # Past the last gap, the nodes go on until the weight has died away.
     needed = span + jnp.log(4 * drop / (nu * unit))[:, 0]
-    stretch = where(span > 0, jnp.maximum(needed / -FIRST, 1), 1)
-    return Nodes(core, stretch * SPACING / drop, span, where(kept, gaps, 0), lengths / 2 - ends)
+    stretch = where(span > 0, jnp.maximum(needed / -FIRST_IF_HEAVY, 1), 1)
+    return Nodes(
+        core, stretch * SPACING / drop, Gaps(where(kept, gaps, 0), lengths / 2 - ends, span)
+    )

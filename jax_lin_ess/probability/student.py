@@ -141,17 +141,23 @@ def _log1p_square(log_x: Array, df: Array) -> Array:
 
 
 def log_student_boxes(
-    method: Method, offsets: Offsets, rho: Array, key: Array, limits: Limits | None, df: Array
+    method: Method,
+    offsets: Offsets,
+    rho: Array,
+    key: Array,
+    limits: Limits | None,
+    df: Array,
+    heavy: bool,
 ) -> Mean:
     """`log_boxes` for a t with `df <= normal_df` for each member, and `offsets` in standard
-    units."""
+    units. Unless `heavy`, no `df` is under one."""
     (count, n), dtype = offsets.low.value.shape, df.dtype
     drop = DROP_OF_ONE if n == 1 else DROP_OF_QUADRATURE if n <= MOST_DIMENSIONS else DROP
     drop = drop if dtype == np.float64 else min(drop, DROP_OF_QUADRATURE)
     rho = jnp.broadcast_to(rho, (count, n, n))
     fixed, fixed_rho, nu = without_tangents((offsets, rho, df))
     normal, depths = nu >= normal_df(nu), depths_of(fixed.low.value, fixed.high.value)
-    log_depths = depths_of(-fixed.low.logarithm(), fixed.high.logarithm())  # of their sizes
+    log_depths = jnp.stack([fixed.low.logarithm(), fixed.high.logarithm()], -1).reshape(count, -1)
     bounded = (log_depths < np.inf).any(1)
 
     # Few degrees of freedom leave the peak flat on one side. Its other side is then the centre.
@@ -162,7 +168,8 @@ def log_student_boxes(
     start = where(normal | ~bounded, 0, -_log1p_square(log_distance, firm) / 2)
     centre, slope, *_ = _peak(fixed, fixed_rho, firm, start, ~leaving & ~normal)
 
-    nodes, indices = nodes_for(df, n, centre[:, None] + log_depths, drop), indices_for(drop)
+    distances = centre[:, None] + log_depths if heavy else None
+    nodes, indices = nodes_for(df, n, distances, drop), indices_for(drop, heavy)
     from_centre, log_spacing = jax.vmap(lambda own: own.at(indices))(nodes)
 
     # The log probability is concave in the scale, so its tangent bounds the integrand.

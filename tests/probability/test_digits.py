@@ -27,7 +27,7 @@ def log_likelihoods(law):
 
 
 @pytest.mark.parametrize("df", quick_and_slow([None], [3.0]))
-@pytest.mark.parametrize("traced", quick_and_slow(["", "mean", "cov"], []))
+@pytest.mark.parametrize("traced", ["", "mean", "cov"])
 def test_unix_times(traced, df):
     truth = log_likelihoods(stats.t(df or INF, scale=10))
     known = {"mean": NOW, "cov": np.array([[100.0]])}  # float32 holds this mean exactly
@@ -41,6 +41,13 @@ def test_unix_times(traced, df):
     np.testing.assert_allclose(cdf, np.where((LOWER == UPPER)[:, 0], -INF, truth), atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_a_variance_may_be_out_of_the_range_of_float32(unit):
+    truth = log_likelihoods(stats.norm(scale=10)) - np.log(unit) * (LOWER == UPPER)[:, 0]
+    value = le.log_likelihood(unit * LOWER, unit * UPPER, 0, [[100 * unit**2]]).value
+    np.testing.assert_allclose(value, truth, atol=1e-4)
+
+
 def test_integers_keep_their_digits():
     seconds, nanoseconds = np.array([1_700_000_021], np.int32), np.array([17 * 10**17 + 21])
     value = jax.jit(lambda t: le.log_likelihood(t, t, NOW + 1, [[100.0]]).value)(seconds)
@@ -51,8 +58,8 @@ def test_integers_keep_their_digits():
 
 @pytest.mark.parametrize("traced", [False, True])
 def test_limits_that_agree_in_the_coarser_type_are_a_measured_value(traced):
-    y, mean = np.array([[0.3, NOW + 21.3], [0.7, NOW - 8]]), np.array([0, NOW])
-    cov = np.diag([1.0, 100])
+    y, mean = np.array([[0.3], [0.7], [NOW + 21.3]]), np.array([[0], [0], [NOW]])
+    cov = np.array([[100.0]])
 
     def either_way(coarse):
         return [
@@ -60,7 +67,7 @@ def test_limits_that_agree_in_the_coarser_type_are_a_measured_value(traced):
         ]
 
     values = (jax.jit(either_way) if traced else either_way)(jnp.asarray(y))
-    np.testing.assert_allclose(values, [stats.multivariate_normal(mean, cov).logpdf(y)] * 2, 1e-5)
+    np.testing.assert_allclose(values, [stats.norm.logpdf(y, mean, 10)[:, 0]] * 2, 1e-5)
 
 
 @pytest.mark.parametrize("n", quick_and_slow([2], [4]))

@@ -56,14 +56,14 @@ def test_it_does_so_beside_a_traced_mean():
 
 
 def test_a_float32_covariance_is_right_or_loud():
-    run, answered = jax.jit(le.log_likelihood), []
+    lower, upper, truth = map(
+        np.array, zip(*(typical_rows(a, 1) for a in COVARIANCES), strict=True)
+    )
     with jax.enable_x64(False):
-        for cov in COVARIANCES:
-            lower, upper, truth = typical_rows(cov, 1)
-            value = np.asarray(run(lower, upper, 0.0, cov).value)
-            assert (np.isnan(value) | (abs(value - truth) < 0.3)).all()
-            answered.append(not np.isnan(value).any())
-        assert answered[0] and answered[4]
+        run = jax.jit(lambda cov: le.log_likelihood(lower, upper, 0, cov[:, None]).value)
+        value = np.asarray(run(np.array(COVARIANCES)))
+        assert (np.isnan(value) | (abs(value - truth) < 0.3)).all()
+        assert not np.isnan(value[[0, 4]]).any()  # these two have the digits
 
         cov = (1e7 + np.eye(2)).astype(np.float32)
         with pytest.raises(ValueError, match=r"`cov` leaves a censored value at index \[0\]"):
