@@ -74,18 +74,18 @@ def _reversible_move(
     """
     chain = chain_keys(raw_key(key), 1, Stream.STEPS)
 
-    def move(bind: Callable[..., Transition]) -> tuple[State, jax.Array]:
-        transition = bind(region, platform)
+    def move(transition: Transition) -> tuple[State, jax.Array]:
         noise = transition.noise(Keys(chain, step=jnp.zeros(1, jnp.uint32)))
         return transition.move(state, take(noise, 0))
 
+    forward = kernel.bind(region, platform)
     if kernel.bind_backward is None:
-        return move(kernel.bind)
+        return move(forward)
+    backward = kernel.bind_backward(region, platform)
     heads = uniform(Keys(chain, step=jnp.ones(1, jnp.uint32)), 1, state.a.dtype)[0, 0, 0] < 0.5
     # Under `vmap`, a `lax.cond` would copy the problem's matrices for each member of the batch.
-    unmoved = state, jnp.zeros(1, bool)
-    forward = only_if(heads, functools.partial(move, kernel.bind), unmoved)
-    return only_if(~heads, functools.partial(move, kernel.bind_backward), forward)
+    result = only_if(heads, lambda: move(forward), otherwise=(state, jnp.zeros(1, bool)))
+    return only_if(~heads, lambda: move(backward), otherwise=result)
 
 
 def _move(

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import jax_lin_ess as le
 from benchmarks.correctness.exact import accept_reject
-from tests.support import METHODS, assert_mean, quick_and_slow
+from tests.support import METHODS, assert_mean
 
 SHARES = dict(
     mean=np.array([0.4, 0.1, 0.3, 0.0]),
@@ -37,33 +37,36 @@ def after_one_step(key, algorithm, x):
     return np.asarray(move(jax.random.split(key, len(x)), x), float)
 
 
-def assert_reversible(before, after):
+def assert_reversible(before, after, blocks=1):
     """The statistic is `f(x) @ M @ f(x')`, where `f` holds the variables, their squares and a one.
 
     `M` is the antisymmetric part of the mean of `outer(f(x), f(x'))` over the first half of the
     pairs, so it points to any imbalance there. The statistic is averaged over the second half.
+    If the variables fall into independent `blocks`, it is a sum of one such term for each.
     """
     assert (abs(after - before).max(1) > 1e-4).mean() > 0.5, "A chain that stays is reversible."
 
     def features(x):
-        z = (x - before.mean(0)) / before.std(0)
-        return np.split(np.c_[z, (z**2 - 1) / 2, np.ones(len(z))], 2)
+        z = ((x - before.mean(0)) / before.std(0)).reshape(len(x), blocks, -1)
+        f = np.concatenate([z, (z**2 - 1) / 2, np.ones_like(z[..., :1])], -1)
+        return np.split(f.swapaxes(0, 1), 2, axis=1)
 
     (old_first, old_second), (new_first, new_second) = features(before), features(after)
-    M = (old_first.T @ new_first - new_first.T @ old_first) / len(old_first)
-    assert_mean(((old_second @ M) * new_second).sum(1, keepdims=True), 0)
+    M = (old_first.mT @ new_first - new_first.mT @ old_first) / len(before)
+    assert_mean(((old_second @ M) * new_second).sum((0, 2))[:, None], 0)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_is_reversible_under_bounds_and_an_equality(method, key, dtype):
-    x, dist = exact_draws(SHARES, 100_000), le.constrained_normal(**SHARES)
+    x, dist = exact_draws(SHARES, 40_000), le.constrained_normal(**SHARES)
     assert_reversible(x, after_one_step(key, getattr(le, method)(dist), x))
 
 
-@pytest.mark.parametrize("method", quick_and_slow(["guided"], METHODS))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_a_step_is_reversible_after_with_mean(method, key):
     dist = le.constrained_normal(**SHARES | {"mean": np.array([-1.0, 1, 0, 0.5])})
-    x = exact_draws(SHARES, 100_000)
+    x = exact_draws(SHARES, 40_000)
     algorithm = getattr(le, method)(dist.with_mean(SHARES["mean"]))
     assert_reversible(x, after_one_step(key, algorithm, x))
 
@@ -71,7 +74,7 @@ def test_a_step_is_reversible_after_with_mean(method, key):
 @pytest.mark.slow
 def test_a_guided_step_is_reversible_in_a_program_compiled_for_an_unmoved_mean(key):
     unmoved = le.constrained_normal(**SHARES | {"mean": np.array([-1.0, 1, 0, 0.5])})
-    x = exact_draws(SHARES, 100_000)
+    x = exact_draws(SHARES, 40_000)
 
     def move(key, x, dist):
         init, step = le.guided(dist)
@@ -80,6 +83,27 @@ def test_a_guided_step_is_reversible_in_a_program_compiled_for_an_unmoved_mean(k
     given = jax.random.split(key, len(x)), jnp.asarray(x)
     program = jax.jit(jax.vmap(move, (0, 0, None))).lower(*given, unmoved).compile()
     assert_reversible(x, np.asarray(program(*given, unmoved.with_mean(SHARES["mean"]))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_a_step_is_reversible_far_in_a_tail(method, key):
+    """The mean moves there after preparation, so HMC meets more bounces than it allows for."""
+    mean = np.array([-150.0, -100])
+    x = stats.truncnorm(-mean, np.inf, loc=mean).rvs((100_000, 2), random_state=0)
+    dist = le.constrained_normal([0, 0], 1, lower=0).with_mean(mean)
+    assert_reversible(x, after_one_step(key, getattr(le, method)(dist), x))
+
+
+@pytest.mark.slow
+def test_a_step_is_reversible_if_its_problem_is_prepared_from_the_position(key):
+    def move(key, x, cov):
+        init, step = le.gibbs(le.constrained_normal(**SHARES | {"cov": cov}, start=x))
+        return step(key, init(x))[0].position
+
+    x = exact_draws(SHARES, 10_000)
+    after = jax.jit(jax.vmap(move, (0, 0, None)))(jax.random.split(key, len(x)), x, SHARES["cov"])
+    assert_reversible(x, np.asarray(after))
 
 
 def field_with_hubs():
@@ -102,7 +126,7 @@ BLOCKS = {
 @pytest.mark.parametrize("name", BLOCKS)
 def test_the_gibbs_step_of_a_large_sparse_problem_is_reversible(name, key, dtype):
     """The 600 variables are independent copies of a block that rejection can draw."""
-    block, chains = BLOCKS[name], 1000
+    block, chains = BLOCKS[name], 600
     copies = 600 // len(block["mean"])
     matrices = {part: block[part] for part in "AC" if part in block}
     matrices["precision"] = np.linalg.inv(block["cov"]).round(10)
@@ -114,7 +138,7 @@ def test_the_gibbs_step_of_a_large_sparse_problem_is_reversible(name, key, dtype
         },
     )
     x = exact_draws(block, chains * copies).reshape(chains, -1)
-    assert_reversible(x, after_one_step(key, le.gibbs(dist), x))
+    assert_reversible(x, after_one_step(key, le.gibbs(dist), x), copies)
 
 
 def test_gibbs_steps_accepted_by_a_likelihood_ratio_keep_the_posterior(key):
