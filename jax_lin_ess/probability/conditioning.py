@@ -27,7 +27,7 @@ from jax_lin_ess._numerics.linalg import SMALLEST_BLOCK, diagonal, inverse_root,
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import without_tangents
 from jax_lin_ess._numerics.truncated import FAR, nearest
-from jax_lin_ess.probability.cdf import as_rows, correlation_of
+from jax_lin_ess.probability.box_arguments import as_rows, correlation_of
 from jax_lin_ess.probability.offsets import Length, Offsets
 
 MOST_ROUNDING, ROUNDING_A_VALUE = 0.1, 1e-3

@@ -18,16 +18,16 @@ from jax_lin_ess._numerics.loops import max_over_batch, switch
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array
-from jax_lin_ess.probability.cdf import (
+from jax_lin_ess.probability.box_arguments import (
     Boxes,
     Call,
     Options,
     as_rows,
     correlation_of,
-    estimate_boxes,
     read,
     usable_df,
 )
+from jax_lin_ess.probability.cdf import estimate_boxes
 from jax_lin_ess.probability.conditioning import (
     Conditioned,
     Pattern,
