@@ -5,7 +5,7 @@ from __future__ import annotations  # so that `help` shows short types
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -35,6 +35,9 @@ from jax_lin_ess.prepare.routes import around, fitted, is_plain_box, prepare
 from jax_lin_ess.sparse.prepare import as_dense, prepare_sparse
 from jax_lin_ess.sparse.prepare_field import prepare_field
 from jax_lin_ess.sparse.recognise import read_mean, recognise
+
+P = TypeVar("P")
+T = TypeVar("T")
 
 TINY = 1e-30
 """Smaller numbers count as zero, since devices differ in how they round toward it."""
@@ -272,7 +275,7 @@ def _structured(
     if field := prepare_field(vector, covariance, constraints, dtype):
         return field
     found = recognise(vector, covariance, constraints, has_start)
-    return found and prepare_sparse(found, dtype, has_start)
+    return found and prepare_sparse(found, constraints, dtype, has_start)
 
 
 def from_prepared(
@@ -307,13 +310,19 @@ def unwrap(dist: ConstrainedNormal, use: str = "This") -> Dense:
     return as_dense(unwrap_any(dist), use)
 
 
-def unwrap_for(refine: Callable[[Dense], Dense], dist: ConstrainedNormal) -> Dense:
-    """With a part that is slow to make and seldom wanted. If known, that is kept with `dist`."""
+def kept_with(dist: ConstrainedNormal, refine: Callable[[P], T], part: P) -> T:
+    """`refine(part)`, for a `part` of `dist`. It is slow to make and seldom wanted, so if it is
+    known it is kept with `dist`."""
     kept = vars(dist).setdefault("refined", {})
-    found = kept.get(refine) or refine(unwrap(dist))
+    found = kept.get(refine) or refine(part)
     if is_concrete(found):
         kept[refine] = found
     return found
+
+
+def unwrap_for(refine: Callable[[Dense], Dense], dist: ConstrainedNormal) -> Dense:
+    """`refine` of the dense problem, which is kept as `kept_with` does."""
+    return vars(dist).get("refined", {}).get(refine) or kept_with(dist, refine, unwrap(dist))
 
 
 def unwrap_any(dist: ConstrainedNormal) -> Prepared:

@@ -40,9 +40,9 @@ def test_no_algorithm_asks_whether_a_value_is_traced():
     assert {name for name in asking if not name.startswith(("_numerics/", "numpyro/"))} == {
         "distribution.py", "prepare/arguments.py", "prepare/routes.py", "prepare/membership.py",
         "sparse/recognise.py", "sparse/prepare.py", "sparse/prepare_field.py",
-        "sparse/entries.py", "mcmc/choice.py", "probability/cdf.py",
+        "sparse/entries.py", "mcmc/choice.py", "probability/box_arguments.py",
         "probability/box.py", "probability/frame.py", "probability/normaliser.py",
-        "probability/likelihood.py",
+        "probability/likelihood.py", "probability/offsets.py",
     }  # fmt: skip
 
 

@@ -22,7 +22,7 @@ from jax_lin_ess._numerics.loops import only_if
 from jax_lin_ess._numerics.platforms import Platform, by_platform
 from jax_lin_ess._numerics.random import Keys, Stream, chain_keys, raw_key, uniform
 from jax_lin_ess._numerics.tracing import possibly
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap, unwrap_any
+from jax_lin_ess.distribution import ConstrainedNormal, in_order_of, unwrap, unwrap_any
 from jax_lin_ess.mcmc.choice import candidates, guided_unless_moved
 from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
@@ -123,6 +123,7 @@ def _algorithm(kernel: Kernel, wrapped: ConstrainedNormal) -> SamplingAlgorithm:
 
     @public
     def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:
+        position = in_order_of(wrapped, "position", position)
         point = not_differentiable(
             as_point("position", position, dist.num_variables), _NO_DERIVATIVE
         )

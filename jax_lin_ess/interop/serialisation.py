@@ -29,6 +29,7 @@ from jax_lin_ess.sparse.graph import Graph, Groups, Incidence, Pairs, Rows
 from jax_lin_ess.sparse.kriging import Equalities, Kriging
 from jax_lin_ess.sparse.pairs import Totals
 from jax_lin_ess.sparse.problem import Lost, Sparse
+from jax_lin_ess.sparse.slowest import Slowest
 
 FORMER_MODULES: dict[str, list[type]] = {
     "estimates.estimate": [Estimate],
@@ -50,7 +51,7 @@ def name_pytrees() -> None:
     results = Estimate, Moments, Reduction, ChainState, StepInfo
     dense = Support, Region, AffineMap, Proposal, Mixing, Rounding, Tilt, TiltedIntervals
     sparse = Graph, Groups, Rows, Incidence, Pairs, Totals, Kriging, Equalities, Band, Diagonal
-    for record in (*results, Fingerprint, Lost, *dense, *sparse):
+    for record in (*results, Fingerprint, Lost, Slowest, *dense, *sparse):
         with contextlib.suppress(ValueError):
             jax.export.register_namedtuple_serialization(
                 record, serialized_name=f"jax_lin_ess.{record.__name__}"

@@ -136,13 +136,12 @@ def guided_unless_moved(dist: Prepared, run: Callable[[Kernel], T]) -> T:
 
 def default_warmup(kernel: Kernel, region: Target, piloted: bool = True) -> Array:
     if kernel.is_exact:
-        steps = shared(np.zeros(()))
-    elif kernel.settling:
-        steps = kernel.settling(region)
-    else:
-        assert kernel.cost and isinstance(region, Region)
-        steps = kernel.cost.steps(_mixing_fetched(region))
-        if kernel is GIBBS and not piloted:
-            steps = steps + DOUBT * (steps - TRUSTED).clip(0)
-        steps = _settling(steps)
+        return shared(np.zeros((), np.int32))
+    if kernel.settling:
+        return kernel.settling(region)
+    assert kernel.cost and isinstance(region, Region)
+    steps = kernel.cost.steps(_mixing_fetched(region))
+    if kernel is GIBBS and not piloted:
+        steps = steps + DOUBT * (steps - TRUSTED).clip(0)
+    steps = _settling(steps)
     return namespace(steps).where(steps < LONGEST_WARMUP, steps, LONGEST_WARMUP).astype(np.int32)

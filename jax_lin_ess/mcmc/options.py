@@ -1,15 +1,20 @@
 """Check the arguments that `sample`, `expectation` and `moments` share."""
 
+import contextlib
 import math
 import os
 from typing import Literal, TypedDict, TypeVar
 
 import jax
-from jax.sharding import Mesh
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh
 
+from jax_lin_ess._numerics.arrays import Array, shared
 from jax_lin_ess._numerics.devices import device_of
 from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU, Platform
 from jax_lin_ess._numerics.tracing import (
+    NEVER,
     fetched,
     is_concrete,
     on_device,
@@ -18,7 +23,15 @@ from jax_lin_ess._numerics.tracing import (
     surely,
     without_tangents,
 )
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any, unwrap_for
+from jax_lin_ess.distribution import (
+    ConstrainedNormal,
+    constrained_normal,
+    in_order_of,
+    kept_with,
+    unwrap_any,
+    unwrap_for,
+)
+from jax_lin_ess.errors import Status
 from jax_lin_ess.mcmc.batch_means import batch_shape
 from jax_lin_ess.mcmc.choice import (
     LONGEST_WARMUP,
@@ -45,7 +58,7 @@ from jax_lin_ess.prepare.routes import fitted, fitted_for_chains, tilted
 from jax_lin_ess.sparse.prepare import as_dense
 from jax_lin_ess.sparse.problem import Sparse
 from jax_lin_ess.sparse.start import near_the_mode
-from jax_lin_ess.sparse.sweeps import settling_sweeps
+from jax_lin_ess.sparse.warm_up import checked_warm_up, with_warm_up
 
 T = TypeVar("T")
 
@@ -191,15 +204,46 @@ def _ready_for(
     return dist, kernel
 
 
-def _ready_to_sweep(dist: Prepared, default_warmup: bool) -> Sparse:
+def _prepared_again(wrapped: ConstrainedNormal) -> ConstrainedNormal | None:
+    """Under sparse rows or totals, `with_mean` leaves the start where the old mean put it. Known
+    values are prepared again, which finds a start in the bulk. Where they are traced, or that
+    fails, the pilot run lengthens the warm-up instead."""
+    dist = unwrap_any(wrapped)
     assert isinstance(dist, Sparse)
+    values = without_tangents(dist)
+    if is_concrete(values) and values.ok and values.graph and fetched(values.graph.has_moved):
+        with contextlib.suppress(ValueError):
+            return constrained_normal(**dist.arguments())
+    return None
+
+
+def _warmed_up(dist: Sparse, init: jax.Array | None = None) -> tuple[Sparse, Array]:
+    """`dist` with its start and its default warm-up, and whether that is too short."""
     dist = near_the_mode(dist)
-    if default_warmup and surely((sweeps := settling_sweeps(dist)) > LONGEST_WARMUP):
-        warn_of_mixing(
-            f"The chains may need {float(sweeps):.1g} sweeps to forget their start, and the "
-            f"default warm-up stops at {LONGEST_WARMUP:,}, so the draws may misrepresent the "
-            "distribution. Pass a longer `warmup`, or a shorter one if tight bounds allow it."
-        )
+    if dist.is_slow:
+        return with_warm_up(dist, shared(np.array(LONGEST_WARMUP, np.int32))), ~NEVER
+    if is_concrete(values := without_tangents((dist, init))):
+        with jax.core.eval_context(), jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            sweeps, is_too_short = checked_warm_up(np, *values)
+    else:
+        sweeps, is_too_short = checked_warm_up(jnp, *values)
+    return with_warm_up(dist, sweeps), is_too_short
+
+
+def _ready_to_sweep(wrapped: ConstrainedNormal, dist: Sparse, init: jax.Array | None) -> Sparse:
+    """A default warm-up that is too short gives a warning. If that is traced, the draws are NaN."""
+    if init is None:
+        dist, is_too_short = kept_with(wrapped, _warmed_up, dist)
+    else:
+        dist, is_too_short = _warmed_up(dist, init)
+    if not surely(is_too_short):
+        return dist.unless(~is_too_short, Status.FAILED)
+    warn_of_mixing(
+        f"The chains need more than {LONGEST_WARMUP:,} sweeps to forget their start, and the "
+        "default warm-up stops there, so the draws may misrepresent the distribution. Check that "
+        "the density is proper. Then pass a longer `warmup`, or a shorter one if tight bounds "
+        "allow it."
+    )
     return dist
 
 
@@ -233,6 +277,9 @@ def read_request(
     mesh: Mesh | None = None,
 ) -> tuple[Plan, Inputs]:
     dist = unwrap_any(wrapped)
+    if isinstance(dist, Sparse) and dist.graph and init is None:
+        wrapped = kept_with(wrapped, _prepared_again, wrapped) or wrapped
+        dist = unwrap_any(wrapped)
     check_key(key)
     num_draws, chains = as_count("num_draws", num_draws, 1), as_count("num_chains", num_chains, 1)
     every = _read_thin(thin)
@@ -264,6 +311,7 @@ def read_request(
 
     inside, kernel, points = None, None, None
     if init is not None:
+        init = in_order_of(wrapped, "init", init)
         points, inside = checked_points(dist, "init", _read_init(init, chains, dist.num_variables))
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
     stale = False
@@ -274,8 +322,10 @@ def read_request(
         plan = plan._replace(piloted=is_concrete(dist.region.mixing))
     elif candidates(dist.region)[0].is_exact:
         (kernel,) = candidates(dist.region)
-    elif init is None or warmup is None:
-        dist = _ready_to_sweep(dist, warmup is None)
+    elif isinstance(dist, Sparse) and warmup is None:
+        dist = _ready_to_sweep(wrapped, dist, points)
+    elif isinstance(dist, Sparse) and init is None:
+        dist = near_the_mode(dist)
     if kernel and kernel.is_exact:
         warmup, every = 0, 1
     good = dist.ok if inside is None else dist.ok & fetched(inside)

@@ -20,6 +20,7 @@ from jax_lin_ess.prepare.arguments import (
     is_sparse,
     result_dtype,
 )
+from jax_lin_ess.prepare.labels import check_labels
 from jax_lin_ess.probability.box import is_regular
 from jax_lin_ess.probability.offsets import Offsets, offsets_of
 from jax_lin_ess.probability.quadrature import MOST_DIMENSIONS
@@ -185,6 +186,7 @@ def read(
     """`vectors` holds `lower`, `upper` and `mean`."""
     dtype = result_dtype(vectors, cov, df)
     arrays, shape = _read_boxes(vectors, cov)
+    check_labels({**vectors, "cov": cov, "df": df}, shape[-1], column_lengths={})
     if df is not None:
         arrays["df"], shape = _read_df(df, shape)
         if is_concrete(df) and (arrays["df"] == np.inf).all():

@@ -16,6 +16,7 @@ from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.truncated import FAR
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers
+from jax_lin_ess.prepare.masks import open_masked_bounds
 from jax_lin_ess.probability.box import box_of, log_boxes
 from jax_lin_ess.probability.box_arguments import (
     Boxes,
@@ -119,7 +120,7 @@ def log_cdf(
     returned. Up to three dimensions it takes no random numbers.
 
     Args:
-        upper: Shape `(..., n)`. It may be infinite.
+        upper: Shape `(..., n)`. It may be infinite. A masked limit is no limit.
         mean: Shape `(..., n)`.
         cov: Shape `(..., n, n)`. It may be singular.
         lower: Shape `(..., n)`. By default `-inf`.
@@ -141,6 +142,7 @@ def log_cdf(
         >>> print(f"{jax.numpy.exp(both_negative.value):.4f}")
         0.3333
     """
-    vectors = {"upper": upper, "mean": mean, "lower": -np.inf if lower is None else lower}
+    lower, upper = open_masked_bounds(-np.inf if lower is None else lower, upper)
+    vectors = {"upper": upper, "mean": mean, "lower": lower}
     shape, options, key, boxes, *_ = read(vectors, cov, df, key, num_draws)
     return estimate_boxes(shape, options, key, rounded(boxes, options.dtype))

@@ -16,7 +16,7 @@ from jax_lin_ess._numerics.linalg import diagonal, identity, inverse_root
 from jax_lin_ess._numerics.random import raw_key
 from jax_lin_ess._numerics.special import LOG_ROOT_TWO_PI
 from jax_lin_ess._numerics.tracing import fetched, possibly, surely, without_tangents
-from jax_lin_ess.distribution import ConstrainedNormal, unwrap_any
+from jax_lin_ess.distribution import ConstrainedNormal, in_order_of, unwrap_any
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array, check_key
 from jax_lin_ess.prepare.membership import contains, point_error
@@ -60,14 +60,21 @@ def density_at(
         constant -= jnp.log(
             diagonal(inverse_root(with_value(along.T @ along, identity(along))))
         ).sum()
+    rise = (z * (form.gradient + z @ form.precision / 2)).sum(-1)  # from the reference point
     if relative:
-        value = -(z * (form.gradient + z @ form.precision / 2)).sum(-1) - constant
+        value = -rise - constant
     else:
         white = (form.gradient + z @ form.precision) @ form.root
         value = -(white**2).sum(-1) / 2 - jnp.log(diagonal(form.root)).sum() - constant
         if problem.cov.can_be_improper:
-            residual = offset + frame.reference - problem.mean
-            energy = (residual @ problem.cov.array * residual).sum(-1) / 2
+            shift = frame.reference - problem.mean
+            # In a smooth field the terms of the energy cancel, and those of `rise` do not.
+            at_reference, at_x = (
+                (residual @ problem.cov.array * residual).sum(-1) / 2
+                for residual in (shift, shift + offset)
+            )
+            is_flat = ~problem.cov.array.any()  # `rise` then has only a stand-in curvature
+            energy = with_value(at_x, without_tangents(jnp.where(is_flat, 0, at_reference + rise)))
             value = jnp.where(support.intrinsic & (support.scale > 0).any(), -energy, value)
     value -= normaliser
     lost = ~(epsilon(x) * abs(normaliser) <= COARSE * jnp.maximum(abs(value), 1)) | jnp.isinf(
@@ -173,7 +180,7 @@ def log_prob(
         >>> print(le.log_prob(dist, [[1, 0], [0, 1]], key=jax.random.key(0)).round(2))
         [-1.64  -inf]
     """
-    found, x = unwrap_any(dist), as_array("x", x)
+    found, x = unwrap_any(dist), as_array("x", in_order_of(dist, "x", x))
     n, dtype = found.num_variables, found.dtype
     x = x[..., None] if n == 1 and x.shape[-1:] != (1,) else x
     if x.shape[-1:] != (n,):

@@ -18,6 +18,7 @@ from jax_lin_ess._numerics.loops import max_over_batch, switch
 from jax_lin_ess._numerics.tracing import fetched, is_concrete, without_tangents
 from jax_lin_ess.estimate import Estimate
 from jax_lin_ess.prepare.arguments import Numbers, as_array
+from jax_lin_ess.prepare.masks import open_masked_limits
 from jax_lin_ess.probability.box_arguments import (
     Boxes,
     Call,
@@ -246,8 +247,8 @@ def log_likelihood(
 
     Args:
         lower, upper: Shape `(..., n)`. Equal limits are a measured value, and give a density. An
-            interval is censored, and gives a probability. `-inf` to `inf` is missing. Limits of
-            two float types are compared in the coarser.
+            interval is censored, and gives a probability. `-inf` to `inf` is missing, and so is a
+            value that is masked in both. Limits of two float types are compared in the coarser.
         mean: Shape `(..., n)`.
         cov: Shape `(..., n, n)`.
         df: Degrees of freedom for Student's t, as in `log_cdf`. By default the rows are normal.
@@ -269,6 +270,7 @@ def log_likelihood(
         >>> print(f"{np.exp(le.log_likelihood(lower, upper, 0, np.eye(2)).value):.4f}")
         0.1995
     """
+    lower, upper = open_masked_limits(lower, upper)
     for name, limit in ("lower", lower), ("upper", upper):
         if is_concrete(limit) and (bad := np.isnan(as_array(name, limit))).any():
             raise ValueError(

@@ -65,6 +65,8 @@ def check_levels(
     level = np.bincount(part, has_a_level(precision, rounding)) > 0
     member = scipy.sparse.csr_array((~level[part] * 1.0, (np.arange(len(part)), part)))
     holds = (abs(C @ member) > LEVEL * rounding * (abs(C) @ member)).tocsr()
+    # SciPy 1.14 takes only 32-bit indices here.
+    holds.indices, holds.indptr = holds.indices.astype(np.int32), holds.indptr.astype(np.int32)
     holder = scipy.sparse.csgraph.maximum_bipartite_matching(holds)
     for index in np.flatnonzero(~level & (holder < 0))[:1]:
         raise improper(np.flatnonzero(part == index))

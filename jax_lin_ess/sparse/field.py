@@ -28,6 +28,7 @@ from jax_lin_ess.prepare.perturbation import (
 )
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.sparse.derivatives import Function, T, probed_jumps
+from jax_lin_ess.sparse.energy import energy
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.kriging import Kriging
 from jax_lin_ess.sparse.problem import Structured, on_plane
@@ -42,11 +43,13 @@ class Field(Structured):
     """`reference` is the conditional mean. It, `scale` and `kriging` are plain functions of the
     arguments, with all their derivatives.
 
-    The precision is `U + U'`, where `problem.cov` holds the values of `U`, the diagonal first.
-    Observed variables are rows of `C`, and stay in the bounds too.
+    The precision is `scale * (U + U')`. The entries of `U` start with the diagonal, and
+    `problem.cov` holds them times `scale`. Observed variables are rows of `C`, and stay in the
+    bounds too.
     """
 
-    U: Entries  # without its values
+    U: Entries
+    remainder: jax.Array  # what the float type could not hold of the values of `U`
     C: Entries
     kriging: Kriging  # of the precision over `scale`
     scale: jax.Array
@@ -76,7 +79,7 @@ class Field(Structured):
 
     def log_density(self, x: Array, error: float) -> Array:
         """It reads nothing of the factor but its log determinant."""
-        given = self.U.holding(self.problem.cov.array), self.C, self.reference
+        given = self.U, self.remainder, self.C, self.reference
         return _log_density(self.rank, *given, self.kriging.log_det, self.scale, self.ok, x, error)
 
 
@@ -84,6 +87,7 @@ class Field(Structured):
 def _log_density(
     rank: int,
     U: Entries,
+    remainder: Array,
     C: Entries,
     mean: Array,
     log_det: Array,
@@ -96,7 +100,7 @@ def _log_density(
     inside = on_plane(C, *without_tangents((mean, points)), error) & jnp.isfinite(points).all(-1)
     offsets = jnp.where(inside[:, None], points - mean, 0)
     value = (log_det + rank * jnp.log(scale)) / 2 - rank * LOG_ROOT_TWO_PI
-    value = value - (offsets[:, U.rows] * offsets[:, U.columns]) @ U.values
+    value = value - scale * energy(U, remainder, offsets.T)
     value = jnp.where(inside, value, -np.inf)
     usable = ok & (U.values < HUGE / 2).all() & ~jnp.isnan(points).any(-1)
     return jnp.where(usable, value, np.nan).reshape(x.shape[:-1])

@@ -14,26 +14,23 @@ import scipy
 
 from jax_lin_ess._numerics.arrays import Array, reciprocal, shared
 from jax_lin_ess._numerics.loops import even_part
-from jax_lin_ess.prepare.factor import LEAST_TOLERANCE, tolerances
+from jax_lin_ess.prepare.factor import tolerances
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.equalities import components, has_a_level, improper
 from jax_lin_ess.sparse.pairs import Totals
+from jax_lin_ess.sparse.rounded import without_rounding
+from jax_lin_ess.sparse.slowest import (
+    HOPELESS_GAP,
+    LEAST_GAP,
+    Slowest,
+    least_eigenvalue,
+    slowest_directions,
+    sweep_gap,
+)
 
 GROUP_SIZE = 1024
 """Variables drawn at once: enough to spread the cost of an operation, and few for the cache."""
-
-MOST_LANCZOS_STEPS, RESOLUTION = 1000, 3.5
-"""An eigenvalue far below the rest gains on them by `exp(2 sqrt(least / greatest))` a step. Its
-vector may lie on a few variables, and then has one over the root of their number in the start. So
-the search goes on until it would have gained that, and `exp(2 RESOLUTION)` more for bad luck."""
-
-CHECKS, FROM_ROUNDING = 10, 1e-9
-"""The least eigenvalues, so many of them, are looked at after so many steps. One whose vector has
-less than the second number in the start grew from rounding, outside the start's span."""
-
-LEAST_GAP = 1e-12
-"""Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
 
 
 class Rows(NamedTuple):
@@ -74,10 +71,13 @@ class Graph(NamedTuple):
     place: Array  # (n,); observed variables share the last
     tiers: list[Groups]
     gap: Array  # the least eigenvalue of the free variables' precision, with a unit diagonal
+    slowest: Slowest | None  # by place; None if the gap alone tells the rate
     rows: Rows | None = None
     totals: Totals | None = None
     point: Array | None = None  # well inside those two
+    has_moved: Array | None = None  # the mean, since that point was found
     distance: Array | None = None  # from there to the mode, once `start.py` has measured it
+    warm_up: Array | None = None  # in sweeps, once `warm_up.py` has checked it
 
 
 def _colours(matrix: "scipy.sparse.csr_array") -> np.ndarray:
@@ -128,7 +128,7 @@ def _padded(matrix: "scipy.sparse.csr_array", members: np.ndarray) -> tuple[Arra
     count = np.where(members < 0, 0, matrix.indptr[members + 1] - matrix.indptr[members])[:, None]
     slot = np.arange(max(count.max(), 1), dtype=np.int32).reshape(-1, *[1] * (members.ndim - 1))
     entry = np.where(slot < count, first + slot, matrix.nnz)
-    columns = np.append(matrix.indices, -1).astype(np.int32)
+    columns = np.append(matrix.indices.astype(np.int32), np.int32(-1))
     return shared(columns[entry]), shared(np.append(matrix.data, 0)[entry])
 
 
@@ -151,9 +151,9 @@ def _tier(
     return Groups(shared(place[neighbours]), weights, incidence, pairs)
 
 
-def _in_groups(links: "scipy.sparse.csr_array") -> list[np.ndarray]:
+def _in_groups(links: "scipy.sparse.csr_array", colours: np.ndarray) -> list[np.ndarray]:
     """In tiers by the number of neighbours, so that a hub does not pad every other move."""
-    colours, degrees, groups = _colours(links), np.diff(links.indptr), []
+    degrees, groups = np.diff(links.indptr), []
     tiers = np.ceil(np.log(np.maximum(degrees / (2 * degrees.mean() + 1), 1)) / np.log(4))
     for tier in np.unique(tiers):
         members = np.flatnonzero(tiers == tier)
@@ -176,14 +176,18 @@ def build_graph(
     """Known `bounds`, `(2, n)`, let the observed variables be left out of the sweeps. `moves` has
     a row for each, unless they are of one variable at a time."""
     given = scipy.sparse.eye_array(n, format="csr") if precision is None else precision
-    rounding, given = min(relative_error(given.data), FLOAT32_ROUNDING), given.astype(float)
+    rounding = min(relative_error(given.data), FLOAT32_ROUNDING)
+    given = scipy.sparse.csr_array(
+        (without_rounding(given.data), given.indices, given.indptr), (n, n)
+    )
     diagonal = given.diagonal()
     whole = given - scipy.sparse.diags_array(diagonal)
     free = np.arange(n) if bounds is None else np.flatnonzero(bounds[0] < bounds[1])
     free = free if len(free) else np.arange(1)
     matrix, unit = whole[free][:, free], scipy.sparse.diags_array(diagonal[free] ** -0.5)
     check_symmetry(given, rounding)
-    _check_definite(least := least_eigenvalue(unit @ matrix @ unit), rounding)
+    coupling = (unit @ matrix @ unit).tocsr()
+    _check_definite(least := least_eigenvalue(coupling), rounding)
     if bounds is not None and A is None:
         paired = False if moves is None else abs(moves[np.diff(moves.indptr) > 1]).sum(0) > 0
         _check_level(given, free, np.isfinite(bounds) | paired, rounding)
@@ -194,13 +198,19 @@ def build_graph(
         least = least if precision is None else sweep_gap(given, moves)
         moves = moves[:, free]
         links = abs(moves) @ (abs(links) + scipy.sparse.eye_array(len(free))) @ abs(moves).T
-    groups = _in_groups(links.tocsr())
+    colours = _colours(links := links.tocsr())
+    groups = _in_groups(links, colours)
     in_order = [group.ravel() for group in groups] if moves is None else [np.arange(len(free))]
     slots = np.concatenate([*in_order, [-1]])
     own = np.full(len(free) + 1, len(slots) - 1, np.int32)
     own[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
     place = np.full(n, len(slots) - 1, np.int32)
     place[free] = own[:-1]
+    slowest, has_two_colours = None, len(groups) == 1 and colours.max() <= 2
+    if precision is not None and moves is None and not has_two_colours and least > HOPELESS_GAP:
+        in_turn = [members[members >= 0] for tier in groups for members in tier]
+        weights, damping = slowest_directions(coupling, in_turn, least)
+        slowest = Slowest(shared(np.append(weights * diagonal[free] ** 0.5, 0)[slots]), damping)
     return Graph(
         coupling=None if precision is None else Entries.of(whole),
         diagonal=None if precision is None else shared(diagonal),
@@ -208,52 +218,5 @@ def build_graph(
         place=shared(place),
         tiers=[_tier(matrix, A, moves, group, own) for group in groups],
         gap=shared(np.array(np.clip(least, LEAST_GAP, 1))),
+        slowest=slowest,
     )
-
-
-def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_array") -> float:
-    """The least eigenvalue of `curvature` along the `moves`, with a unit diagonal. If they are more
-    than a basis it is the least above zero, since the search stays in their span."""
-    lengths = ((moves @ curvature) * moves).sum(1) ** 0.5
-    units = (moves * np.asarray(reciprocal(shared(lengths)))[:, None]).tocsr()
-    back, size = units.T.tocsr(), len(lengths)
-    coupling = scipy.sparse.linalg.LinearOperator(
-        (size, size), lambda v: units @ (curvature @ (back @ v)) - v, dtype=float
-    )
-    noise = np.random.default_rng(0).standard_normal(moves.shape[1]) + 1
-    start = units @ (noise * curvature.diagonal() ** 0.5)
-    return least_eigenvalue(coupling, start) if start.any() else 1.0
-
-
-def _least_ritz_value(diagonal: list[float], beside: list[float]) -> float:
-    lowest = 0, min(len(diagonal), CHECKS) - 1
-    values, vectors = scipy.linalg.eigh_tridiagonal(
-        diagonal, beside, select="i", select_range=lowest
-    )
-    return values[np.argmax(abs(vectors[0]) > FROM_ROUNDING)]
-
-
-def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | None = None) -> float:
-    """Of `coupling` plus the identity, from above, by Lanczos's method.
-
-    It stops once the eigenvalue is resolved, long before its vector is, which SciPy's `eigsh` and
-    `lobpcg` wait for.
-    """
-    vector = np.random.default_rng(0).standard_normal(coupling.shape[0]) + 1
-    vector = vector if start is None else start
-    vector, previous, least = vector / np.linalg.norm(vector), 0 * vector, 1.0
-    diagonal, beside, greatest = [], [0.0], 1.0
-    enough = RESOLUTION + np.log(len(vector)) / 4
-    for step in range(1, MOST_LANCZOS_STEPS + 1):
-        image = coupling @ vector - beside[-1] * previous
-        diagonal.append(image @ vector)
-        image -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(image)))
-        if step < 2 * CHECKS or step % CHECKS == 0 or beside[-1] < LEAST_GAP:
-            least = 1 + _least_ritz_value(diagonal, beside[1:-1])
-        greatest = max(greatest, 1 + diagonal[-1] + beside[-2] + beside[-1])
-        resolved = least / greatest * step**2 > enough**2
-        if resolved or least < -LEAST_TOLERANCE or beside[-1] < LEAST_GAP:
-            break
-        previous, vector = vector, image / beside[-1]
-    return least

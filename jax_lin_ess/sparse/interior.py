@@ -15,13 +15,14 @@ from jax_lin_ess._numerics.arrays import Array, reciprocal, shared, take
 from jax_lin_ess._numerics.barrier import Iterate, NewtonStep, first_iterate, minimise_barrier
 from jax_lin_ess._numerics.callback import call_host, packed
 from jax_lin_ess._numerics.tracing import cast
-from jax_lin_ess.errors import InfeasibleError, SolverError
-from jax_lin_ess.prepare.problem import Label, Problem, describe
+from jax_lin_ess.errors import SolverError
+from jax_lin_ess.prepare.problem import Label, Problem
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
 from jax_lin_ess.sparse.band import cut_into_blocks
-from jax_lin_ess.sparse.graph import LEAST_GAP, sweep_gap
+from jax_lin_ess.sparse.conflicts import infeasible, no_room
 from jax_lin_ess.sparse.pairs import Sums
 from jax_lin_ess.sparse.recognise import Recognised
+from jax_lin_ess.sparse.slowest import LEAST_GAP, sweep_gap
 
 NARROW_BAND = 32
 """Orderings and blocks have such a band, which LAPACK solves with no search for an order."""
@@ -38,8 +39,6 @@ THINNEST = 1e-12
 
 FAINT = 1e-3
 """A dual below this share of the greatest has no part in a conflict, nor has such a residual."""
-
-MOST_NAMED = 10
 
 ON_THE_PLANE = 1e-10
 """The relative residual to which a Newton step keeps the totals. The last point is put back."""
@@ -123,18 +122,8 @@ def _centre(
 
 
 def _error(labels: list[Label], conflict: bool) -> ValueError:
-    names = ", ".join(map(describe, labels[:MOST_NAMED])) + ", ..." * (len(labels) > MOST_NAMED)
-    if conflict:
-        return InfeasibleError(
-            f"No point satisfies these constraints: {names}. Relax or remove one of them, and "
-            "check the signs: the conventions are A x + b >= 0 and C x + d = 0.",
-            labels,
-        )
-    return SolverError(
-        f"These constraints leave no room that the float type resolves: {names}. In a problem of "
-        "this size, inequalities may hide no equality. Write it with `C` or as `lower == upper`, "
-        "loosen them, or use float64 (JAX_ENABLE_X64=1)."
-    )
+    """The `labels` of a conflict are only suspects, which `conflicts.refusal` then examines."""
+    return infeasible(labels) if conflict else no_room(labels)
 
 
 def _onto_plane(

@@ -27,6 +27,9 @@ FEW_ROWS, WIDEST_SPARSE = 64, 64
 
 MOST_DENSE_ENTRIES = 2**25
 
+LONGEST_SUM, MOST_SUMS = 2**14, 64
+"""A product with the dense rows is cut into sums of so many terms, but into no more sums."""
+
 SPARE_PINS = 4, 16
 """The most pins, as a line in the number of dense rows. A proper problem needs at most one for
 each, but which is not known."""
@@ -41,6 +44,14 @@ class Equalities(NamedTuple):
     dense: Array
     taken: Array  # the rows of `C` that those are; the others are redundant
     log_gram: Array  # the log determinant of their products
+
+    def dense_times(self, columns: Array) -> Array:
+        """`dense @ columns`, as a sum of shorter products. One running sum over a million values
+        of a smooth field would be off by hundreds of roundings."""
+        starts = range(0, len(columns), max(LONGEST_SUM, len(columns) // MOST_SUMS))
+        parts = (slice(start, start + starts.step) for start in starts)
+        first, *others = (self.dense[:, part] @ columns[part] for part in parts)
+        return sum(others, first)
 
 
 class Structure(NamedTuple):
@@ -139,7 +150,7 @@ class Kriging(NamedTuple):
         return self.definite.noise_size + len(self.pins)
 
     def _kriged(self, x: Array, level: Array | float = 0.0) -> Array:
-        return x + self.gain @ (level - self.rows.dense @ x)
+        return x + self.gain @ (level - self.rows.dense_times(x))
 
     def _released(self, x: Array) -> Array:
         return x + self.release @ (self.release_root @ x[self.pins])
@@ -214,4 +225,4 @@ def condition(structure: Structure, values: Array) -> tuple[Kriging, Array]:
     least = abs(slowest @ probe) / (slowest**2 @ own)
     log_det = (saddle or definite).log_det() + log_rows + log_pins - rows.log_gram
     found = Kriging(rows, definite, saddle, gain, pins, release, release_root, log_det, least)
-    return found, slowest * own**0.5
+    return found, slowest

@@ -9,17 +9,20 @@ import numpy as np
 from jax_lin_ess._numerics.arrays import Array, jit, namespace, on_host, own_arithmetic, shared
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, or_numpy, without_tangents
 from jax_lin_ess.errors import InfeasibleError, SolverError, Status
-from jax_lin_ess.prepare.arguments import MAX_ENTRIES, check_entries
+from jax_lin_ess.mcmc.choice import LONGEST_WARMUP
+from jax_lin_ess.prepare.arguments import MAX_ENTRIES, Named, check_entries
 from jax_lin_ess.prepare.prepared import Dense, Prepared
-from jax_lin_ess.prepare.problem import Problem, bad_entries, describe, rounding_of
+from jax_lin_ess.prepare.problem import Problem, bad_entries, rounding_of
 from jax_lin_ess.prepare.routes import around, prepare
+from jax_lin_ess.sparse.conflicts import conflict_of_bounds, infeasible, refusal
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.graph import Graph, Rows, build_graph
 from jax_lin_ess.sparse.interior import find_centre, interior_by_callback, single_moves
 from jax_lin_ess.sparse.pairs import Totals, directions
 from jax_lin_ess.sparse.problem import Lost, Sparse, Structured
-from jax_lin_ess.sparse.recognise import Recognised
+from jax_lin_ess.sparse.recognise import Recognised, read_constraints
 from jax_lin_ess.sparse.start import near_the_mode
+from jax_lin_ess.sparse.warm_up import predicted_sweeps
 
 SLOW_TO_PREPARE = 2000
 """Variables past which the dense route is not asked to take a doubtful sparse problem."""
@@ -57,19 +60,19 @@ def _settle(problem: Problem) -> tuple[Array, Array, Array]:
     return status.astype(np.int32), reference, xp.clip(reference, lower + margin, upper - margin)
 
 
+def _fixed_values(problem: Problem) -> np.ndarray:
+    """The mean of each variable that has no variance, and NaN for the others."""
+    mean, variances = without_tangents((problem.mean, problem.cov.array))
+    return np.where(np.asarray(variances) == 0, mean, np.nan)
+
+
 def _refuse(problem: Problem) -> None:
     if (negative := problem.cov.array < 0).any():
         raise ValueError(
             f"`cov` is not positive semi-definite: variance {negative.argmax()} is negative."
         )
-    index = int(_empty(problem).argmax())
-    sides = ("lower", problem.lower[index] > -np.inf), ("upper", problem.upper[index] < np.inf)
-    conflict = [(name, index) for name, finite in sides if finite]
-    raise InfeasibleError(
-        f"No point satisfies these constraints: {', '.join(map(describe, conflict))}. Relax or "
-        "remove one of them. A row of `A` with one entry counts here as a bound on its variable.",
-        conflict,
-    )
+    lower, upper = map(np.asarray, problem.bounds())
+    raise infeasible(conflict_of_bounds(lower, upper, _fixed_values(problem)))
 
 
 def _rounded_away(given: Array) -> Array:
@@ -80,7 +83,7 @@ def _rounded_away(given: Array) -> Array:
         return shared(np.nan_to_num(exact - exact.astype(np.float32), posinf=0, neginf=0))
 
 
-def _in_float32(problem: Problem) -> tuple[Problem, Lost]:
+def _in_float32(problem: Problem, graph: Graph | None) -> tuple[Problem, Lost]:
     variances, limits = problem.cov.array, np.finfo(np.float32)
     stretch = shared(np.ones(variances.shape))
     if is_concrete(variances):
@@ -90,7 +93,10 @@ def _in_float32(problem: Problem) -> tuple[Problem, Lost]:
         )
         problem = problem.replacing({"cov": shared(held)})
     lost = map(_rounded_away, (problem.mean, *problem.bounds()))
-    return problem, Lost(next(lost), next(lost), next(lost), stretch)
+    of_precision = None
+    if graph and graph.coupling and graph.diagonal is not None:
+        of_precision = _rounded_away(graph.diagonal), _rounded_away(graph.coupling.values)
+    return problem, Lost(next(lost), next(lost), next(lost), stretch, of_precision)
 
 
 @own_arithmetic
@@ -99,7 +105,7 @@ def settled(
 ) -> Sparse:
     """Known values that leave nothing to sample raise."""
     if dtype == np.float32 and lost is None:
-        problem, lost = _in_float32(problem)
+        problem, lost = _in_float32(problem, graph)
     problem, graph, lost = cast((problem, graph, lost), dtype)
     status, reference, start = _settle(fetched(without_tangents(problem)))
     if is_concrete(problem) and status > Status.POINT:
@@ -126,12 +132,14 @@ def is_plainly_sound(problem: Problem, dtype: np.dtype) -> bool:
     return not (_empty(problem) | (variances < 0) | (variances > limits.max) | coarse).any()
 
 
-def _graph(found: Recognised, dtype: np.dtype) -> Graph:
+def _graph(found: Recognised, dtype: np.dtype) -> tuple[Graph, Array]:
+    """Also the gap that the precision leaves by itself, which is always known."""
     problem, precision, A, sums = found
     n, bounds = len(problem.mean), problem.bounds()
     known = np.array(bounds) if is_concrete(bounds) else None
     if A is None and sums is None:
-        return build_graph(n, precision, A, known, None)
+        graph = build_graph(n, precision, A, known, None)
+        return graph, graph.gap
     settled(problem, None, dtype)  # which raises for bad bounds
     values, free = without_tangents(problem), np.ones(n, bool) if known is None else np.less(*known)
     if is_concrete(values):
@@ -142,12 +150,14 @@ def _graph(found: Recognised, dtype: np.dtype) -> Graph:
         moves = directions(sums, free, np.ones(n)) if sums else None
         interior = interior_by_callback(found._replace(problem=values), moves, dtype)
     graph, (point, slack, gap) = build_graph(n, precision, A, known, moves), interior
-    return graph._replace(
+    with_rows = graph._replace(
         rows=None if A is None else Rows(Entries.of(A), shared(slack)),
         totals=sums and Totals(Entries.of(sums.C), _by_place(Entries.of(sums.totals), graph)),
         point=shared(point),
         gap=namespace(gap).minimum(gap, graph.gap),
+        has_moved=shared(np.array(False)),
     )
+    return with_rows, graph.gap
 
 
 def _by_place(matrix: Entries, graph: Graph) -> Entries:
@@ -164,28 +174,42 @@ def _prepare(found: Recognised, dtype: np.dtype) -> Sparse:
                 f"{dtype} cannot tell some `lower` from its `upper`. Use float64 "
                 "(JAX_ENABLE_X64=1), shift the variables, or make the two equal."
             )
-    independent = all(matrix is None for matrix in found[1:])
-    dist = settled(problem, None if independent else _graph(found, dtype), dtype)
-    if not dist.graph or dist.graph.point is not None or not is_concrete(without_tangents(dist)):
+    if all(matrix is None for matrix in found[1:]):
+        return settled(problem, None, dtype)
+    graph, gap = _graph(found, dtype)
+    is_slow = bool(predicted_sweeps(gap, graph.totals is not None) > LONGEST_WARMUP)
+    dist = dataclasses.replace(settled(problem, graph, dtype), is_slow=is_slow)
+    if graph.point is not None or not is_concrete(without_tangents(dist)):
         return dist
     reference = near_the_mode(dist).reference
     start = _settle(fetched(without_tangents(dataclasses.replace(dist.problem, mean=reference))))[2]
     return dataclasses.replace(dist, reference=reference, start=cast(start, dtype))
 
 
-def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Sparse | None:
-    """None where the dense route is at hand, and would do better."""
+def prepare_sparse(
+    found: Recognised, constraints: Named, dtype: np.dtype, has_start: bool
+) -> Sparse | None:
+    """None where the dense route is at hand, and would do better. A conflict is named in terms of
+    the `constraints` that the user gave."""
     problem, n = found.problem, len(found.problem.mean)
+
+    def prepared() -> Sparse:
+        try:
+            return _prepare(found, dtype)
+        except InfeasibleError as error:
+            as_given = read_constraints(constraints, _fixed_values(problem))
+            raise refusal(as_given, [*error.conflict]) from None
+
     quick = n <= SLOW_TO_PREPARE
     if quick and not is_plainly_sound(problem, dtype):
         return None
     if found.A is None and found.sums is None:
-        return _prepare(found, dtype)
+        return prepared()
     possible = n * max(n, len(problem.b) + len(problem.d)) <= MAX_ENTRIES
     if not is_concrete(without_tangents(problem)):
-        return None if possible and (quick or has_start) else _prepare(found, dtype)
+        return None if possible and (quick or has_start) else prepared()
     try:
-        dist = _prepare(found, dtype)
+        dist = prepared()
     except ValueError as error:  # the dense route finds hidden equalities
         if possible and (quick or not isinstance(error, InfeasibleError)):
             return None
@@ -198,8 +222,11 @@ def prepare_sparse(found: Recognised, dtype: np.dtype, has_start: bool) -> Spars
 @around.register
 def _around(dist: Sparse, mean: Array) -> Sparse:
     lost = dist.lost and dist.lost._replace(mean=_rounded_away(mean))
-    moved = settled(dist.problem.replacing({"mean": mean}), dist.graph, dist.dtype, lost)
-    return moved.unless(dist.ok, Status.INVALID)
+    graph = dist.graph
+    if graph and graph.point is not None:
+        graph = graph._replace(has_moved=shared(np.array(True)))
+    moved = settled(dist.problem.replacing({"mean": mean}), graph, dist.dtype, lost)
+    return dataclasses.replace(moved, is_slow=dist.is_slow).unless(dist.ok, Status.INVALID)
 
 
 def as_dense(dist: Prepared, use: str = "This") -> Dense:

@@ -25,7 +25,7 @@ from jax_lin_ess._numerics.arrays import (
 )
 from jax_lin_ess._numerics.provenance import as_multiple, folded
 from jax_lin_ess._numerics.tracing import cast, fetched, is_concrete, or_numpy, without_tangents
-from jax_lin_ess.errors import ImproperError, InfeasibleError, Status
+from jax_lin_ess.errors import ImproperError, InfeasibleError, SolverError, Status
 from jax_lin_ess.prepare.arguments import MAX_ENTRIES, Named, Numbers, check_entries, is_sparse
 from jax_lin_ess.prepare.covariance import Precision
 from jax_lin_ess.prepare.factor import tolerances
@@ -33,12 +33,14 @@ from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import FLOAT32_ROUNDING, relative_error
 from jax_lin_ess.prepare.routes import around
 from jax_lin_ess.sparse import recognise
+from jax_lin_ess.sparse.conflicts import infeasible, refusal
 from jax_lin_ess.sparse.entries import Entries, read_entries, shape_of
 from jax_lin_ess.sparse.equalities import check_levels, components, describe_component, has_a_level
 from jax_lin_ess.sparse.field import Field
 from jax_lin_ess.sparse.graph import check_symmetry
 from jax_lin_ess.sparse.kriging import Kriging, Structure, TooLarge, analyse, condition
 from jax_lin_ess.sparse.prepare import SLOW_TO_PREPARE
+from jax_lin_ess.sparse.rounded import is_rounded, rounding_error, without_rounding
 
 MOST_WORK = 1e11
 """Variables times the bandwidth squared: some ten seconds. Without `C`, sweeps then take over."""
@@ -48,6 +50,14 @@ SINGULAR = 8
 
 RIDGE = 1e-11
 
+MOST_UNCERTAIN = 0.02
+"""The relative error that the rounding of a precision may put into its least eigenvalue."""
+
+ROUNDING_REMEDY = (
+    "Pass a SciPy matrix that was computed in float64, or one number times a matrix of small whole "
+    "numbers; or set JAX_ENABLE_X64=1."
+)
+
 
 class _Precision(NamedTuple):
     U: Entries  # the precision is `U + U'`; its entries start with the diagonal
@@ -56,10 +66,11 @@ class _Precision(NamedTuple):
     valid: Array
     rounding: float
     stored: np.ndarray  # which variables have any entry
+    rounded: Entries | None = None  # the precision over `scale`, if float32 has rounded that
 
 
 @jit
-def _ratio(values: Array, index: np.integer, base: np.floating) -> Array:
+def _ratio(values: Array, index: np.integer, base: float) -> Array:
     return values[index] / base
 
 
@@ -68,10 +79,11 @@ def _from_entries(given: Entries) -> _Precision:
     rounding, scale = min(relative_error(values), FLOAT32_ROUNDING), shared(np.ones(()))
     if found:
         check_entries({"precision": shared(found.base)})
-        matrix = given.holding(shared(found.base.astype(float))).in_scipy()
-        if found.scaled and found.base.any():
-            greatest, sign = abs(found.base).argmax(), -1 if matrix.trace() < 0 else 1
-            matrix, scale = sign * matrix, _ratio(values, greatest, sign * found.base[greatest])
+        known = given.holding(shared(base := without_rounding(found.base)))
+        matrix = known.in_scipy()
+        if found.scaled and base.any():
+            greatest, sign = abs(base).argmax(), -1 if matrix.trace() < 0 else 1
+            matrix, scale = sign * matrix, _ratio(values, greatest, float(sign * base[greatest]))
         check_symmetry(matrix, rounding)
         matrix.eliminate_zeros()
         rows, columns, values = Entries.of(matrix)
@@ -83,9 +95,8 @@ def _from_entries(given: Entries) -> _Precision:
     U = Entries.at(places % n, places % n + places // n, halves, n, n)
     stored = np.bincount(rows, minlength=n) > 0
     if found:
-        return _Precision(
-            U.holding(scale * halves), np.asarray(halves), scale, valid, rounding, stored
-        )
+        U, rounded = U.holding(scale * halves), known if is_rounded(base) else None
+        return _Precision(U, np.asarray(halves), scale, valid, rounding, stored, rounded)
     skew, own = mean_of_both @ (values * np.sign(rows - columns)), 2 * halves[:n]
     valid = (skew**2 <= tolerances(rounding)[1] ** 2 * own[U.rows] * own[U.columns]).all()
     return _Precision(U, None, scale, valid, rounding, stored)
@@ -116,7 +127,7 @@ def conditional_mean(
     """Also by how many times their rounding the redundant rows are missed."""
     xp, rows, x = namespace(mean), kriging.rows, mean
     for _ in range(2 if len(rows.taken) else 0):  # the second pass removes the first's rounding
-        level = xp.concatenate([rows.sparse @ x, rows.dense @ x]) + d[rows.taken]
+        level = xp.concatenate([rows.sparse @ x, rows.dense_times(x)]) + d[rows.taken]
         x = x - kriging.solve(None, level[:, None])[:, 0]
     if len(rows.taken) == len(d):
         return x, 0 * d
@@ -133,12 +144,7 @@ def _centred(dist: Field, problem: Problem, kriging: Kriging, C: Entries, error:
         error = max(error, epsilon(dist.start))
     x, miss = conditional_mean(*given, error)
     if known and (miss > 1).any():
-        row = int(miss.argmax())
-        raise InfeasibleError(
-            f"No point satisfies these constraints: row {row} of C, and the others that it is a "
-            "combination of. Remove it, or make its `d` agree with theirs.",
-            [("C", row)],
-        )
+        raise infeasible([("C", int(miss.argmax()))])  # `prepare_field` finds the other rows
     problem, x = cast((problem, x), dist.dtype)
     values = fetched(without_tangents(x))
     dist = dataclasses.replace(dist, problem=problem, reference=x, start=without_tangents(x))
@@ -152,13 +158,24 @@ def _around(dist: Field, mean: Array) -> Field:
     return _centred(dist, problem, dist.kriging, dist.C, epsilon(dist.start))
 
 
-def _refusal(structure: Structure, U: Entries) -> ValueError:
+def _check_rounding(rounded: Entries, slowest: np.ndarray) -> None:
+    """`slowest` is the direction in which the field varies most, and so is the most sensitive."""
+    share = rounding_error(rounded, slowest) / abs(slowest @ (rounded.in_scipy() @ slowest))
+    if share > MOST_UNCERTAIN:
+        raise SolverError(
+            "float32 has rounded the entries of `precision`, and the field is so smooth that this "
+            f"changes its largest variance by about {share:.0%}. {ROUNDING_REMEDY}"
+        )
+
+
+def _singular(structure: Structure, U: Entries, rounded: bool) -> ValueError:
     """With a ridge a singular precision has a factor, which shows where it is singular."""
     ridge = 1 + RIDGE * (np.arange(len(U.values)) < U.width)
     slowest = condition(structure, U.values * ridge)[1]
     if not np.isfinite(slowest).all():
         return ValueError(
             "`precision` is not positive semi-definite. Check its entries, or add to its diagonal."
+            + f" Rounding to float32 may have made it so. {ROUNDING_REMEDY}" * rounded
         )
     part = components(U.in_scipy())
     where = describe_component(np.flatnonzero(part == part[abs(slowest).argmax()]))
@@ -204,18 +221,22 @@ def _prepare(
     structure = _structure(given, C, np.inf if C.shape[0] else MOST_WORK)
     is_point = len(structure.rows.taken) == n
     if given.base is None:
-        kriging = condition(*cast((structure, U.values), dtype))[0]
+        kriging, slowest = condition(*cast((structure, U.values), dtype))
+        values, remainder = U.values, np.zeros(len(U.values))
     else:
-        kriging = condition(structure, shared(given.base))[0]
+        kriging, slowest = condition(structure, shared(given.base))
+        values, remainder = shared(given.base), given.base - given.base.astype(dtype)
     least = without_tangents(kriging.least)
     definite = namespace(least).isfinite(without_tangents(kriging.log_det))
     definite = definite & (is_point | (least > SINGULAR * epsilon(least)))
     if given.base is not None and not definite:
-        raise _refusal(structure, U.holding(shared(given.base)))
+        raise _singular(structure, U.holding(values), given.rounded is not None)
+    if given.rounded and not is_point:
+        _check_rounding(given.rounded, np.asarray(slowest))
     status = shared(np.array(Status.POINT if is_point else Status.OK, np.int32))
-    blank, places = shared(np.zeros(n)), U.holding(shared(np.zeros(0)))
+    blank, matrices = shared(np.zeros(n)), (U.holding(values), shared(remainder), Entries.of(C))
     stored = jax.tree.map(functools.partial(_without_a_copy, dtype=dtype), kriging)
-    dist = Field(status, blank, problem, blank, places, Entries.of(C), stored, given.scale)
+    dist = Field(status, blank, problem, blank, *matrices, stored, given.scale)
     dist = cast(dist, dtype)
     dist = _centred(dist, problem, kriging, Entries.of(C), rounding)
     scale = fetched(without_tangents(given.scale))
@@ -270,7 +291,10 @@ def prepare_field(
         if n * n <= MAX_ENTRIES or (not equalities[0].shape[0] and is_concrete(precision)):
             return None
         raise
-    except InfeasibleError:
-        if n <= SLOW_TO_PREPARE:  # the dense route names the whole conflict
+    except InfeasibleError as error:
+        if n <= SLOW_TO_PREPARE:  # the dense route forgives more rounding
             return None
-        raise
+        labels = [("C", row) for row in range(equalities[0].shape[0])]
+        labels += [("lower", variable) for variable in np.flatnonzero(observed).tolist()]
+        as_given = recognise.read_constraints(constraints, np.full(n, np.nan))
+        raise refusal(as_given, [labels[row] for _, row in error.conflict]) from None

@@ -11,19 +11,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from jax_lin_ess._numerics.arrays import Array, namespace, scattered
 from jax_lin_ess._numerics.tracing import fetched, without_tangents
 from jax_lin_ess._numerics.truncated import FAR
-from jax_lin_ess.prepare.arguments import MAX_ENTRIES
+from jax_lin_ess.prepare.arguments import MAX_ENTRIES, Numbers
 from jax_lin_ess.prepare.covariance import Precision
 from jax_lin_ess.prepare.membership import rows_inside, satisfies
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.problem import Problem
+from jax_lin_ess.sparse.energy import accurate_product
 from jax_lin_ess.sparse.entries import Entries
 from jax_lin_ess.sparse.graph import Graph, Rows
 from jax_lin_ess.sparse.independent import Separable, deviations, separable
 from jax_lin_ess.sparse.pairs import Totals
+from jax_lin_ess.sparse.rounded import is_rounded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +77,9 @@ class Structured(Prepared, abc.ABC):
 
 def on_plane(C: Entries, point: Array, x: Array, error: float | Array) -> Array:
     """Whether the rows of `x` meet the equalities that `point` does. Sums of their differences keep
-    more digits than their own."""
+    more digits than their own. A plain sum of a million terms would be off by more than `error`."""
     size = abs(x) + abs(point) + abs(x).mean(-1, keepdims=True)
-    return (abs(C @ (x - point).T) <= error * (abs(C) @ size.T)).all(0)
+    return (abs(accurate_product(C, (x - point).T)) <= error * (abs(C) @ size.T)).all(0)
 
 
 class Lost(NamedTuple):
@@ -86,6 +89,7 @@ class Lost(NamedTuple):
     lower: Array
     upper: Array
     stretch: Array  # of the standard deviation, where float32 cannot hold its square
+    precision: tuple[Array, Array] | None = None  # of the graph's diagonal, and of its coupling
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +103,9 @@ class Sparse(Structured):
 
     graph: Graph | None
     lost: Lost | None  # None in float64
+    is_slow: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether the precision needs more than the longest warm-up. It is static, so that a warning
+    can be given when the distribution is an argument of a jitted function."""
 
     @property
     def totals(self) -> Totals | None:
@@ -203,11 +210,41 @@ class Sparse(Structured):
             upper = jnp.where(free & (here + up < upper), here + up, upper)
         return separable(sd, mean, lower, upper)
 
+    def precision(self) -> tuple[Array, Entries]:
+        """Its diagonal, and its other entries. Known ones get back the digits that they were given
+        with, on which the least eigenvalues of a smooth field depend."""
+        assert self.graph and self.graph.coupling and self.graph.diagonal is not None
+        lost = self.lost.precision if self.lost else None
+        diagonal, coupling, lost = fetched((self.graph.diagonal, self.graph.coupling, lost))
+        if lost is None or namespace(diagonal) is not np:
+            return diagonal, coupling
+        exact = diagonal.astype(float) + lost[0], coupling.values.astype(float) + lost[1]
+        if is_rounded(np.concatenate(exact)):  # the float type then says how much to trust them
+            return diagonal, coupling
+        return exact[0], coupling.holding(exact[1])
+
+    def arguments(self) -> dict[str, Numbers]:
+        """Those of `constrained_normal` that give this problem. The matrices must be known."""
+        problem, graph = self.problem, self.graph
+        given: dict[str, Numbers] = dict(
+            mean=problem.mean, lower=problem.lower, upper=problem.upper
+        )
+        if graph and graph.coupling:
+            diagonal, coupling = self.precision()
+            given["precision"] = scipy.sparse.diags_array(diagonal) + coupling.in_scipy()
+        else:
+            given["cov"] = self.variances()
+        if self.rows:
+            given |= dict(A=self.rows.entries.in_scipy(), b=problem.b)
+        if self.totals:
+            given |= dict(C=self.totals.C.in_scipy(), d=problem.d)
+        return given
+
     def dense_problem(self) -> Problem:
         problem = self.problem
-        if self.graph and self.graph.coupling and self.graph.diagonal is not None:
-            diagonal = namespace(self.graph.diagonal).diag(self.graph.diagonal)
-            precision = Precision(diagonal + self.graph.coupling.dense())
+        if self.graph and self.graph.coupling:
+            diagonal, coupling = self.precision()
+            precision = Precision(namespace(diagonal).diag(diagonal) + coupling.dense())
             problem = dataclasses.replace(problem, cov=precision)
         A = self.rows.entries.dense() if self.rows else problem.A
         return dataclasses.replace(

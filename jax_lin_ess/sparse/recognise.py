@@ -20,6 +20,7 @@ from jax_lin_ess.prepare.arguments import (
 from jax_lin_ess.prepare.covariance import Variances
 from jax_lin_ess.prepare.problem import Problem
 from jax_lin_ess.prepare.rounding import FLOAT64_ROUNDING
+from jax_lin_ess.sparse.conflicts import Constraints
 from jax_lin_ess.sparse.entries import Entries, read_known, shape_of
 from jax_lin_ess.sparse.pairs import Sums, as_sums
 
@@ -82,6 +83,17 @@ def _read_rows(
 def read_equalities(constraints: Named, n: int) -> "tuple[scipy.sparse.csr_array, Array] | None":
     found = _read_rows("C", "d", constraints, n)
     return found and (found[0], folded(found[1]))
+
+
+def read_constraints(constraints: Named, fixed: np.ndarray) -> Constraints:
+    """Known ones, on the host and as they were given."""
+    n = len(fixed)
+    inequalities, equalities = _read_rows("A", "b", constraints, n), read_equalities(constraints, n)
+    assert inequalities and equalities
+    (A, b), (C, d) = inequalities, equalities
+    vectors = without_tangents([b, d, *read_bounds(constraints, n)])
+    of_A, of_C, lower, upper = (np.asarray(folded(vector), float) for vector in vectors)
+    return Constraints(A.astype(float), of_A, C.astype(float), of_C, lower, upper, fixed)
 
 
 def _few_entries(matrix: Numbers, most: int) -> bool:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._numerics.arrays import Array, jit, namespace
+from jax_lin_ess._numerics.arrays import Array, jit
 from jax_lin_ess._numerics.fusion import least, stage, total
 from jax_lin_ess._numerics.loops import scan
 from jax_lin_ess._numerics.platforms import Platform
@@ -38,10 +38,6 @@ mode of a normal about critically (Adler, 1981)."""
 
 PAIR_NOISE = 0.5
 """A pair's mirror image about swaps two residuals, which carries no mode along. Pairs diffuse."""
-
-SETTLING = 5.0
-"""That mode then fades in the inverse root of the gap, in sweeps, and under pairs in its inverse.
-The warm-up is so many, and more from a distant start."""
 
 
 def _exact(dist: Sparse, platform: Platform) -> Transition:
@@ -79,7 +75,9 @@ def _sweeps(dist: Sparse, platform: Platform, backward: bool = False) -> Transit
     graph, dtype, (mean, *bounds) = dist.graph, dist.dtype, dist.from_reference()
     assert graph
     low, high = (jnp.clip(bound, -FAR, FAR) for bound in bounds)
-    mode, curvature = mean + dist.pull(dist.reference), 1 / dist.variances()
+    # The rounding of a second division would change the least eigenvalues of a smooth field.
+    curvature = 1 / dist.variances() if graph.diagonal is None else graph.diagonal
+    mode = mean + dist.pull(dist.reference)
     table = dist.coordinates(jnp.stack([mode, curvature, low, high]))  # spare places get zeros
     half_width = PAIR_NOISE if graph.totals else jnp.minimum(NOISE * graph.gap**0.25, 1)
 
@@ -141,11 +139,9 @@ def _sweeps(dist: Sparse, platform: Platform, backward: bool = False) -> Transit
     return Transition(noise, move)
 
 
-def settling_sweeps(dist: Sparse) -> Array:
-    assert dist.graph
-    gap, distance = fetched((dist.graph.gap, dist.graph.distance))
-    folds = SETTLING if distance is None else SETTLING + 2 * namespace(gap).log(distance.clip(1))
-    return 20 + folds / gap ** (1 if dist.totals else 0.5)
+def _warm_up(dist: Sparse) -> Array:
+    assert dist.graph and dist.graph.warm_up is not None
+    return fetched(dist.graph.warm_up)
 
 
 INVERSION = Kernel("inversion", lambda dist: dist, _exact)
@@ -153,7 +149,7 @@ SWEEPS = Kernel(
     "sweeps",
     lambda dist: dist,
     _sweeps,
-    settling=settling_sweeps,
+    settling=_warm_up,
     bind_backward=functools.partial(_sweeps, backward=True),
 )
 

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import jax_lin_ess as le
 from benchmarks.problems import signed_field
-from jax_lin_ess.sparse.graph import least_eigenvalue
+from jax_lin_ess.sparse.slowest import least_eigenvalue
 from tests.support import assert_feasible, assert_mean, assert_within
 
 INF = np.inf

@@ -6,13 +6,10 @@ from scipy import sparse, stats
 
 import jax_lin_ess as le
 from benchmarks.problems import signed_field
+from tests.sparse.models import steps
 from tests.support import assert_feasible, assert_mean, assert_within
 
 INF = np.inf
-
-
-def steps(n):
-    return sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)).tocsr()
 
 
 def tangled(coupled):
