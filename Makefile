@@ -60,7 +60,7 @@ notebooks: $(VENV)/.has-notebooks
 docs: $(VENV)/.has-docs
 	$(BIN)/python -m docs.scripts.reference
 	rm -rf build/manual && mkdir -p build/manual
-	cp -r README.md docs notebooks build/manual
+	cp -r README.md CHANGELOG.md docs notebooks build/manual
 	$(BIN)/mkdocs build --strict
 
 pictures: $(VENV)/.has-docs

@@ -71,3 +71,4 @@ nav:
       - docs/limits.md
       - docs/benchmarks.md
       - docs/architecture.md
+      - CHANGELOG.md

@@ -1,4 +1,4 @@
-"""The examples of this manual and of every released one run, and the links lead somewhere."""
+"""The examples of this manual and of the last released one run, and the links lead somewhere."""
 
 import doctest
 import inspect
@@ -12,7 +12,7 @@ import jax_lin_ess as le
 from docs.scripts import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def programs():
