@@ -14,7 +14,7 @@ AUTO_GUIDE = "infer.autoguide.AutoGuide._setup_prototype"
 INDEPENDENT = "distributions.transforms._biject_to_independent"
 GIBBS_BLOCK = "infer.gibbs.Gibbs.init", "infer.util._transforms_from_trace"
 WITHOUT_GRADIENTS = "infer.sa.SA.sample", "infer.ensemble.EnsembleSampler.sample"
-"""These keep the first bijector."""
+"""These four keep the first bijector. `INDEPENDENT` makes that of NumPyro's `Independent`."""
 
 INITIALISATION = "infer.util.initialize_model"
 """This decides whether a sampler's draws go through the first bijector, or through a new one."""
@@ -22,7 +22,8 @@ INITIALISATION = "infer.util.initialize_model"
 STEP_WITH_JITTED_ARGUMENTS = "infer.mcmc._sample_fn_jit_args"
 GIBBS_STEP = "infer.gibbs.Gibbs.sample"
 FROZEN_STEPS = "infer.barker.BarkerMH.sample", "infer.ensemble.EnsembleSampler.sample"
-"""These ignore the arguments that they are handed, and use those that they were compiled with."""
+"""The first is a step under `jit_model_args=True`. Within it, the others ignore the arguments that
+they are handed, and use those that they were compiled with."""
 
 
 def _frame_of(name: str) -> FrameType | None:
@@ -50,7 +51,8 @@ def is_running(name: str, warn_if_absent: bool = True) -> bool:
 
 
 def is_running_with_arguments(name: str) -> bool:
-    """Whether NumPyro's function `name` is on the call stack, for a model that has arguments."""
+    """Whether NumPyro's function `name` is on the call stack, for a model that has arguments.
+    If the function no longer has the names that are looked for, the model is taken to have some."""
     if not is_running(name) or not (frame := _frame_of(name)):
         return False
     return any(frame.f_locals.get(part, True) for part in ("model_args", "model_kwargs"))
@@ -61,8 +63,8 @@ def may_run_with_other_arguments() -> bool:
 
     The sampler may later run with other arguments and keep what it sets up now: that happens with
     `jit_model_args=True`, after `warmup`, and always in `SA`. Nothing tells whether a constraint
-    came from an argument, so any may have. Auto guides and Gibbs kernels are left out, since they
-    cannot renew a bijector.
+    came from an argument, so any may have. The caller then asks NumPyro to renew the bijector for
+    each draw. Auto guides and Gibbs kernels cannot do that, so they are left out.
     """
     return is_running_with_arguments(INITIALISATION) and not any(
         is_running(name, warn_if_absent=False) for name in (AUTO_GUIDE, GIBBS_BLOCK[0])

@@ -35,7 +35,7 @@ MATRICES = {
     "C": (EQUALITIES, VARIABLES),
     "plane": ("coordinates", VARIABLES),
 }
-"""What the rows and the columns of each matrix run over."""
+"""What the rows and the columns of each matrix run over. `plane` is an argument of `plot`."""
 
 VECTORS = {"b": INEQUALITIES, "d": EQUALITIES, "offset": "coordinates", "df": BATCH}
 """What the last axis runs over, where it is not the variables."""

@@ -29,7 +29,8 @@ from jax_lin_ess.probability.student import normal_df
 T = TypeVar("T")
 
 ROUNDINGS = 64
-"""By how many a correlation matrix may miss being symmetric, or semi-definite."""
+"""By how many a correlation matrix may miss being semi-definite. It may miss being symmetric by the
+square root of one rounding."""
 
 
 class Options(NamedTuple):
@@ -37,9 +38,9 @@ class Options(NamedTuple):
 
     dtype: np.dtype
     num_draws: int | None
-    dependent: bool  # as in `Method`
-    moving_cov: bool
-    thin: bool  # as in `Method`
+    dependent: bool  # the variables may be linearly dependent, or nearly so
+    moving_cov: bool  # `cov` is traced, and so may have a derivative
+    thin: bool  # some interval may have a finite width, and so may be very narrow
     heavy: bool  # a `df` may be under one
 
 
@@ -48,7 +49,7 @@ class TracedLimits(NamedTuple):
 
     lower: Array
     upper: Array
-    rates: Array  # at which they move the offsets
+    rates: Array  # the derivative of an offset in its limit
 
 
 class Boxes(NamedTuple):
@@ -122,7 +123,8 @@ def _read_df(df: Numbers, shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...
 
 
 def usable_df(df: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """A finite and positive one for each member, and whether the one given was positive."""
+    """A finite and positive one for each member, and whether the one given was positive.
+    `normal_df` is the least at which the float type cannot tell a t from a normal."""
     df = jnp.broadcast_to(df, shape[:-1]).ravel()
     return where((df > 0) & (df < normal_df(df)), df, normal_df(df)), df > 0
 
@@ -145,7 +147,8 @@ def correlation_of(cov: Array, eps: float) -> tuple[Array, Array, Array]:
 
 @np.errstate(all="ignore")
 def _check_covariance(cov: Array, dtype: np.dtype) -> bool:
-    """Raises unless it is one. Returns whether its variables may be dependent."""
+    """Raises unless it is one. Returns whether its variables may be linearly dependent, unless
+    they are so few that quadrature takes them, which does not ask."""
     rho, _, sound = correlation_of(cov.astype(dtype), max(epsilon(cov), np.finfo(dtype).eps))
     regular = rho.shape[-1] <= MOST_DIMENSIONS or is_regular(rho)
     if sound.all() and not regular:

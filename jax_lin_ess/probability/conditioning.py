@@ -116,7 +116,14 @@ def censored_part(array: Array, pattern: Pattern, width: int) -> Array:
 
 def _doubts(cov: Array, sizes: Array, zero: Array, roundings: Roundings) -> Doubts:
     """Of each censored variable, and of its residual on the earlier ones. `cov` is their
-    conditional covariance, and `sizes` has `|w|^2` for each."""
+    conditional covariance. `sizes` has `|w|^2` for each, less its conditional variance, which
+    is negligible wherever there is any doubt.
+
+    `errors` is what rounding may have done to each variance. The residuals' weights are the rows
+    of the inverse Cholesky factor of `cov`, so each has a variance of one. That factor must exist,
+    so twice the rounding of the covariance is first added to the diagonal, as `noise`. A residual
+    has no variance of its own if that noise is a large share of it.
+    """
     xp, width = namespace(cov), cov.shape[-1]
     eye, variances = np.eye(width, dtype=cov.dtype), diagonal(cov)
     errors = roundings.of_variances() * sizes
@@ -196,15 +203,16 @@ def conditioned(
 
 
 def verdicts(doubts: Doubts, offsets: Offsets, cov: Array) -> tuple[Array, Array]:
-    """For each row, whether its box is impossible, and whether its probability is free of the
-    variances in doubt.
+    """For each row, whether its box is impossible, and whether it can be answered. It can if it is
+    impossible, or if its probability is free of the variances in doubt.
 
     Over the box, a combination ranges from `least` to `most`. Its variance does not matter if that
     range reaches well past zero on both sides. If the range lies well to one side of zero, a
     variance of zero makes the box impossible, but any other variance decides the probability.
     """
     xp, (low, high) = namespace(cov), without_tangents((offsets.low.value, offsets.high.value))
-    # A variable has no mass far from its nearest point. So a tiny weight adds little to a range.
+    # `FAR` stands for infinity. A variable has no mass far from the point of its interval that is
+    # nearest to its mean. So a tiny weight adds little to a range.
     sd = xp.sqrt(diagonal(without_tangents(cov)))
     low, high = (end.clip(-FAR, FAR) for end in (low, high))
     place, reach = nearest(low, high), where(sd > 0, 2 * CLEAR * sd, FAR)

@@ -1,6 +1,7 @@
 """Where the integral over the log scale of Student's t has its nodes.
 
-They are even in a variable `t`, and lie at `x(t)` from the integrand's peak. Mostly
+A t is a normal whose limits are multiplied by a random scale, `sqrt(chi^2 / df)`. The nodes are
+even in a variable `t`, and their log scales lie at `x(t)` from the integrand's peak. Mostly
 `x = core sinh(t)`: close together at the peak, and ever further apart away from it.
 
 With under one degree of freedom, much of the weight lies at very small scales. There the integrand
@@ -53,6 +54,7 @@ class Nodes(NamedTuple):
 
     def at(self, index: Array) -> tuple[Array, Array]:
         """`x` and `log(x' / core)`, at `t = index * step`."""
+        # Past `LAST` there is no weight. The cap only keeps `exp` finite after a long step.
         t = jnp.minimum(index.astype(self.step.dtype) * self.step, 2 * LAST)
         right, left = jnp.exp(t) / 2, jnp.exp(-t - (self.gaps.span if self.gaps else 0)) / 2
         x, spacing = self.core * (right - left), right + left

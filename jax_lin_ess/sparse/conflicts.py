@@ -26,14 +26,15 @@ CLEAR_VIOLATION, MOST_PASSES = 1e-4, 4
 again, up to so many times."""
 
 NEGLIGIBLE = 1e-11
-"""A weight under this share of the greatest is the solver's rounding."""
+"""A weight under this share of the greatest, or of the terms that it cancels, is rounding."""
 
 SECONDS = 120
 """The time limit of one linear program."""
 
 
 class Constraints(NamedTuple):
-    """As the user gave them, in float64. A variable with no variance is `fixed` at its mean."""
+    """As the user gave them, in float64. A variable with no variance is `fixed` at its mean. That
+    is part of the normal, so a conflict may rest on it without naming it."""
 
     A: "scipy.sparse.csr_array"
     b: np.ndarray
@@ -58,9 +59,9 @@ def infeasible(conflict: list[Label]) -> InfeasibleError:
 
 def no_room(labels: list[Label]) -> SolverError:
     return SolverError(
-        f"These constraints leave no room that the float type resolves: {_listed(labels)}. In a "
-        "problem of this size, inequalities may hide no equality. Write it with `C` or as "
-        "`lower == upper`, loosen them, or use float64 (JAX_ENABLE_X64=1)."
+        f"These constraints leave no room that the solver can resolve: {_listed(labels)}. They may "
+        "conflict, or hide an equality, which a problem of this size must not. Write that with `C` "
+        "or as `lower == upper`, loosen them, or use float64 (JAX_ENABLE_X64=1)."
     )
 
 
@@ -112,8 +113,8 @@ def _weights(
         if result.fun > CLEAR_VIOLATION:
             of_rows = -result.ineqlin.marginals
             of_rows = np.where(of_rows > NEGLIGIBLE * of_rows.max(), of_rows, 0)
-            of_bounds = -(of_rows @ G)
-            of_bounds[abs(of_bounds) <= NEGLIGIBLE**0.5 * (of_rows @ abs(G))] = 0
+            of_bounds = (result.lower.marginals + result.upper.marginals)[:-1]
+            of_bounds[abs(of_bounds) <= NEGLIGIBLE * (of_rows @ abs(G))] = 0
             return of_rows * row_scale, of_bounds / column_scale
         x = np.clip(result.x[:-1], lower, upper)
     return None
@@ -139,7 +140,7 @@ def _find_conflict(given: Constraints, suspects: np.ndarray) -> list[Label]:
     every = np.ones(len(h), bool)
     for chosen, is_relaxed in ((is_near, is_near), (every, is_near), (every, every)):
         rows = np.flatnonzero(chosen & (h < np.inf))
-        columns = np.unique(np.r_[G[rows].indices, 0])
+        columns = np.unique(np.r_[G[rows].indices, 0])  # a program needs some variable
         part = G[rows][:, columns], h[rows], lower[columns], upper[columns], is_relaxed[rows]
         if not len(rows) or not (weights := _weights(*part)):
             continue

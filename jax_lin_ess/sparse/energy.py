@@ -74,7 +74,8 @@ def energy(U: Entries, remainder: Array, columns: Array) -> Array:
 def _energy_jvp(
     primals: tuple[Entries, Array, Array], tangents: tuple[Entries, Array, Array]
 ) -> tuple[Array, Array]:
-    """The change is `(Q x)' dx + x' dU x`, which uses the accurate product a second time."""
+    """The change is `(Q x)' dx + x' dU x`. The first term reuses the accurate product. The second
+    is a plain sum, so a caller keeps a common factor of the precision outside `U`."""
     (U, remainder, x), (dU, _, dx) = primals, tangents
     force = _precision_times(U, remainder, x)
     value = (x * force).sum(0) / 2

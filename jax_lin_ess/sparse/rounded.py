@@ -29,7 +29,8 @@ def _fits_float32(values: np.ndarray) -> bool:
 
 def without_rounding(values: np.ndarray) -> np.ndarray:
     """`values` in float64. If they are the float32 roundings of `factor * multiples`, for one
-    factor and whole multiples of which the least is one, it is that product."""
+    factor and whole multiples of which the least is one, it is those multiples times the least
+    value. That has the exact ratios, and a scale that is off by one rounding."""
     values = values.astype(float)
     sizes = abs(values[values != 0])
     if not len(sizes) or not _fits_float32(values):
@@ -50,8 +51,9 @@ def is_rounded(values: np.ndarray) -> bool:
 def rounding_error(matrix: Entries, direction: np.ndarray) -> float:
     """The standard deviation that float32 rounding gives to `direction' matrix direction`.
 
-    Each entry's error is taken as uniform within half a spacing. Entries of one size were rounded
-    alike, so their errors add up, and those of different sizes are independent.
+    `matrix` is the whole precision. Each entry's error is taken as uniform within half a spacing.
+    Entries of one size were rounded alike, so their errors add up, and those of different sizes are
+    independent.
     """
     rows, columns, values = map(np.asarray, matrix)
     sizes, which = np.unique(abs(values), return_inverse=True)

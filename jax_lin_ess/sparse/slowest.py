@@ -1,7 +1,7 @@
 """The directions in which a field varies most, and how quickly sweeps forget a start there.
 
-All matrices here are scaled to a unit diagonal. The precision `Q` is then the identity plus
-`coupling`, and its least eigenvalue is called the gap.
+The precision `Q` is scaled to a unit diagonal, so it is the identity plus a matrix `coupling`. Its
+least eigenvalue is called the gap.
 """
 
 from typing import NamedTuple
@@ -25,14 +25,14 @@ FROM_ROUNDING = 1e-9
 """An eigenvector with less than this in the start grew from rounding, outside the start's span."""
 
 LEAST_GAP = 1e-12
-"""Lanczos's method resolves no less in float64. A gap of exactly zero marks a failure."""
+"""Lanczos's method resolves no less in float64, and ends at a new vector that is shorter."""
 
 HOPELESS_GAP, LEAST_STEPS = 2e-7, 1000
 """A smaller gap needs more than the longest warm-up, however small it is. The search still takes so
 many steps, to see whether it is negative."""
 
 RELAXATION_TIMES = 5.0
-"""A warm-up is so many times the sweeps in which the slowest direction fades by a factor of `e`."""
+"""A warm-up leaves at most `exp(-RELAXATION_TIMES)` of the slowest direction's variance missing."""
 
 
 def _least_ritz_value(diagonal: list[float], beside: list[float]) -> float:
@@ -72,8 +72,12 @@ def least_eigenvalue(coupling: "scipy.sparse.csr_array", start: np.ndarray | Non
 
 
 def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_array") -> float:
-    """The least eigenvalue of `curvature` along the `moves`, with a unit diagonal. If they are more
-    than a basis it is the least above zero, since the search stays in their span."""
+    """The gap of sweeps that step along each row of `moves` in turn.
+
+    `curvature` is the Hessian of the negative log density, so the steps' lengths have the precision
+    `moves @ curvature @ moves.T`. If the moves are linearly dependent, that has eigenvalues of zero
+    which change no variable. The search starts orthogonal to those, and so passes them over.
+    """
     lengths = ((moves @ curvature) * moves).sum(1) ** 0.5
     units = (moves * np.asarray(reciprocal(shared(lengths)))[:, None]).tocsr()
     back, size = units.T.tocsr(), len(lengths)
@@ -88,8 +92,8 @@ def sweep_gap(curvature: "scipy.sparse.csr_array", moves: "scipy.sparse.csr_arra
 class Slowest(NamedTuple):
     """The directions in which a field would vary most, if it had no constraints."""
 
-    weights: Array  # of a sum along them, whose variance would be one or a little more
-    damping: Array  # the rate for each sweep at which their variance would be approached
+    weights: Array  # `weights @ x` varies along them, with a variance of one or a little more
+    damping: Array  # the share of that variance which is still missing is `exp(-damping * sweeps)`
 
 
 def slowest_directions(
@@ -116,5 +120,5 @@ def slowest_directions(
             for group, row in zip(groups, rows, strict=True):
                 x[group] -= factor * (row @ x)
         energies.append(x @ (Q @ x))
-    decay = energies[1] / energies[0] if energies[1] > 0 else LEAST_GAP
+    decay = energies[1] / energies[0] if energies[1] > 0 else np.finfo(float).tiny
     return Slowest(shared(weights), shared(np.array(-np.log(decay) / half)))

@@ -3,7 +3,12 @@
 The least eigenvalue of the precision predicts that number. The prediction sees slow directions
 that hold little of any one variable's variance. But it misses the narrow gaps between rows that the
 mean presses together, and the way from the start to a mean that has moved. So a pilot run checks
-it, and doubles its own length until its chains have settled.
+it, and doubles its own length until its chains have settled. It starts no doubling past
+`LONGEST_WARMUP`, so a warm-up that it confirms may be up to twice that.
+
+A chain's position, `state.a`, is its offsets from `dist.reference`, in the order of the sweeps.
+`dist.coordinates` puts a vector into that order, and `dist.offsets` takes it back. `dist.unit()` is
+one over each variable's standard deviation given the others.
 """
 
 import dataclasses
@@ -24,10 +29,12 @@ from jax_lin_ess.mcmc.chains import Chains, StepRange, advance, start
 from jax_lin_ess.mcmc.choice import LONGEST_WARMUP
 from jax_lin_ess.mcmc.diagnostics import Halves
 from jax_lin_ess.mcmc.plan import Contenders, Plan, choose_sizes
-from jax_lin_ess.prepare.new_mean import LOST
 from jax_lin_ess.sparse.problem import Sparse
 from jax_lin_ess.sparse.slowest import RELAXATION_TIMES, Slowest
 from jax_lin_ess.sparse.sweeps import SWEEPS
+
+SPARE_SWEEPS = 20
+"""These are added to each prediction, since the formula is for a small gap."""
 
 GROUPS, GROUP_SIZE = 2, 4
 """A pilot has eight chains. They run in groups of the default size, and so share its program."""
@@ -49,16 +56,20 @@ HELD = 0.05
 """A direction is held by the constraints if it has under this share of the variance that it would
 have gained without them."""
 
+COARSE, FAR_FROM_REFERENCE = 0.05, 20
+"""An offset has lost its digits if its rounding is over the first, in standard deviations, and it
+is so many times larger than the draw that it stands for."""
+
 
 def predicted_sweeps(gap: Array, has_totals: bool, distance: Array | None = None) -> Array:
     """For a precision whose least eigenvalue, with a unit diagonal, is `gap`.
 
-    The relaxation time of overrelaxed sweeps is `1 / sqrt(gap)` (Adler, 1981). The moves of pairs
-    that keep totals diffuse, and take `1 / gap`. A start at some `distance` from the mode, in
-    standard deviations, takes longer by its logarithm.
+    Overrelaxed sweeps relax in a time of order `1 / sqrt(gap)` (Adler, 1981). Where equalities fix
+    totals, the sweeps move pairs of variables. Those diffuse, and take `1 / gap`. A start at some
+    `distance` from the mode, in standard deviations, takes longer by its logarithm.
     """
     times = RELAXATION_TIMES + (0 if distance is None else 2 * namespace(gap).log(distance.clip(1)))
-    return 20 + times / gap ** (1 if has_totals else 0.5)
+    return SPARE_SWEEPS + times / gap ** (1 if has_totals else 0.5)
 
 
 def _is_unsettled(draws: Halves) -> Array:
@@ -85,8 +96,8 @@ def _is_still_spreading(slowest: Slowest, sweeps: Array, variance: Array) -> Arr
 def _has_lost_digits(dist: Sparse, offsets: Array) -> Array:
     """Whether the chains have gone so far from the reference point that their offsets from it are
     coarse, both beside a standard deviation and beside the rounding of the draws themselves."""
-    is_coarse = epsilon(offsets) * abs(offsets) * dist.unit() > LOST
-    return (is_coarse & (abs(dist.reference + offsets) < LOST * abs(offsets))).any()
+    is_coarse = epsilon(offsets) * abs(offsets) * dist.unit() > COARSE
+    return (is_coarse & (abs(offsets) > FAR_FROM_REFERENCE * abs(dist.reference + offsets))).any()
 
 
 class _Pilot(NamedTuple):
@@ -108,8 +119,19 @@ class _Window(NamedTuple):
 @own_arithmetic
 def _run_pilot(xp: ModuleType, dist: Sparse, init: jax.Array | None, least: Array) -> _Pilot:
     """At `least` so many sweeps, with a fixed key. It runs now if `xp` is NumPy."""
+    # A traced pilot may be lowered for any device, and a CPU's layout is valid on all of them.
     platform = Platform.named(jax.default_backend()) if xp is np else CPU
-    plan = Plan(GROUP_SIZE, 1, 1, None, SWEEPS, Contenders(), None, platform, eager=xp is np)
+    plan = Plan(
+        num_chains=GROUP_SIZE,
+        num_draws=1,
+        thin=1,
+        warmup=None,
+        kernel=SWEEPS,
+        contenders=Contenders(),
+        mesh=None,
+        platform=platform,
+        eager=xp is np,
+    )
     sizes, values = choose_sizes(plan, SWEEPS, dist)._replace(groups=GROUPS), fetched(dist)
     offsets = None if init is None else fetched(init)[None] - values.reference
     key, zero = shared(np.zeros(2, np.uint32)), xp.zeros((), np.int32)
@@ -130,7 +152,8 @@ def _run_pilot(xp: ModuleType, dist: Sparse, init: jax.Array | None, least: Arra
 
         def draw(index: int, window: _Window) -> _Window:
             end = length * (PILOT_DRAWS + index) // (2 * PILOT_DRAWS)
-            steps = StepRange(*map(xp.int32, (window.done, end, end - window.done, 0, 1)))
+            steps = StepRange(window.done, end, end - window.done, first_kept=zero, thin=zero + 1)
+            steps = jax.tree.map(xp.int32, steps)
             move = functools.partial(
                 advance, SWEEPS, platform, sizes.chunk, None, dist, steps, zero
             )
@@ -152,7 +175,9 @@ def _run_pilot(xp: ModuleType, dist: Sparse, init: jax.Array | None, least: Arra
     def goes_on(pilot: _Pilot) -> Array:
         return pilot.is_unsettled & (xp.maximum(pilot.done, least) <= LONGEST_WARMUP)
 
-    pilot = iterate(goes_on, run_longer, _Pilot(first_groups, zero, values.ok), LONGEST_WARMUP)
+    # A problem that is not valid has no draws, and so needs no pilot.
+    pilot = _Pilot(first_groups, done=zero, is_unsettled=values.ok)
+    pilot = iterate(goes_on, run_longer, pilot, LONGEST_WARMUP)
     lost = _has_lost_digits(values, values.offsets(positions(pilot.groups)))
     return pilot._replace(is_unsettled=pilot.is_unsettled | lost)
 

@@ -61,6 +61,15 @@ CASES = {
         dict(cov=1, A=sparse.vstack([1e-9 * steps(N), -1e9 * steps(N)[[5]]]), b=at({-1: -1e9}, 0)),
         rows("A", [5, N - 1]),
     ),
+    "a bound with little weight": (
+        dict(
+            cov=1,
+            A=np.array([[1, -1], [-1, 1.000001]]) @ EYE[[0, 1]],
+            b=[-1, 0],
+            upper=at({1: 1e5}, INF),
+        ),
+        (("A", 0), ("A", 1), ("upper", 1)),
+    ),
     "a total": (dict(cov=1, C=np.ones(N), d=1, lower=0), (("C", 0), *rows("lower", range(N)))),
 }
 
