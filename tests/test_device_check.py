@@ -33,6 +33,7 @@ print(race.obstacle())
 """
 
 
+@pytest.mark.slow
 def test_the_check_skips_only_what_needs_a_missing_package():
     root = Path(__file__).parents[1]
     lines = subprocess.check_output([sys.executable, "-c", WITHOUT_EXTRAS], cwd=root, text=True)

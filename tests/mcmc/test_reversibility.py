@@ -123,6 +123,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BLOCKS)
 def test_the_gibbs_step_of_a_large_sparse_problem_is_reversible(name, key, dtype):
     """The 600 variables are independent copies of a block that rejection can draw."""

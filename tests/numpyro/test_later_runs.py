@@ -113,6 +113,7 @@ def written_out(lower):
     [lambda: gibbs_kernel(with_a_gibbs_site), lambda: NUTS(written_out), lambda: BarkerMH(above)],
     ids=["Gibbs", "Independent", "BarkerMH"],
 )
+@pytest.mark.slow
 def test_a_method_that_keeps_the_first_region_warns(kernel, key):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*jit_model_args")

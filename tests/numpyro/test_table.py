@@ -40,6 +40,15 @@ CELLS = [
 QUICK = [("AutoNormal", "bound", ["plate"]), ("gibbs", "bound", ["plain"])]
 
 
+def marks_of(route, latent, shapes):
+    """The two normal guides share their set-up, and a latent covariance takes the path of a latent
+    mean. So those cells are left to `make test-all`, but for one under NUTS."""
+    if (route, latent, shapes) in QUICK:
+        return []
+    is_variant = route == "AutoMultivariateNormal" or (latent == "cov" and route != "nuts")
+    return [pytest.mark.slow, pytest.mark.long] if is_variant else [pytest.mark.slow]
+
+
 def model_of(route, latent, shapes):
     def sites(theta, _):
         mean, variance, lower = LATENT[latent](theta, jnp)
@@ -96,7 +105,7 @@ def quick_compiling():
 
 @pytest.mark.parametrize(
     ("route", "latent", "shapes"),
-    [pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow) for cell in CELLS],
+    [pytest.param(*cell, marks=marks_of(*cell)) for cell in CELLS],
     ids=["-".join([route, latent, *shapes]) for route, latent, shapes in CELLS],
 )
 def test_cell(route, latent, shapes, key, quick_compiling):

@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jax_lin_ess as le
-from tests.support import assert_within, quick_and_slow
+from tests.support import assert_within
 
 INF = np.inf
 
@@ -36,7 +36,8 @@ def test_one_variable(dtype):
     np.testing.assert_allclose(value, truth, 1e-9 if dtype == "float64" else 2e-4, 1e-35)
 
 
-@pytest.mark.parametrize("n", quick_and_slow([2], [4]))
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [2, 4])
 def test_several_variables(n):
     """With `cov = eye` the signs are independent of the sizes. Given a huge first value `x`, the
     second is a t with `df + 1` degrees of freedom and the scale `|x| / sqrt(df + 1)`."""
@@ -59,6 +60,7 @@ def test_several_variables(n):
     assert_within(value[checked], truth[checked], error[checked], slack=1e-3)
 
 
+@pytest.mark.slow
 def test_huge_measured_values_and_their_slopes(dtype):
     x, df, cov = float(np.finfo(dtype).max) ** 0.75, 2.0, np.array([[1, 0.6], [0.6, 1]])
     lower, upper = (

@@ -123,7 +123,7 @@ def moving(name):
     return arguments, exact
 
 
-@pytest.mark.parametrize("name", quick_and_slow(["islands"], CASES))
+@pytest.mark.parametrize("name", quick_and_slow(["no rows"], CASES))
 def test_traced_values_have_their_derivatives(name):
     (arguments, exact), t = moving(name), jnp.array([1.5, 0.0, 0.3, -0.2])
 
@@ -155,7 +155,7 @@ def test_second_derivatives_of_a_batch():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["islands", "overlapping"])
+@pytest.mark.parametrize("name", ["islands", pytest.param("overlapping", marks=pytest.mark.long)])
 def test_draws_and_averages_have_their_gradients(name, key):
     (arguments, exact), t = moving(name), jnp.array([1.5, 0.1, 0.3, -0.2])
     i = int(np.diag(exact(t)[1]).argmax())

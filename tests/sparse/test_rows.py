@@ -49,7 +49,7 @@ def test_sweeps_match_the_dense_route(key, dtype, always_sparse, coupled):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("coupled", [pytest.param(False, marks=pytest.mark.long), True])
 def test_traced_gradients_match_the_dense_route(key, always_sparse, coupled):
     problem, rng = tangled(coupled), np.random.default_rng(1)
     shift, push, weights = rng.normal(size=(3, 36))
@@ -72,6 +72,7 @@ def test_traced_gradients_match_the_dense_route(key, always_sparse, coupled):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_ordered_pairs_have_their_known_slope_in_b(key):
     pairs = sparse.kron(sparse.eye_array(1100), np.array([[-1.0, 1]]))
 

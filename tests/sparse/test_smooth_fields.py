@@ -77,6 +77,7 @@ def test_the_density_has_its_slopes_in_a_scale_and_in_the_point():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_million_variables_stay_on_their_plane(key):
     n = 10**6
     dist = le.constrained_normal(np.zeros(n), precision=filtered(n, [1, -1]), C=np.ones(n))

@@ -50,7 +50,7 @@ def test_sweeps_match_the_dense_route(key, dtype, always_sparse, coupled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("constraints", [False, True])
-@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("coupled", [pytest.param(False, marks=pytest.mark.long), True])
 def test_traced_gradients_match_the_dense_route(key, always_sparse, coupled, constraints):
     problem, rng = budgets(coupled), np.random.default_rng(1)
     shift, push, weights = rng.normal(size=(3, 36))

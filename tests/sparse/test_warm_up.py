@@ -36,7 +36,7 @@ def first_draw_after_a_move(key, dist, mean, is_traced):
     ("high", "low", "is_traced"),
     [
         (15, 5, False),
-        (15, 5, True),
+        pytest.param(15, 5, True, marks=pytest.mark.slow),
         pytest.param(-400, -700, False, marks=pytest.mark.slow),
         pytest.param(1015, 1005, True, marks=pytest.mark.slow),
     ],
