@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_lin_ess as le
-from tests.support import assert_mean
+from tests.support import HAS_PROBABILITIES, assert_mean
 
 HALF_NORMAL = (2 / np.pi) ** 0.5
 
@@ -40,7 +40,8 @@ def test_updating_the_leaves_is_refused(key):
     with pytest.raises(ValueError, match=r"leaves of `dist` were changed.*with_mean"):
         le.sample(key, updated(quadrant()), 5)
     assert updated(quadrant()).status == le.Status.INVALID
-    assert np.isnan(jax.jit(lambda d: le.log_mass(key, updated(d)).value)(quadrant()))
+    if HAS_PROBABILITIES:
+        assert np.isnan(jax.jit(lambda d: le.log_mass(key, updated(d)).value)(quadrant()))
     assert jax.tree.map(jnp.copy, quadrant()).ok
 
 
@@ -50,7 +51,8 @@ def test_no_nan_is_made_on_the_way(method, key):
         dist = quadrant(mean=mean)
         average = le.expectation(key, dist, lambda x: x[0] > 1, 2, method=method).value
         draws = le.sample(key, dist, 2, method=method)
-        return average + (le.log_prob(dist, draws, key=key).sum() if method == "auto" else 0)
+        with_density = method == "auto" and HAS_PROBABILITIES
+        return average + (le.log_prob(dist, draws, key=key).sum() if with_density else 0)
 
     with jax.debug_nans():
         assert np.isfinite(loss(jnp.zeros(2)))
@@ -75,7 +77,8 @@ def test_keys_of_other_generators(generator):
     draws = le.sample(first, quadrant(), 100, num_chains=64)
     assert_mean(draws, HALF_NORMAL)
     assert not np.allclose(le.sample(second, quadrant(), 100, num_chains=64), draws)
-    assert le.log_mass(first, quadrant()).value == pytest.approx(np.log(0.25), abs=1e-3)
+    if HAS_PROBABILITIES:
+        assert le.log_mass(first, quadrant()).value == pytest.approx(np.log(0.25), abs=1e-3)
 
 
 def test_vmap_over_the_start_alone(key):
@@ -87,12 +90,14 @@ def test_vmap_over_the_start_alone(key):
 def test_an_exported_function_takes_and_returns_the_records(key):
     @jax.jit
     def estimates(dist):
-        return le.log_mass(key, dist), le.moments(key, dist, 5, return_info=True)
+        mass = le.log_mass(key, dist) if HAS_PROBABILITIES else None
+        return mass, le.moments(key, dist, 5, return_info=True)
 
     stored = jax.export.export(estimates)(quadrant()).serialize()
     other = quadrant(mean=[1, 2])
     mass, (moments, info) = jax.export.deserialize(stored).call(other)
-    assert mass.value == pytest.approx(float(le.log_mass(key, other).value))
+    if HAS_PROBABILITIES:
+        assert mass.value == pytest.approx(float(le.log_mass(key, other).value))
     assert (moments.mean.value > 0).all()
     assert info.method in ("gibbs", "guided")
 

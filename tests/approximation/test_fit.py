@@ -4,8 +4,6 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.approximation.propagation import ACCURACY
-from jax_lin_ess.distribution import unwrap
 from tests.support import REFERENCE, assert_moments, named
 
 
@@ -17,6 +15,8 @@ def untempered(monkeypatch):
 @pytest.mark.parametrize("name", ["paper_both", "far_tail"])
 @pytest.mark.usefixtures("untempered")
 def test_the_approximation_is_close_to_the_target(name):
+    from jax_lin_ess.distribution import unwrap
+
     region, reference = unwrap(le.constrained_normal(**named(name))).region, REFERENCE[name]
     mean = region.reference + region.whitened.basis @ region.proposal.mean
     assert (abs(mean - np.array(reference["mean"])) < 0.1 * np.array(reference["sd"])).all()
@@ -26,6 +26,9 @@ def test_the_approximation_is_close_to_the_target(name):
 @pytest.mark.parametrize("bound", [-1, 0, 3, 40])
 @pytest.mark.usefixtures("untempered")
 def test_one_constraint_is_matched_to_the_accuracy_asked_for(bound):
+    from jax_lin_ess.approximation.propagation import ACCURACY
+    from jax_lin_ess.distribution import unwrap
+
     region, truth = (
         unwrap(le.constrained_normal(0, 1, lower=bound)).region,
         stats.truncnorm(bound, np.inf),
@@ -38,6 +41,8 @@ def test_one_constraint_is_matched_to_the_accuracy_asked_for(bound):
 @pytest.mark.parametrize(("n", "rho"), [(100, 0.5), (300, 0.8)])
 def test_the_small_errors_of_many_constraints_do_not_add_up(n, rho):
     """Given the common factor the variables are independent, which gives their mean."""
+    from jax_lin_ess.distribution import unwrap
+
     factor, own = rho**0.5 * np.linspace(-2, 8, 2001), (1 - rho) ** 0.5
     weights = stats.norm.pdf(factor, scale=rho**0.5) * stats.norm.cdf(factor / own) ** n
     means = stats.truncnorm(-factor / own, np.inf, factor, own).mean()
@@ -49,6 +54,8 @@ def test_the_small_errors_of_many_constraints_do_not_add_up(n, rho):
 
 
 def test_every_map_describes_the_same_points_and_constraints():
+    from jax_lin_ess.distribution import unwrap
+
     region = unwrap(le.constrained_normal(**named("simplex"))).region
     a = np.random.default_rng(0).standard_normal(len(region.centre))
     for frame in (region.whitened, region.axes):

@@ -7,7 +7,14 @@ from scipy import stats
 import jax_lin_ess as le
 from benchmarks import problems
 from tests.expectations import quadrature
-from tests.support import as_jax, assert_mean, assert_within, named, quick_and_slow
+from tests.support import (
+    HAS_PROBABILITIES,
+    as_jax,
+    assert_mean,
+    assert_within,
+    named,
+    quick_and_slow,
+)
 
 COV = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
 ROOT = np.array([[1, 0.2], [-0.3, 0.9], [0.5, 0.5]])
@@ -53,7 +60,11 @@ def test_gradients_match_differences_of_quadrature(name, x64, key):
         dist, options = le.constrained_normal(**problem), dict(num_chains=128)
         both = le.expectation(key, dist, lambda x: (smooth(x), x @ row > 0.6), 100, **options).value
         through_draws = smooth(le.sample(key, dist, 30, **options)).mean()
-        return *both, through_draws, le.log_mass(key, dist, 4000).value
+        return (
+            *both,
+            through_draws,
+            le.log_mass(key, dist, 4000).value if HAS_PROBABILITIES else None,
+        )
 
     with jax.enable_x64(x64):
         run = jax.jit(jax.jacrev(estimates))
@@ -68,7 +79,8 @@ def test_gradients_match_differences_of_quadrature(name, x64, key):
     )
     assert_gradients(expectation, of_smooth)
     assert_gradients(draws, of_smooth, bias=0.03)
-    assert_gradients(mass, truth(lambda p: np.log(quadrature.mass(p))))
+    if HAS_PROBABILITIES:
+        assert_gradients(mass, truth(lambda p: np.log(quadrature.mass(p))))
     of_indicator = truth(lambda p: quadrature.mass(p, (row, -0.6)) / quadrature.mass(p))
     assert_gradients(indicator, of_indicator, bias=0.01)
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import jax_lin_ess as le
+from tests.support import HAS_PROBABILITIES
 from benchmarks.problems import signed_field
 
 KEY, SPLIT = jax.random.key(0), jax.P("c")
@@ -73,7 +74,7 @@ def test_calls_without_a_mesh_argument_under_set_mesh(mesh):
         dist = quadrant()
         draws, info = le.sample(KEY, dist, 30, return_info=True)
         init, step = le.gibbs(dist)
-        density = le.log_prob(dist, draws, key=KEY)
+        density = le.log_prob(dist, draws, key=KEY) if HAS_PROBABILITIES else None
         return draws, info.r_hat, density, step(KEY, init(dist.start))[0]
 
     alone = calls()
@@ -89,7 +90,8 @@ def everything(key, mean, route):
     }[route]()
     draws = le.sample(key, dist, 5)
     average = le.expectation(key, dist, lambda x: x[0] > 1, 5, method="lin_ess", warmup=2).value
-    return draws.mean() + average + le.log_prob(dist, draws[0, 0], key=key)
+    density = le.log_prob(dist, draws[0, 0], key=key) if HAS_PROBABILITIES else 0
+    return draws.mean() + average + density
 
 
 @functools.cache
@@ -119,7 +121,8 @@ def test_sharded_keys_and_one_problem(how, method):
     def calls(key):
         init, step = le.lin_ess(dist)
         draws = le.sample(key, dist, 5, method=method)
-        return draws, le.log_mass(key, dist), step(key, init(dist.start))[0]
+        mass = le.log_mass(key, dist) if HAS_PROBABILITIES else None
+        return draws, mass, step(key, init(dist.start))[0]
 
     alone = jax.vmap(calls)(keys)
     if how == "shard_map":  # without an inner `vmap`, which would hide what varies
@@ -156,8 +159,7 @@ def test_results_lie_on_the_device_of_their_input(placed):
         le.sample(key, dist, 30, return_info=True),
         le.moments(key, dist, 30),
         le.expectation(key, dist, jnp.max, 30),
-        le.log_mass(key, dist),
-        le.log_prob(dist, [1, 1], key=key),
+        (le.log_mass(key, dist), le.log_prob(dist, [1, 1], key=key)) if HAS_PROBABILITIES else (),
         step(key, init([1, 1])),
     )
     assert {d for leaf in jax.tree.leaves(results) for d in leaf.devices()} == {device}

@@ -15,7 +15,6 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess.mcmc import run
 from tests.support import assert_moments, quick_and_slow
 
 
@@ -92,6 +91,8 @@ def test_a_guided_step_compiles_no_refit_and_is_right_after_a_move(key):
 
 @pytest.mark.parametrize(("method", "chains"), [("guided", 6), ("gibbs", 50)])
 def test_draws_do_not_depend_on_the_cores(method, chains, key, monkeypatch):
+    from jax_lin_ess.mcmc import run
+
     def draws(cores):
         monkeypatch.setattr(run, "cpu_cores", lambda: cores)
         return le.sample(key, polytope(), 20, num_chains=chains, method=method, warmup=10)

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU
-from jax_lin_ess.mcmc.choice import best_kernel
-from tests.support import METHODS, as_jax
+from tests.support import HAS_PROBABILITIES, METHODS, as_jax
 
 PROBLEM = problems.simplex(18)
 
@@ -41,7 +40,7 @@ def assert_lowers(function, *arguments):
     [
         *map(one_step, METHODS),
         lambda key, dist: le.sample(key, dist, 3, method="lin_ess", return_info=True),
-        lambda key, dist: le.log_mass(key, dist.with_mean(dist.start)),
+        pytest.param(lambda key, dist: le.log_mass(key, dist.with_mean(dist.start)), id="log_mass"),
         lambda key, dist: le.sample(key, dist, 3, method="independent"),
         lambda key, dist: le.mode(dist),
     ],
@@ -57,7 +56,7 @@ def test_raw_arrays_to_draws_and_gradients_lower_with_a_start(key):
         return (
             le.sample(key, dist, 3).sum()
             + le.expectation(key, dist, jnp.max, 3, method="gibbs", warmup=3).value
-            + le.log_prob(dist, start, key=key)
+            + (le.log_prob(dist, start, key=key) if HAS_PROBABILITIES else 0)
         )
 
     with jax.enable_x64(False):
@@ -107,8 +106,16 @@ with np.testing.assert_raises_regex(ValueError, "multiple of 4, such as 8"):
 @pytest.mark.parametrize(
     "part", [pytest.param("sharded_batch", marks=pytest.mark.long), "not sharded_batch"]
 )
-def test_calls_on_two_devices(part):
-    arguments = ["-q", "tests/mcmc/sharded_calls.py", "-k", part]
+def test_calls_on_two_devices(part, request):
+    settings = str(request.config.inipath)
+    arguments = [
+        "-q",
+        "-c",
+        settings,
+        str(Path(__file__).with_name("sharded_calls.py")),
+        "-k",
+        part,
+    ]
     assert start(f"import pytest; raise SystemExit(pytest.main({arguments}))", 2).wait(1200) == 0
 
 
@@ -131,6 +138,9 @@ def test_two_processes_share_the_chains():
 
 
 def test_auto_chooses_for_the_platform_that_it_is_lowered_for(key):
+    from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU
+    from jax_lin_ess.mcmc.choice import best_kernel
+
     dist = le.constrained_normal(**problems.paper_both())
     run = jax.jit(lambda key: le.sample(key, dist, 10, num_chains=256, return_info=True)[1]._kernel)
 

@@ -9,10 +9,6 @@ from scipy import linalg
 
 import jax_lin_ess as le
 from benchmarks import problems
-from jax_lin_ess._numerics.arrays import on_host
-from jax_lin_ess.approximation.proposal import propose
-from jax_lin_ess.distribution import unwrap, unwrap_for
-from jax_lin_ess.mcmc.pilot import measured
 from tests.support import assert_mean, named, quick_and_slow
 
 
@@ -71,6 +67,10 @@ WITH_LONG_TAILS = {
 def test_no_point_of_the_target_would_hold_a_guided_chain(name, key):
     """A chain stays for about as many steps as its weight is times the mean. Guided draws would
     seldom show those points, so they come from Gibbs."""
+    from jax_lin_ess._numerics.arrays import on_host
+    from jax_lin_ess.approximation.proposal import propose
+    from jax_lin_ess.distribution import unwrap
+
     dist = le.constrained_normal(**WITH_LONG_TAILS[name]())
     region = on_host(unwrap(dist).region)
     x = le.sample(key, dist, 100, num_chains=256, method="gibbs", thin=3).reshape(25_600, -1)
@@ -91,6 +91,9 @@ def cornered():
 
 @pytest.mark.slow
 def test_the_warm_up_is_measured_where_the_forecast_is_too_hopeful(key):
+    from jax_lin_ess.distribution import unwrap, unwrap_for
+    from jax_lin_ess.mcmc.pilot import measured
+
     dist = cornered()
     x, info = le.sample(key, dist, 20_000, method="gibbs", return_info=True)
     time, mixing = 80_000 / info.ess, unwrap_for(measured, dist).region.mixing

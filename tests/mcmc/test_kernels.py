@@ -9,8 +9,6 @@ from scipy import stats
 
 import jax_lin_ess as le
 from benchmarks.correctness.exact import accept_reject
-from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU
-from jax_lin_ess.mcmc.lin_ess import blocked_intervals, draw_half_angle
 from tests.support import METHODS, REFERENCE, assert_feasible, assert_mean, assert_moments, named
 
 SKEWED = dict(
@@ -64,13 +62,18 @@ def test_guided_chains_do_not_stick_at_heavy_weights(name, key):
     assert (stays**2).sum() / stays.sum() < {"simplex": 4, "monotone_gp": 12}[name]
 
 
-@pytest.mark.parametrize("platform", [CPU, ACCELERATOR])
-def test_lin_ess_is_uniform_over_all_feasible_arcs(platform):
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_lin_ess_is_uniform_over_all_feasible_arcs(is_cpu):
     """Of the blocked arcs two overlap, one lies in another, and the last is empty."""
+    from jax_lin_ess._numerics.platforms import ACCELERATOR, CPU
+    from jax_lin_ess.mcmc.lin_ess import blocked_intervals, draw_half_angle
+
     corners = np.array([0.5, 2.0, 3.3, 5.0, 2.3, 5.1, 1.0])
     p, q, k = -np.cos(corners), -np.sin(corners), np.r_[np.cos([0.2, 0.5, 0.1, 0.4, 0.4, 0.1]), 2]
     u = np.random.default_rng(0).uniform(size=(2, 50_000))
-    draw = functools.partial(draw_half_angle, platform, *blocked_intervals(k + p, p, q))
+    draw = functools.partial(
+        draw_half_angle, CPU if is_cpu else ACCELERATOR, *blocked_intervals(k + p, p, q)
+    )
     half = jax.vmap(draw)(*u)
     grid = np.linspace(0, 2 * np.pi, 200_000)
     free = grid[(np.outer(np.cos(grid), p) + np.outer(np.sin(grid), q) + k > 0).all(1)]

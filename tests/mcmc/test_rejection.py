@@ -7,8 +7,6 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
-from jax_lin_ess.distribution import unwrap_for
-from jax_lin_ess.prepare.routes import tilted
 from tests.support import (
     REFERENCE,
     assert_feasible,
@@ -69,6 +67,9 @@ def test_thin_intervals_and_far_tails_have_their_laws(key, dtype):
 @pytest.mark.parametrize("shared", [4e2, 4e6, 4e10])
 def test_variables_that_share_a_huge_variance(shared, key):
     """Their sum is then a normal of its own, and the density of either is flat given that."""
+    from jax_lin_ess.distribution import unwrap_for
+    from jax_lin_ess.prepare.routes import tilted
+
     cov = np.diag([0.04, 0.04, 0.09])
     cov[:2, :2] += shared * np.array([[1, -1], [-1, 1]])
     dist = le.constrained_normal([-0.5, -0.5, -0.3], cov, lower=0)
@@ -79,6 +80,9 @@ def test_variables_that_share_a_huge_variance(shared, key):
 
 
 def test_the_tilt_is_fitted_once_and_only_when_wanted(key):
+    from jax_lin_ess.distribution import unwrap_for
+    from jax_lin_ess.prepare.routes import tilted
+
     dist = le.constrained_normal(**named("paper_both"))
     le.sample(key, dist, 10)
     assert "refined" not in vars(dist)
@@ -120,6 +124,9 @@ def test_a_hopeless_problem_raises_at_once_or_gives_nan(key):
 
 
 def test_a_weight_above_the_bound_is_an_error(key):
+    from jax_lin_ess.distribution import unwrap_for
+    from jax_lin_ess.prepare.routes import tilted
+
     dist = le.constrained_normal(**named("paper_both"))
     region = unwrap_for(tilted, dist).region
     intervals = region.tilt.intervals._replace(log_mass=region.tilt.intervals.log_mass - 0.2)

@@ -10,7 +10,6 @@ from benchmarks.correctness.degenerate import (
     fault_in_problem,
     worst_violation,
 )
-from jax_lin_ess.distribution import unwrap
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 generators = st.integers(0, 2**32).map(np.random.default_rng)
@@ -43,6 +42,8 @@ def test_concrete_and_traced_verdicts_agree(seed):
 @seeded
 @given(generators)
 def test_a_disguise_only_rescales_the_conditioned_normal(rng):
+    from jax_lin_ess.distribution import unwrap
+
     known = degenerate_problem(rng)
     assume(known.status != le.Status.INFEASIBLE)
 

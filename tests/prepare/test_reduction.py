@@ -6,7 +6,6 @@ from jax.test_util import check_grads
 
 import jax_lin_ess as le
 from benchmarks.problems import PAPER
-from jax_lin_ess.distribution import unwrap
 from tests.support import as_jax
 
 
@@ -23,6 +22,8 @@ def test_reduction_is_the_papers(dtype):
 
 
 def test_standardised_problem_is_the_same_distribution():
+    from jax_lin_ess.distribution import unwrap
+
     _, F, g, H, k = le.affine_reduction(**PAPER)
     region = unwrap(le.constrained_normal(**PAPER)).region
     W, G, slack = region.standard.basis, region.standard.G[: len(k)], region.slack[: len(k)]

@@ -1,0 +1,47 @@
+"""Threefry-2x32, the generator behind `jax.random` (Salmon, Moraes, Dror and Shaw, 2011).
+
+On a CPU, JAX runs the rounds of this cipher as a loop. Written out, they fuse into one kernel with
+the formula that uses the random numbers.
+
+GAIN_THREEFRY
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+
+KEY_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
+"""The constants of the cipher. Groups of four rounds take the two lists of rotations in turn."""
+
+
+@jax.jit
+def threefry(key: jax.Array, first: ArrayLike, second: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Encrypt the counter `(first, second)` under `key`, which has two words on its first axis.
+
+    All words are unsigned 32-bit integers, and broadcast against each other.
+    """
+    words = key[0], key[1], key[0] ^ key[1] ^ KEY_PARITY
+    left, right = words[0] + first, words[1] + second
+    for group in range(1, 6):
+        for bits in ROTATIONS[group % 2]:
+            left = left + right
+            right = ((right << bits) | (right >> (32 - bits))) ^ left
+        left = left + words[group % 3]
+        right = right + words[(group + 1) % 3] + group
+    return left, right
+
+
+def to_uniform(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
+    """Turn two random words into a uniform number that is never 0 or 1.
+
+    The result is the midpoint of one of 2^23 equal cells in float32, or of 2^52 in float64.
+    """
+
+    def leading_bits(word: jax.Array, count: int) -> jax.Array:
+        return (word >> (32 - count)).astype(jnp.int32).astype(dtype)
+
+    if dtype == jnp.float32:
+        return (leading_bits(high, 23) + 0.5) * 2.0**-23
+    return (leading_bits(high, 26) + (leading_bits(low, 26) + 0.5) * 2.0**-26) * 2.0**-26

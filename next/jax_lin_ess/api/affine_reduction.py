@@ -1,0 +1,94 @@
+"""The paper's affine reduction, as its formulas stand.
+
+The samplers use the whitened form in `formulas/reduction.py`, which never makes the matrix `F`.
+"""
+
+from __future__ import annotations  # so that `help` shows short types
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.api.arrays import Numbers, result_dtype
+from jax_lin_ess.api.labels import check_labels
+from jax_lin_ess.api.placement import public
+from jax_lin_ess.api.reading import read_problem
+from jax_lin_ess.formulas.arrays import epsilon, reciprocal
+from jax_lin_ess.formulas.problem import Problem
+from jax_lin_ess.prepare.sizes import check_size
+from jax_lin_ess.prepare.tracing import compiled, to_jax
+
+
+class Reduction(NamedTuple):
+    """A named tuple for `x = F y + g`, where `y ~ N(0, cov)` subject to `H y + k >= 0`.
+
+    Attributes:
+        E: `cov C' (C cov C')^-1`, of shape `(n, p)` for `p` equalities.
+        F: `I - E C`, of shape `(n, n)`.
+        g: `F mean - E d`, of shape `(n,)`.
+        H: `A F`, of shape `(m, n)` for `m` inequalities.
+        k: `A g + b`, of shape `(m,)`.
+    """
+
+    E: jax.Array
+    F: jax.Array
+    g: jax.Array
+    H: jax.Array
+    k: jax.Array
+
+
+@compiled
+def _reduce(problem: Problem) -> Reduction:
+    mean, C, d, A, b = map(jnp.asarray, (problem.mean, problem.C, problem.d, problem.A, problem.b))
+    cov = (
+        jnp.diag(problem.spread) if problem.is_diagonal else (problem.spread + problem.spread.T) / 2
+    )
+
+    # Rows of unit variance make the rank independent of how each equality is scaled.
+    size = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))
+    unit = reciprocal(size)[:, None] * C
+    inverse = jnp.linalg.pinv(unit @ cov @ unit.T, rtol=4 * epsilon(C), hermitian=True)
+    E = cov @ unit.T @ inverse * reciprocal(size)
+    # One step of Newton's iteration for the inverse regains the digits that `C cov C'` has lost.
+    E = E + E @ (jnp.eye(len(C), dtype=C.dtype) - C @ E)
+    F = jnp.eye(len(mean), dtype=C.dtype) - E @ C
+    g = F @ mean - E @ d
+
+    allowed = epsilon(C) ** 0.5 * (abs(C) @ (abs(g) + abs(mean)) + abs(d) + size)
+    g = jnp.where(jnp.all(abs(C @ g + d) <= allowed), g, jnp.nan)
+    return Reduction(E, F, g, A @ F, A @ g + b)
+
+
+@public
+def affine_reduction(
+    mean: Numbers,
+    cov: Numbers,
+    *,
+    A: Numbers | None = None,
+    b: Numbers | None = None,
+    C: Numbers | None = None,
+    d: Numbers | None = None,
+) -> Reduction:
+    """Remove the equalities from a problem, as Adams et al. (2025) do.
+
+    It is plain JAX, with derivatives of every order. Dependent rows of `C` are allowed: the
+    inverse in `E` is then a pseudo-inverse.
+
+    Args:
+        mean, cov, A, b, C, d: As in `constrained_normal`.
+
+    Returns:
+        A `Reduction`. Equalities that contradict each other give NaN in its `g` and `k`.
+
+    Example:
+        >>> import jax_lin_ess as le
+        >>> print(le.affine_reduction([0, 0], 1, C=[1, 1], d=-2).g.round(3))
+        [1. 1.]
+    """
+    arguments = {"cov": cov, "A": A, "b": b, "C": C, "d": d}
+    problem = read_problem(mean, arguments)
+    n = problem.num_variables
+    check_labels({"mean": mean, **arguments}, n)
+    check_size("The matrix `F`", (n, n))
+    return _reduce(to_jax(problem, result_dtype(mean, arguments)))

@@ -1,0 +1,31 @@
+"""Check points that the user passes: `start`, `init` and the position of a step."""
+
+import numpy as np
+
+from jax_lin_ess.formulas.arrays import Array, epsilon
+from jax_lin_ess.formulas.membership import contains, point_error
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.tracing import is_known, run_formula, to_jax, without_tangents
+
+SOLVER_ERROR = 1e-9
+"""The least relative error that a point is allowed. It may have come from an optimiser."""
+
+
+def checked_points(dist: Prepared, name: str, points: Array) -> tuple[Array, Array]:
+    """Return `points`, of shape `(..., n)`, in the distribution's float type, and which are inside.
+
+    If everything is known, a point outside raises an error. The points have no derivative.
+    """
+    may_raise = is_known(dist, points)
+    error = max(point_error(max(epsilon(points), epsilon(dist.point))), SOLVER_ERROR)
+    dist, points = without_tangents((dist, to_jax(points, dist.dtype)))
+    stack = (np.asarray(points) if is_known(points) else points).reshape(-1, points.shape[-1])
+    given = dist.problem, dist.root, dist.geometry, dist.rounding, stack, np.array(error)
+    is_inside = run_formula(contains, dist.dtype, *given).reshape(points.shape[:-1])
+    if may_raise and dist.ok and not is_inside.all():
+        which = f"`{name}[{np.argmin(is_inside)}]`" if is_inside.ndim else f"`{name}`"
+        raise ValueError(
+            f"{which} is not a point of the region: it is not finite, breaks a constraint, or "
+            f"lies off a singular covariance's support. Leave `{name}` out to have one found."
+        )
+    return points, is_inside

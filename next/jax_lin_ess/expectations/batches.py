@@ -1,0 +1,99 @@
+"""Sums over batches of draws, whose spread gives the standard error of a mean.
+
+With 32 chains or more, a batch is a group of whole chains. With fewer, each chain is cut into
+stretches, which must be long beside the autocorrelation time.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess.formulas.loops import vary_together
+from jax_lin_ess.formulas.mixing import stretch_length
+from jax_lin_ess.mcmc.driver import Block
+from jax_lin_ess.mcmc.plan import Plan
+
+NUM_BATCHES = 32
+
+Total: TypeAlias = Callable[[list[jax.Array], jax.Array], list[jax.Array]]
+"""From stacks of values and a weight for each draw, to the weighted sums of a statistic."""
+
+
+class Batching(NamedTuple):
+    """Chain `c` is in group `c % num_groups`."""
+
+    num_chains: int
+    num_draws: int
+
+    @staticmethod
+    def of(plan: Plan) -> "Batching":
+        return Batching(plan.num_chains, plan.num_draws)
+
+    @property
+    def count(self) -> float:
+        """Of all draws."""
+        return float(self.num_chains * self.num_draws)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of stretches and of groups."""
+        num_groups = min(self.num_chains, NUM_BATCHES)
+        length = stretch_length(self.num_draws, -(-NUM_BATCHES // num_groups))
+        return -(-self.num_draws // length), num_groups
+
+    def sizes(self) -> np.ndarray:
+        """The number of draws in each batch."""
+        num_stretches, num_groups = self.shape
+        length = stretch_length(self.num_draws, num_stretches)
+        draws = np.minimum(self.num_draws - length * np.arange(num_stretches), length)
+        return np.outer(draws, np.bincount(np.arange(self.num_chains) % num_groups))
+
+    def add(
+        self, total: Total, sums: list[jax.Array], values: list[jax.Array], block: Block
+    ) -> list[jax.Array]:
+        """Add a block to the `sums`, which have the leading axes `shape`."""
+        (num_stretches, num_groups), size = self.shape, block.offsets.shape[1]
+        length = stretch_length(self.num_draws, num_stretches)
+
+        def by_group(array: jax.Array, mode: str) -> jax.Array:
+            """From `(chains * size, ...)` to `(groups, draws of a group, ...)`."""
+            array = array.reshape(self.num_chains, size, *array.shape[1:])
+            array = jnp.pad(
+                array, [(0, -self.num_chains % num_groups)] + [(0, 0)] * (array.ndim - 1), mode
+            )
+            return jax.lax.collapse(
+                array.reshape(-1, num_groups, *array.shape[1:]).swapaxes(0, 1), 1, 3
+            )
+
+        grouped, place = (
+            [by_group(value, "edge") for value in values],
+            jnp.arange(size, dtype=np.int32),
+        )
+
+        def add_stretch(stretch: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
+            belongs = (place < block.num_draws) & ((block.first_draw + place) // length == stretch)
+            weights = by_group(jnp.tile(belongs, self.num_chains), "constant").astype(
+                block.offsets.dtype
+            )
+            parts = jax.vmap(total)(grouped, weights)
+            return [old.at[stretch].add(part) for old, part in zip(sums, parts, strict=True)]
+
+        first, last = block.first_draw // length, (block.first_draw + block.num_draws - 1) // length
+        return jax.lax.fori_loop(first, last + 1, add_stretch, vary_together((sums, values))[0])
+
+    def standard_error(self, sums: jax.Array) -> jax.Array:
+        """Of the mean of all draws, from the spread of the batches' means. One batch gives NaN.
+
+        A batch of `n_b` draws has a mean of variance `s^2 / n_b`, where `s^2` allows for the
+        autocorrelation. It is estimated by `sum of n_b (mean_b - mean)^2`, over one less than the
+        number of batches.
+        """
+        sums = jax.lax.collapse(sums, 0, 2)
+        sizes = self.sizes().reshape(-1, *[1] * (sums.ndim - 1)).astype(sums.real.dtype)
+        deviations = abs(sums / sizes - sums.sum(0) / self.count)
+        largest = deviations.max(0)  # dividing by it keeps the squares within float32's range
+        squares = sizes * (deviations / jnp.where(largest > 0, largest, 1)) ** 2
+        return largest * jnp.sqrt(squares.sum(0) / (len(sums) - 1) / self.count)

@@ -1,0 +1,170 @@
+"""Matrix factorisations with one interface for NumPy and JAX."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+
+from jax_lin_ess._tuned.lapack import in_small_batches
+from jax_lin_ess.formulas.arrays import (
+    Array,
+    diagonal,
+    epsilon,
+    identity,
+    matvec,
+    namespace,
+    norm,
+    reciprocal,
+    take_rows,
+)
+from jax_lin_ess.formulas.loops import repeat, set_item
+
+SMALL_MATRIX = 64
+"""Up to this size, a blocked algorithm on the host costs more in Python than it saves."""
+
+_cholesky_in_jax = in_small_batches(jnp.linalg.cholesky, 1)
+_eigh_in_jax = in_small_batches(jnp.linalg.eigh, 20)
+_svd_in_jax = in_small_batches(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False), 20)
+_qr_in_jax = {
+    "reduced": in_small_batches(jnp.linalg.qr, 4),
+    "complete": in_small_batches(lambda matrix: jnp.linalg.qr(matrix, "complete"), 4),
+}
+_invert_upper_in_jax = in_small_batches(
+    lambda upper: jax.lax.linalg.triangular_solve(upper, identity(upper), left_side=True), 1
+)
+
+
+def _finite(matrix: Array) -> Array:
+    """NumPy raises for a whole batch if one matrix has a NaN. Such a problem fails a later check."""
+    return np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, identity(matrix))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix in descending order, and its eigenvectors."""
+    if isinstance(matrix, jax.Array):
+        values, vectors = _eigh_in_jax(matrix)
+    else:
+        values, vectors = np.linalg.eigh(_finite(matrix))
+    return values[..., ::-1], vectors[..., ::-1].copy()
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """As `numpy.linalg.svd`, without the full matrices."""
+    if isinstance(matrix, jax.Array):
+        return _svd_in_jax(matrix)
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
+def qr(matrix: Array, mode: str = "reduced") -> tuple[Array, Array]:
+    """As `numpy.linalg.qr`, in the mode "reduced" or "complete"."""
+    if isinstance(matrix, jax.Array):
+        return _qr_in_jax[mode](matrix)
+    return np.linalg.qr(matrix, mode)  # type: ignore[call-overload]
+
+
+def invert_upper(upper: Array) -> Array:
+    """The inverse of an upper triangular matrix.
+
+    NumPy has no triangular solver. SciPy's has threads of its own, which fight NumPy's for the
+    cores when the two alternate. So the host uses the formula for a matrix of two by two blocks.
+    """
+    if isinstance(upper, jax.Array):
+        return _invert_upper_in_jax(upper)
+    size = upper.shape[-1]
+    if size <= SMALL_MATRIX:
+        is_regular = (diagonal(upper) != 0).all(-1)[..., None, None]
+        return np.linalg.inv(_finite(np.where(is_regular, upper, np.nan)))
+    head, tail = slice(size // 2), slice(size // 2, None)
+    inverse = np.zeros_like(upper)
+    inverse[..., head, head] = invert_upper(upper[..., head, head])
+    inverse[..., tail, tail] = invert_upper(upper[..., tail, tail])
+    corner = inverse[..., head, head] @ upper[..., head, tail]
+    inverse[..., head, tail] = -corner @ inverse[..., tail, tail]
+    return inverse
+
+
+def cholesky_upper(matrix: Array) -> Array:
+    """An upper triangular `R` with `R' R = matrix`, which must be positive semi-definite.
+
+    The diagonal is first raised by what rounding may have taken from an eigenvalue, so the factor
+    always exists.
+    """
+    xp, size = namespace(matrix), matrix.shape[-1]
+    ridge = (8 + size) * epsilon(matrix) * diagonal(matrix) + xp.finfo(matrix.dtype).tiny
+    raised = matrix + ridge[..., None] * identity(matrix)
+    if isinstance(raised, jax.Array):
+        return _cholesky_in_jax(raised).mT
+    return np.linalg.cholesky(_finite(raised)).mT
+
+
+class PivotedQR(NamedTuple):
+    """`rows[order].T = Q R`, with orthonormal columns in `Q`, and `R` upper triangular.
+
+    Each row in `order` is the one farthest from the span of those before it. That distance is the
+    size of its entry on the diagonal of `R`.
+    """
+
+    order: Array
+    Q: Array
+    R: Array
+
+
+def _pivot_by_gram_schmidt(rows: Array, count: int) -> Array:
+    xp = namespace(rows)
+    numbers = xp.arange(rows.shape[-2])
+
+    def choose(step: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        residuals, is_taken, order = state
+        lengths = xp.where(is_taken, -1, norm(residuals))
+        pivot = lengths.argmax(-1)[..., None]
+        direction = take_rows(residuals, pivot)[..., 0, :] * reciprocal(lengths.max(-1))[..., None]
+        residuals = residuals - matvec(residuals, direction)[..., None] * direction[..., None, :]
+        order = set_item(order, (..., step), pivot[..., 0].astype(np.int32))
+        return residuals, is_taken | (numbers == pivot), order
+
+    none_taken = xp.zeros(rows.shape[:-1], bool)
+    order = xp.zeros((*rows.shape[:-2], count), np.int32)
+    return repeat(count, choose, (rows, none_taken, order))[2]
+
+
+def _pivot_by_lapack(rows: np.ndarray, mode: str) -> PivotedQR:
+    """Rows with a single entry are taken first, and cost no arithmetic. They are the variables
+    that a problem fixes, of which a flux model has hundreds."""
+    count, size = min(rows.shape), rows.shape[1]
+    is_large = abs(rows) >= norm(rows).max() * (1 - 1e-6)
+    single = np.flatnonzero((np.count_nonzero(rows, axis=1) == 1) & is_large.any(1))
+    axes, first = np.unique(is_large[single].argmax(1), return_index=True)
+    single, taken = single[first], len(axes)
+
+    other_axes = np.setdiff1d(np.arange(size), axes)
+    others = np.setdiff1d(np.arange(len(rows)), single)
+    block = rows[np.ix_(others, other_axes)].T
+    lapack_mode = "full" if mode == "complete" else "economic"
+    block_Q, block_R, block_order = scipy.linalg.qr(
+        block, mode=lapack_mode, pivoting=True, check_finite=False
+    )
+
+    order = np.concatenate([single, others[block_order]])[:count]
+    Q = np.zeros((size, taken + block_Q.shape[1]))
+    Q[axes, np.arange(taken)] = 1
+    Q[other_axes, taken:] = block_Q
+    R = np.zeros((count, count))
+    R[:taken] = rows[np.ix_(order, axes)].T
+    R[taken:, taken:] = block_R[: count - taken, : count - taken]
+    return PivotedQR(order.astype(np.int32), Q, R)
+
+
+def pivoted_qr(rows: Array, mode: str = "reduced") -> PivotedQR:
+    """Orthogonalise `rows` in the order of Businger and Golub (1965), until none is left over.
+
+    `R` is square, of the lesser dimension of `rows`. In the mode "complete", `Q` is square too.
+    LAPACK's routine takes neither batches nor an accelerator, so those find the order by a loop.
+    """
+    count = min(rows.shape[-2:])
+    if isinstance(rows, np.ndarray) and rows.ndim == 2 and count > 2 * SMALL_MATRIX:
+        return _pivot_by_lapack(rows, mode)
+    order = _pivot_by_gram_schmidt(rows, count) if count else namespace(rows).zeros(0, np.int32)
+    Q, R = qr(take_rows(rows, order).mT, mode)
+    return PivotedQR(order, Q, R[..., :count, :])

@@ -1,0 +1,67 @@
+"""Whether points lie in the region, up to rounding. Every caller uses this one test."""
+
+from jax_lin_ess.formulas.arrays import Array, epsilon, namespace, norm, reciprocal
+from jax_lin_ess.formulas.check import spread
+from jax_lin_ess.formulas.geometry import Geometry
+from jax_lin_ess.formulas.problem import Problem, Rounding
+from jax_lin_ess.formulas.root import Root, is_singular, off_support
+from jax_lin_ess.formulas.spectrum import FLOAT32_ROUNDING
+
+ROUNDINGS = 64
+"""A point that the user has computed may break a constraint by this many roundings of its terms."""
+
+SUPPORT_MARGIN = 8
+"""A direction that was cut from a singular covariance may have had a standard deviation of the root
+of its rounding. A point may lie this many of those off the support."""
+
+
+def point_error(eps: float) -> float:
+    """The relative error that a point may have, if its float type has the machine epsilon `eps`.
+
+    Half precision has no digits to be generous with, and gets one rounding.
+    """
+    return max(ROUNDINGS * min(eps, FLOAT32_ROUNDING / 2), eps)
+
+
+def _slacks(problem: Problem, x: Array) -> Array:
+    """Of all constraints, for each row of `x`. That of an equality is minus the size of its miss."""
+    slacks = [x @ problem.A.T + problem.b, x - problem.lower, problem.upper - x]
+    return namespace(problem, x).concatenate([-abs(x @ problem.C.T + problem.d), *slacks], -1)
+
+
+def _margins(problem: Problem, allowed: Array) -> Array:
+    """What errors of the size `allowed` in the entries of a point can do to each slack."""
+    margins = [allowed @ abs(problem.C).T, allowed @ abs(problem.A).T, allowed, allowed]
+    return namespace(problem, allowed).concatenate(margins, -1)
+
+
+def origin_is_inside(problem: Problem, root: Root, geometry: Geometry, rounding: Rounding) -> Array:
+    """Whether the prepared point meets all constraints, among them those dropped as redundant."""
+    xp, frame = namespace(problem), geometry.whitened
+    sd = spread(root, geometry.standard, frame)
+    error = point_error(epsilon(sd)) + 4 * rounding.constraints
+    # A variable that the equalities fix has the rounding of the solve that found it.
+    size = abs(frame.point) + xp.where(sd > 0, sd, abs(problem.mean) + root.sd)
+    allowed = error * size + SUPPORT_MARGIN * root.angle * root.sd * is_singular(root)
+    return (_slacks(problem, frame.point) + _margins(problem, allowed) >= 0).all()
+
+
+def contains(
+    problem: Problem, root: Root, geometry: Geometry, rounding: Rounding, x: Array, error: Array
+) -> Array:
+    """Whether each row of `x` is in the region, if its entries may have this relative `error`."""
+    xp, frame = namespace(problem, x), geometry.whitened
+    is_finite = xp.isfinite(x).all(-1)
+    x = xp.where(is_finite[:, None], x, frame.point)
+    sd = spread(root, geometry.standard, frame)
+    cut = xp.where(is_singular(root), rounding.spread**0.5, 0)
+    allowed = (error + 4 * rounding.constraints) * (abs(x) + abs(frame.point) + sd) + cut * sd
+
+    # The prepared point and directions miss the equalities a little, and so does every draw.
+    own_miss = -2 * xp.minimum(_slacks(problem, frame.point), 0)
+    off_plane = xp.pad(16 * norm(problem.C @ frame.basis), (0, len(own_miss) - len(problem.C)))
+    is_inside = _slacks(problem, x) + _margins(problem, allowed) + own_miss + off_plane >= 0
+
+    relative = (allowed * reciprocal(root.sd)).max(-1, keepdims=True) + SUPPORT_MARGIN * cut
+    is_on_support = abs(off_support(root, x - frame.point)) <= allowed + relative * root.sd
+    return is_finite & is_inside.all(-1) & is_on_support.all(-1)

@@ -1,0 +1,125 @@
+"""A normal approximation of the constrained normal, by expectation propagation.
+
+Each interval's indicator is replaced by a *site* `exp(shift u - precision u^2 / 2)`, where `u` is
+the value of its row. The *cavity* is the approximation's marginal of `u` without that site. With
+`(m, v)` for the mean and the variance of the cavity truncated to the interval, the site is set to
+
+    precision = 1 / v - cavity precision,   shift = m / v - cavity shift
+
+(Cunningham, Hennig and Lacoste-Julien, 2011). All sites are updated at once, with damping.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_lin_ess.formulas import truncated
+from jax_lin_ess.formulas.arrays import Array, matvec, namespace, norm, reciprocal, vecmat
+from jax_lin_ess.formulas.frame import Frame
+from jax_lin_ess.formulas.linalg import cholesky_upper, invert_upper
+from jax_lin_ess.formulas.loops import iterate
+
+ACCURACY = 0.03
+"""Each row's mean and variance are matched to this share. The fit only steers the samplers."""
+
+MOST_ROUNDS = 60
+
+LEAST_CAVITY = 1e-5
+"""The least share of a marginal precision that is left without its site. float32 resolves no less."""
+
+LONGEST_STEP = 0.8
+SHORTEST_STEP = 0.05
+"""The share of the way that the sites move. It falls after a round that made the fit worse."""
+
+
+class Sites(NamedTuple):
+    """The sites as functions of `t`, the distance of their row from its mean in standard deviations:
+    `exp(slope t - curvature t^2 / 2)`."""
+
+    curvature: Array  # (m,), between 0 for a constraint that does not matter and 1
+    slope: Array  # (m,)
+    density: Array  # (m,), of the constrained normal at the two ends together, per unit of t
+
+
+class Approximation(NamedTuple):
+    """`a = whiten (mean + e)` for a standard normal `e`."""
+
+    whiten: Array  # (r, r), upper triangular
+    mean: Array  # (r,)
+    sites: Sites
+
+
+class _State(NamedTuple):
+    frame: Frame
+    prior_precision: Array
+    precision: Array  # (m,), of the next sites
+    shift: Array  # (m,), of the next sites
+    damping: Array
+    error: Array  # of `approximation`
+    approximation: Approximation  # from the sites before these
+
+
+def _joint_error(normals: Array, curvature_change: Array, mean_change: Array, push: Array) -> Array:
+    """Many small errors can add up. So this measures their sum in the mean, and in the precision
+    along the direction in which the constraints together `push` the distribution."""
+    direction = vecmat(push, normals)
+    cosines = matvec(normals, direction) * reciprocal(norm(direction))[..., None]
+    return abs((cosines**2 * curvature_change).sum(-1)) + norm(vecmat(mean_change, normals))
+
+
+def _update(state: _State) -> _State:
+    frame, xp = state.frame, namespace(state)
+    weighted = frame.G * xp.sqrt(state.precision)[..., None]
+    whiten = invert_upper(cholesky_upper(state.prior_precision + weighted.mT @ weighted))
+    G = frame.G @ whiten
+    mean = vecmat(vecmat(state.shift, frame.G) - frame.gradient, whiten)
+
+    # From here on, each row is measured by t, whose marginal is standard normal.
+    row_mean, row_sd = matvec(G, mean), norm(G)
+    row_sd = xp.where(row_sd > 0, row_sd, 1)
+    curvature = state.precision * row_sd**2
+    slope = (state.shift - state.precision * row_mean) * row_sd
+    cavity = truncated.TruncatedNormal(
+        slope=slope,
+        curvature=xp.maximum(1 - curvature, LEAST_CAVITY),
+        low=(frame.low - row_mean) / row_sd,
+        high=(frame.high - row_mean) / row_sd,
+    )
+    m, v, density = truncated.moments(cavity)
+    new_curvature = xp.maximum(1 / v - cavity.curvature, 0)
+    new_slope = m * (new_curvature + cavity.curvature) + slope
+
+    normals = G / row_sd[..., None]
+    joint = _joint_error(normals, new_curvature - curvature, cavity.curvature * m, new_slope)
+    error = xp.maximum((abs(m) + abs(v - 1)).max(-1), 0.6 * joint)
+    damping = xp.where(error > state.error, 0.6, 1.1) * state.damping
+    damping = xp.clip(damping, SHORTEST_STEP, LONGEST_STEP)
+
+    precision = new_curvature / row_sd**2
+    shift = new_slope / row_sd + precision * row_mean
+    return state._replace(
+        precision=state.precision + damping[..., None] * (precision - state.precision),
+        shift=state.shift + damping[..., None] * (shift - state.shift),
+        damping=damping,
+        error=error,
+        approximation=Approximation(whiten, mean, Sites(curvature, slope, density)),
+    )
+
+
+def approximate(frame: Frame) -> Approximation:
+    """Fit the sites, from a `frame` with its origin at the analytic centre.
+
+    The first sites are the second-order expansion of the log barrier there.
+    """
+    xp, zeros = namespace(frame), 0 * frame.unit
+    prior_precision = frame.directions.mT @ frame.directions
+    first = _State(
+        frame=frame,
+        prior_precision=prior_precision,
+        precision=frame.low**-2 + frame.high**-2,
+        shift=-1 / frame.low - 1 / frame.high,
+        damping=xp.full_like(zeros[..., 0], LONGEST_STEP),
+        error=xp.full_like(zeros[..., 0], np.inf),
+        approximation=Approximation(prior_precision, frame.gradient, Sites(zeros, zeros, zeros)),
+    )
+    return iterate(lambda state: state.error > ACCURACY, _update, first, MOST_ROUNDS).approximation

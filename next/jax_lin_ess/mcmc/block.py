@@ -1,0 +1,113 @@
+"""The compiled block, which takes a group of chains through some steps.
+
+It is the only large program of a run. The numbers of its steps are arguments, so another length,
+warm-up or thinning compiles nothing.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jax_lin_ess.formulas.arrays import Array
+from jax_lin_ess.formulas.loops import vary_together
+from jax_lin_ess.mcmc.kernel import Kernel, State, Target
+from jax_lin_ess.mcmc.plan import TILE, Sizes
+from jax_lin_ess.mcmc.random import Keys
+from jax_lin_ess.prepare.tracing import compiled, max_over_batch
+
+
+class Chains(NamedTuple):
+    """Every array has the chains on its first axis."""
+
+    keys: jax.Array  # (chains, 2)
+    state: State
+
+
+class Schedule(NamedTuple):
+    """Take `num_draws * thin` steps, and keep the position after every `thin`-th."""
+
+    first_step: Array  # uint32
+    num_draws: Array  # int32, at most the size of a block
+    thin: Array  # int32
+
+
+class Advanced(NamedTuple):
+    chains: Chains
+    positions: jax.Array  # (chains, block, r); zero past the draws that were asked for
+    num_moves: jax.Array  # (chains,)
+
+
+def _advance_tile(
+    kernel: Kernel, sizes: Sizes, target: Target, schedule: Schedule, chains: Chains
+) -> Advanced:
+    first_step, num_draws, thin = schedule
+    num_steps = num_draws * thin
+
+    def run_chunk(index: jax.Array, old: Advanced) -> Advanced:
+        steps = index * sizes.chunk + jnp.arange(sizes.chunk, dtype=np.int32)
+        is_active = steps < num_steps
+        keys = Keys(chains.keys, first_step + steps.astype(np.uint32))
+        state, path, moved = kernel.run(target, old.chains.state, keys, is_active)
+        draw, remainder = jnp.divmod(steps + 1, thin)
+        slots = jnp.where(is_active & (remainder == 0), draw - 1, sizes.block)
+        return Advanced(
+            Chains(chains.keys, state),
+            old.positions.at[slots].set(path, mode="drop"),
+            old.num_moves + (moved & is_active[:, None]).sum(0, np.int32),
+        )
+
+    position = chains.state.position
+    blank = jnp.zeros((sizes.block, *position.shape), position.dtype)
+    first = vary_together(Advanced(chains, blank, jnp.zeros(len(position), np.int32)))
+    num_chunks = max_over_batch((num_steps + (sizes.chunk - 1)) // sizes.chunk)
+    last = jax.lax.fori_loop(np.int32(0), num_chunks, run_chunk, first)
+    return last._replace(positions=last.positions.swapaxes(0, 1))
+
+
+def _advance_device(
+    kernel: Kernel, sizes: Sizes, target: Target, schedule: Schedule, chains: Chains
+) -> Advanced:
+    # Without the barrier, XLA would compute the products of a closed-over problem while it compiles.
+    target = jax.lax.optimization_barrier(target)
+    together = functools.partial(_advance_tile, kernel, sizes, target, schedule)
+    count = len(chains.keys)
+    num_tiles = round(count / TILE)
+    if num_tiles <= 1:
+        return together(chains)
+
+    def split(leaf: jax.Array) -> jax.Array:
+        spare = [(0, -count % num_tiles)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, spare, "edge").reshape(
+            num_tiles, -(-count // num_tiles), *leaf.shape[1:]
+        )
+
+    def join(leaf: jax.Array) -> jax.Array:
+        return jax.lax.collapse(leaf, 0, 2)[:count]
+
+    def in_tiles(chains: Chains) -> Advanced:
+        return jax.tree.map(join, jax.lax.map(together, jax.tree.map(split, chains)))
+
+    return jax.lax.platform_dependent(chains, cpu=in_tiles, default=together)
+
+
+def _advance(
+    kernel: Kernel,
+    sizes: Sizes,
+    mesh: Mesh | None,
+    target: Target,
+    schedule: Schedule,
+    chains: Chains,
+) -> Advanced:
+    on_device = functools.partial(_advance_device, kernel, sizes)
+    if mesh is None:
+        return on_device(target, schedule, chains)
+    split = jax.P(mesh.axis_names)
+    specs = {"in_specs": (jax.P(), jax.P(), split), "out_specs": split}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(target, schedule, chains)
+
+
+advance = compiled(_advance, num_static=3)

@@ -1,0 +1,131 @@
+"""Gibbs sampling along axes that the approximation has whitened and aligned with the constraints.
+
+Along one axis the distribution is a normal on an interval. The update is an overrelaxed slice step
+(Neal, 2003). The slice under a normal density has closed-form ends, so the step needs one square
+root and no special function, and is exact in any tail.
+
+The chains lie on the last axis of each array, so that every operation is a vector over chains.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_lin_ess._tuned.fusion import least, stage
+from jax_lin_ess._tuned.polynomials import log
+from jax_lin_ess.formulas.frame import Frame
+from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target, scan_steps
+from jax_lin_ess.mcmc.random import Keys, uniform
+from jax_lin_ess.prepare.prepared import Prepared
+from jax_lin_ess.prepare.tracing import is_known
+
+JITTER = 0.55
+"""The greatest shift that is added to the mirror image, in widths of the slice. Less would carry a
+mean further, but leave squared deviations as they were."""
+
+LEAST_CURVATURE = 1e-24
+"""Along an axis on which the prior is flat. It keeps the ends of a slice finite in float32."""
+
+
+def slice_step(
+    down: jax.Array,
+    up: jax.Array,
+    slope: jax.Array,
+    curvature: jax.Array,
+    exponential: jax.Array,
+    jitter: jax.Array,
+) -> jax.Array:
+    """A move `t` in `[-down, up]` that is reversible for `exp(-slope t - curvature t^2 / 2)`.
+
+    The slice is where `slope t + curvature t^2 / 2` is less than the `exponential` variate. The
+    current point is mirrored in the middle of the slice, shifted by `jitter` times its width, and
+    reflected at its ends. `jitter` is symmetric about zero, so the way back is as likely.
+    """
+    steep = abs(slope) + jnp.sqrt(slope * slope + 2 * curvature * exponential)
+    uphill, downhill = 2 * exponential / steep, steep / curvature
+    down = jnp.minimum(down, jnp.where(slope > 0, downhill, uphill))
+    up = jnp.minimum(up, jnp.where(slope > 0, uphill, downhill))
+    width = down + up
+    return up - abs(width - abs(up + jitter * width))
+
+
+class _Axes(NamedTuple):
+    """For each axis, what an update along it reads."""
+
+    columns: jax.Array  # (r, m + r), its effect on the values of the rows, and then on the slopes
+    limits: jax.Array  # (r, 3, m): the limit that each row meets downwards, upwards, and 1 / G
+    curvature: jax.Array  # (r,)
+
+
+def _axes(frame: Frame, precision: jax.Array) -> _Axes:
+    G = jnp.asarray(frame.G).T
+    is_rising, is_level = G > 0, abs(G) < jnp.finfo(G.dtype).tiny
+    behind = jnp.where(is_level, -np.inf, jnp.where(is_rising, frame.low, frame.high))
+    ahead = jnp.where(is_level, np.inf, jnp.where(is_rising, frame.high, frame.low))
+    limits = jnp.stack([behind, ahead, 1 / jnp.where(is_level, 1, G)], 1)
+    curvature = jnp.maximum(jnp.diag(precision), LEAST_CURVATURE)
+    return _Axes(jnp.concatenate([G, precision], 1), limits, curvature)
+
+
+def _sweep(
+    frame: Frame, axes: _Axes, backward: jax.Array | bool, a: jax.Array, uniforms: jax.Array
+) -> jax.Array:
+    """Update each coordinate of `a`, of shape `(r, chains)`, in turn."""
+    m, r = frame.G.shape
+    noise = stage(jnp.stack([-log(uniforms[:r]), JITTER * (2 * uniforms[r:] - 1)], 1))
+
+    def update(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        (moves, levels), j = state, jnp.where(backward, r - 1 - i, i)
+        behind, ahead, rate = stage(axes.limits[j])[..., None]
+        values = levels[:m]
+        # A point that rounding has left outside gets no room to go further out.
+        down = jnp.maximum(least((values - behind) * rate), 0)
+        up = jnp.maximum(least((ahead - values) * rate), 0)
+        move = stage(slice_step(down, up, levels[m + j], axes.curvature[j], *noise[j]))
+        return moves.at[j].set(move), levels + stage(axes.columns[j])[:, None] * move
+
+    # The levels are the values `G a` of the rows, and then the slopes of the negative log density.
+    levels = jnp.pad(frame.gradient, (m, 0))[:, None] + axes.columns.T @ a
+    return a + jax.lax.fori_loop(0, r, update, (jnp.zeros_like(a), levels))[0]
+
+
+def run(
+    target: Target,
+    state: State,
+    keys: Keys,
+    is_active: jax.Array,
+    backward: jax.Array | bool = False,
+) -> Steps:
+    assert target.fit
+    frame, axes = target.frame, _axes(target.frame, jnp.asarray(target.fit.gibbs_precision))
+
+    def step(a: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        uniforms = uniform(keys._replace(steps=number[None]), 2 * len(a), a.dtype, chains_last=True)
+        new = _sweep(frame, axes, backward, a, uniforms[0])
+        return new, new.T, (new != a).any(0)
+
+    a, path, moved = scan_steps(step, state.position.T, keys.steps, is_active)
+    return Steps(State(a.T), path, moved)
+
+
+def run_reversibly(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
+    """One sweep of one chain, in a direction that a fair coin chooses.
+
+    A sweep is a product `K_1 ... K_r` of reversible updates, so its time reversal is `K_r ... K_1`.
+    The average of the two is its own time reversal.
+    """
+    coin = uniform(keys, 1, state.position.dtype, first=2 * state.position.shape[1])
+    return run(target, state, keys, is_active, backward=coin.reshape(()) < 0.5)
+
+
+def _frame(dist: Prepared) -> Frame:
+    assert dist.fit
+    if is_known(dist.fit.gibbs_uses_edges):
+        return dist.fit.edges if dist.fit.gibbs_uses_edges else dist.fit.whitened
+    return dist.fit.gibbs_frame()
+
+
+GIBBS = Kernel("gibbs", _frame, run)
+REVERSIBLE_GIBBS = GIBBS._replace(run=run_reversibly)

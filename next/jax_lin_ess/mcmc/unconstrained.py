@@ -1,0 +1,18 @@
+"""Without inequalities, `z` is standard normal and needs no chain."""
+
+import jax
+import jax.numpy as jnp
+
+from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target
+from jax_lin_ess.mcmc.random import Keys, normal
+
+
+def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
+    centre = target.frame.gradient
+    path = normal(keys, len(centre), centre.dtype) - centre
+    return Steps(state, path, jnp.ones(path.shape[:2], bool))
+
+
+UNCONSTRAINED = Kernel(
+    "unconstrained", lambda dist: dist.standard.frame, run, batches_noise=True, is_exact=True
+)
