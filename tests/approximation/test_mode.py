@@ -58,6 +58,9 @@ def test_degenerate_regions():
     np.testing.assert_allclose(le.mode(singular), [2, 3])
     flat = le.mode(le.constrained_normal([5, 5], precision=np.diag([1, 0]), lower=0, upper=1))
     assert flat[0] == 1 and 0 <= flat[1] <= 1
+
+
+def test_many_independent_variables():
     many = le.constrained_normal(np.arange(-50_000.0, 50_000), 1, lower=0)
     np.testing.assert_array_equal(le.mode(many), np.arange(-50_000, 50_000).clip(0))
 

@@ -43,17 +43,18 @@ def test_plot_dashes_a_constraint_that_leaves_the_plane(key):
         le.plot(dist, np.zeros((1, 3)), (0, 3))
 
 
-def test_extras_are_imported_only_on_use_and_say_what_to_install():
+@pytest.mark.parametrize("name", ["arviz", "matplotlib", "numpyro"])
+def test_extras_are_imported_only_on_use_and_say_what_to_install(name):
     program = """
 import sys, numpy as np, jax_lin_ess as le
 uses = {"arviz": lambda: le.to_arviz(0), "matplotlib": lambda: le.plot(0, 0), "numpyro": lambda: le.numpyro}
-for name, use in uses.items():
-    assert name not in sys.modules
-    sys.modules[name] = None
-    with np.testing.assert_raises_regex(ImportError, f"pip install {name}"):
-        use()
+name = sys.argv[1]
+assert name not in sys.modules
+sys.modules[name] = None
+with np.testing.assert_raises_regex(ImportError, f"pip install {name}"):
+    uses[name]()
 """  # noqa: E501
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    assert subprocess.run([sys.executable, "-c", program, name]).returncode == 0
 
 
 @pytest.mark.parametrize("name", ["chain", "draw"])

@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 AnyArray = TypeVar("AnyArray", bound=np.ndarray | jax.Array)
 
@@ -28,6 +29,21 @@ def stage(x: AnyArray) -> AnyArray:
     if isinstance(x, np.ndarray):
         return x
     return x / jnp.where(x == x, 1, 2).astype(x.dtype)  # type: ignore[return-value]
+
+
+def get_row(array: AnyArray, index: ArrayLike) -> AnyArray:
+    """`array[index]` for an index within bounds. JAX's indexing would add kernels that check it."""
+    if isinstance(array, np.ndarray) and not isinstance(index, jax.Array):
+        return array[index]  # type: ignore[index]
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)  # type: ignore[return-value]
+
+
+def set_row(array: AnyArray, index: ArrayLike, row: np.ndarray | jax.Array) -> AnyArray:
+    """`array.at[index].set(row)`, likewise. A NumPy array is changed in place."""
+    if isinstance(array, np.ndarray):
+        array[index] = row  # type: ignore[index]
+        return array
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)  # type: ignore[return-value]
 
 
 def _least_by_slices(rows: jax.Array) -> jax.Array:

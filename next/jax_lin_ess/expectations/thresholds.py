@@ -37,6 +37,7 @@ def moves_a_jump(f: Function, offsets: jax.Array, parameters: list[jax.Array]) -
         ]
         return jnp.concatenate([value.reshape(len(points), -1) for value in values], 1)
 
+    parameters = [jnp.asarray(parameter) for parameter in parameters]
     values = flat(offsets, parameters)
     scale = jnp.where(values.std(0) > 0, values.std(0), 1)
 

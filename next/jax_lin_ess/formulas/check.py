@@ -20,9 +20,9 @@ ROUNDINGS = 16
 """A sum may be off by this many roundings of its terms."""
 
 
-def _position_error(like: Array) -> float:
+def _position_error(eps: float) -> float:
     """The relative error that the origin may have. Solves have amplified its rounding."""
-    return max(ROUNDINGS * epsilon(like), 1e-11)
+    return max(ROUNDINGS * eps, 1e-11)
 
 
 def spread(root: Root, standard: Standard, frame: Frame) -> Array:
@@ -43,9 +43,11 @@ def keeps_constant(
     return norm(rows @ frame.basis) <= matvec(abs(rows), allowed)
 
 
-def _meets_equalities(problem: Problem, root: Root, standard: Standard, frame: Frame) -> Array:
+def _meets_equalities(
+    problem: Problem, root: Root, standard: Standard, frame: Frame, eps: float
+) -> Array:
     """Whether the origin does. A solve leaves in each equality the rounding of the terms of all."""
-    xp, eps = namespace(frame), epsilon(frame.point)
+    xp = namespace(frame)
     miss = xp.where(
         standard.equalities == ABSENT, 0, problem.slacks(standard.equalities, frame.point)
     )
@@ -53,17 +55,18 @@ def _meets_equalities(problem: Problem, root: Root, standard: Standard, frame: F
     terms = matvec(abs(standard.C), abs(frame.point) + sd)
     largest = (abs(frame.point) * reciprocal(root.sd)).max(-1, keepdims=True)
     from_others = xp.minimum(largest, 1) * matvec(abs(standard.C), xp.where(sd == 0, root.sd, 0))
-    return (abs(miss) <= ROUNDINGS * _position_error(sd) * terms + eps**1.5 * from_others).all(-1)
+    return (abs(miss) <= ROUNDINGS * _position_error(eps) * terms + eps**1.5 * from_others).all(-1)
 
 
 def is_faithful(
-    problem: Problem, root: Root, structure: Structure, standard: Standard, frame: Frame
+    problem: Problem, root: Root, structure: Structure, standard: Standard, frame: Frame, eps: float
 ) -> Array:
     """Whether the whitened `frame` describes the constraints that the `structure` lists.
 
-    Its rows and its limits must be the user's, and it must keep the equalities.
+    Its rows and its limits must be the user's, and it must keep the equalities. `eps` is the
+    machine epsilon of the coarsest float type that it has been through.
     """
-    xp, eps = namespace(frame), epsilon(frame.point)
+    xp = namespace(frame)
     sd, sides = spread(root, standard, frame), structure.lower_sides
     rows = problem.rows(sides)
     terms = matvec(abs(rows), sd)
@@ -76,13 +79,15 @@ def is_faithful(
     slack = xp.where(is_finite, problem.slacks(sides, frame.point), 0)
     slack_error = abs(slack + frame.unit * xp.where(is_finite, frame.low, 0))
     size = matvec(abs(rows), abs(frame.point) + sd) + abs(slack)
-    has_limit = slack_error <= TOLERANCE * frame.unit + _position_error(sd) * size
+    has_limit = slack_error <= TOLERANCE * frame.unit + _position_error(eps) * size
 
     is_constant = keeps_constant(problem, root, standard, frame, sides)
     intervals = xp.where(is_used, has_row & has_limit, is_constant)
     equalities = keeps_constant(problem, root, standard, frame, structure.equalities)
     return (
-        intervals.all(-1) & equalities.all(-1) & _meets_equalities(problem, root, standard, frame)
+        intervals.all(-1)
+        & equalities.all(-1)
+        & _meets_equalities(problem, root, standard, frame, eps)
     )
 
 

@@ -111,4 +111,6 @@ def attempt(
         geometry, has_arrived = fit_from(*given, is_exact=has_arrived & False)
 
     result = problem, root, structure, geometry.standard, geometry.whitened
-    return geometry, is_proper & has_arrived & is_faithful(*result) & is_resolved(*result)
+    return geometry, is_proper & has_arrived & is_faithful(*result, epsilon(x)) & is_resolved(
+        *result
+    )

@@ -12,10 +12,10 @@ other intercepts and curvatures.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jax_lin_ess._tuned.fusion import stage
+from jax_lin_ess._tuned.fusion import get_row, set_row, stage
 from jax_lin_ess.formulas import truncated
 from jax_lin_ess.formulas.arrays import Array, namespace
-from jax_lin_ess.formulas.loops import repeat, set_item
+from jax_lin_ess.formulas.loops import repeat
 from jax_lin_ess.formulas.truncated import TruncatedNormal
 
 LARGEST_BLOCK = 32
@@ -35,7 +35,7 @@ def log_density(conditionals: Conditionals, u: Array) -> Array:
     intercept, coupling, curvature, low, high = conditionals
     slope = intercept[:, None] + coupling @ u
     law = TruncatedNormal(slope, curvature[:, None], low[:, None], high[:, None])
-    return truncated.log_density(law, u).sum(0)
+    return truncated.log_density(law, u).sum(0) + namespace(u).log(curvature).sum() / 2
 
 
 def sweep(
@@ -52,29 +52,31 @@ def sweep(
 
     # The last block is filled up with coordinates that nothing depends on.
     spare = num_blocks * size - r
-    coupling = xp.pad(conditionals.coupling, (0, spare)).reshape(num_blocks, size, num_blocks, size)
-    laws = [conditionals.intercept, conditionals.curvature, conditionals.low, conditionals.high]
-    table = xp.pad(xp.stack(laws, 1), [(0, spare), (0, 0)], "edge")
+    coupling = xp.pad(conditionals.coupling, (0, spare)).reshape(num_blocks, size, -1)
+    parts = [slice(first, first + size) for first in range(0, r, size)]
+    within = xp.concatenate([block[:, part] for block, part in zip(coupling, parts, strict=True)])
+    intercept, _, curvature, low, high = conditionals
+    table = xp.pad(xp.stack([intercept, curvature, low, high], 1), [(0, spare), (0, 0)], "edge")
 
     def draw_block(block: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         u, log_q = state
-        within = coupling[block, :, block]
-        from_earlier = coupling[block].reshape(size, -1) @ u.reshape(num_blocks * size, -1)
+        from_earlier = xp.zeros_like(u[0])
+        if num_blocks > 1:
+            from_earlier = get_row(coupling, block) @ u.reshape(num_blocks * size, -1)
 
         def draw(i: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
             u_block, log_q = state
             j = block * size + i
-            intercept, curvature, low, high = stage(table[j])
-            slope = stage(intercept + from_earlier[i] + within[i] @ u_block)
+            intercept, curvature, low, high = stage(get_row(table, j))
+            slope = stage(intercept + get_row(from_earlier, i) + get_row(within, j) @ u_block)
             law = TruncatedNormal(slope, curvature, low, high)
-            value, log_density = truncated.quantile(
-                law, stage(uniforms(xp.minimum(j, r - 1))), two_sided
-            )
-            return set_item(u_block, i, value), log_q + xp.where(j < r, log_density, 0)
+            p = stage(uniforms(xp.minimum(j, r - 1)))
+            value, log_density = truncated.quantile(law, p, two_sided)
+            return set_row(u_block, i, value), log_q + xp.where(j < r, log_density, 0)
 
-        u_block, log_q = repeat(size, draw, (xp.zeros_like(u[0]), log_q))
-        return set_item(u, block, u_block), log_q
+        u_block, log_q = repeat(size, draw, (xp.zeros_like(from_earlier), log_q))
+        return set_row(u, block, u_block), log_q
 
     blank = xp.zeros((num_blocks, size, len(zeros)), zeros.dtype)
     u, log_q = repeat(num_blocks, draw_block, (blank, zeros))
-    return u.reshape(num_blocks * size, -1)[:r], log_q
+    return u.reshape(num_blocks * size, -1)[:r], log_q + xp.log(curvature).sum() / 2

@@ -64,12 +64,11 @@ def _standardise(law: TruncatedNormal, two_sided: bool) -> _Standardised:
     xp, sd = namespace(law), law.curvature**-0.5
     unconstrained_mode = -law.slope * (1 / law.curvature)
     mode = stage(xp.minimum(xp.maximum(unconstrained_mode, law.low), law.high))
-    start = (mode - unconstrained_mode) * (1 / sd)
+    start = abs(mode - unconstrained_mode) * (1 / sd)
     below = xp.minimum((mode - law.low) * (1 / sd), FAR)
     above = xp.minimum((law.high - mode) * (1 / sd), FAR)
-    is_mirrored = start < 0
+    is_mirrored = unconstrained_mode > law.high
     behind, ahead = xp.where(is_mirrored, above, below), xp.where(is_mirrored, below, above)
-    start = abs(start)
 
     near_tail = stage(xp.exp(-behind * behind / 2) * scaled_tail(start + behind))
     far_tail = xp.zeros_like(near_tail)
@@ -81,13 +80,17 @@ def _standardise(law: TruncatedNormal, two_sided: bool) -> _Standardised:
 
 
 def log_density(law: TruncatedNormal, u: Array) -> Array:
-    """The normalised log density at a point `u` of the interval."""
+    """The normalised log density at a point `u` of the interval.
+
+    It is per standard deviation of the normal before truncation. Add `log(curvature) / 2` to have it
+    per unit of `u`.
+    """
     z = _standardise(law, two_sided=True)
-    return z.log_density((u - z.mode) / z.step) + namespace(law).log(law.curvature) / 2
+    return z.log_density((u - z.mode) / z.step)
 
 
 def quantile(law: TruncatedNormal, p: Array, two_sided: bool = True) -> tuple[Array, Array]:
-    """The quantile `p`, and the normalised log density there.
+    """The quantile `p`, and `log_density` there.
 
     Pass `two_sided=False` if every `high` is infinite, which saves one tail. The mass is a
     difference of tails, so an interval of `w` standard deviations loses `-log10(w)` digits.
@@ -109,7 +112,7 @@ def quantile(law: TruncatedNormal, p: Array, two_sided: bool = True) -> tuple[Ar
     distance = xp.where(z.start > 1, in_tail, xp.where(is_negative, -size, size) - z.start)
     distance = stage(distance)
     u = xp.minimum(xp.maximum(z.mode + z.step * distance, law.low), law.high)
-    return u, z.log_density(distance) + xp.log(law.curvature) / 2
+    return u, z.log_density(distance)
 
 
 class TruncatedMoments(NamedTuple):

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.mcmc.kernel import Kernel, State, Target
-from jax_lin_ess.mcmc.plan import TILE, Sizes
+from jax_lin_ess.mcmc.plan import Sizes
 from jax_lin_ess.mcmc.random import Keys
 from jax_lin_ess.prepare.tracing import compiled, max_over_batch
 
@@ -75,7 +75,7 @@ def _advance_device(
     target = jax.lax.optimization_barrier(target)
     together = functools.partial(_advance_tile, kernel, sizes, target, schedule)
     count = len(chains.keys)
-    num_tiles = round(count / TILE)
+    num_tiles = round(count / kernel.tile)
     if num_tiles <= 1:
         return together(chains)
 

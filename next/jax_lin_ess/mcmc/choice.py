@@ -45,12 +45,12 @@ def gibbs_time(fit: Fit) -> Array:
 def prefers_guided(fit: Fit, num_chains: int) -> Array:
     """Whether the guided sampler gives an independent draw at less cost than Gibbs.
 
-    A sweep over `m` rows costs as much as `(1 + m / 64) / 2 + 16 / num_chains` guided proposals. The
+    A sweep over `m` rows costs as much as `1 + m / 128 + 32 / num_chains` guided proposals. The
     last term is the cost of each operation, which the chains of a sweep share. Overrelaxation leaves
     about a third of the forecast for Gibbs. A problem without a pilot gets Gibbs.
     """
     if fit.efficiency is None:
         return np.array(False)
-    sweep_cost = (1 + len(fit.is_pivot) / 64) / 2 + 16 / num_chains
+    sweep_cost = 1 + len(fit.is_pivot) / 128 + 32 / num_chains
     sweeps = 1 + gibbs_time(fit) / 3
     return namespace(sweeps).asarray(guided_time(fit) < sweep_cost * sweeps)

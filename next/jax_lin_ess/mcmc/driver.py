@@ -19,7 +19,7 @@ from jax_lin_ess.mcmc.kernel import Kernel, Target
 from jax_lin_ess.mcmc.plan import Plan, Sizes
 from jax_lin_ess.mcmc.random import FREE_PART, Keys, normal
 from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.tracing import compiled, to_jax
+from jax_lin_ess.prepare.tracing import compiled, own_arithmetic, without_tangents
 
 Record = TypeVar("Record")
 
@@ -59,14 +59,9 @@ class Tally(NamedTuple):
 def _blank_tally(sampler: Sampler, measures_size: bool) -> Tally:
     chains, n = sampler.plan.num_chains, len(sampler.dist.point)
     count = 2 * max(STRETCHES // (2 * chains), 1) if measures_size else 0
-    halves = np.zeros((2, chains, n))
-    blank = Tally(Sums(halves, halves, np.zeros((count, chains, n))), np.zeros(chains, np.int32))
-    if sampler.plan.is_eager:
-        return to_jax(blank, sampler.dist.dtype)
-    return jax.tree.map(
-        lambda leaf: jnp.zeros(leaf.shape, np.int32 if leaf.ndim == 1 else sampler.dist.dtype),
-        blank,
-    )
+    zeros, dtype = np.zeros if sampler.plan.is_eager else jnp.zeros, sampler.dist.dtype
+    sums = Sums(zeros((2, chains, n), dtype), zeros((2, chains, n), dtype), zeros((count, chains, n), dtype))
+    return Tally(sums, zeros(chains, np.int32))
 
 
 def free_draws(dist: Prepared, keys: Keys) -> jax.Array:
@@ -100,7 +95,7 @@ def _read_block(
     # Scaling each variable to a size near one keeps its square within the range of float32.
     values = offsets / jnp.where(scale > 0, scale, 1)
     halves, half_squares, stretches = tally.sums
-    in_half = is_draw & jnp.stack([index < length // 2, index >= length - length // 2])
+    in_half = is_draw & (index < length) & jnp.stack([index < length // 2, index >= length - length // 2])
     in_half = in_half.astype(values.dtype)
     if count := len(stretches):
         stretch = jnp.where(is_draw, index // stretch_length(length, count), count)
@@ -124,15 +119,16 @@ def _advance_groups(sampler: Sampler, groups: list[Chains], schedule: Schedule) 
     target = sampler.target.without_variables()
     if len(groups) == 1:
         return [advance(*static, target, schedule, *groups)]
-    # JAX's settings belong to a thread. A compiled program does not read them.
-    program = advance.lower(*static, target, schedule, groups[0]).compile()  # type: ignore[attr-defined]
+    has_float64 = jnp.result_type(float) == np.float64
 
+    @own_arithmetic
     def run(chains: Chains) -> Advanced:
-        return jax.block_until_ready(program(target, schedule, chains))
+        with jax.enable_x64(has_float64):  # JAX's settings belong to a thread
+            return jax.block_until_ready(advance(*static, target, schedule, chains))
 
+    first = advance(*static, target, schedule, groups[0])  # it returns once it has been compiled
     with ThreadPoolExecutor(len(groups) - 1) as pool:
-        others = pool.map(run, groups[1:])
-        return [run(groups[0]), *others]
+        return [first, *pool.map(run, groups[1:])]
 
 
 def _show_progress(label: str, share: float) -> None:
@@ -149,10 +145,12 @@ def take_steps(
     record: Record = None,  # type: ignore[assignment]
     add: Callable[[Record, Block], Record] | None = None,
     measures_size: bool = False,
+    num_tallied: Array | None = None,
 ) -> tuple[list[Chains], Tally, Record]:
     """Follow a `schedule` of any length, and `add` each block of draws to the `record`.
 
-    Without `add` the draws are only tallied, as in a warm-up, and need no free part.
+    Without `add` the draws are only tallied, as in a warm-up, and need no free part. With
+    `num_tallied`, only so many first draws count in the tally's sums.
     """
     plan, dist, (first_step, length, thin) = sampler.plan, sampler.dist, schedule
     has_free_part = add is not None and dist.layout.has_free_part
@@ -168,7 +166,7 @@ def take_steps(
         num_draws = xp.asarray(xp.minimum(length - first_draw, stride), np.int32)
         step = first_step + (first_draw * thin).astype(np.uint32)
         advanced = _advance_groups(sampler, groups, Schedule(step, num_draws, thin))
-        counts = first_draw, num_draws, xp.asarray(length, np.int32)
+        counts = first_draw, num_draws, xp.asarray(length if num_tallied is None else num_tallied, np.int32)
         basis = sampler.target.frame.basis
         block, tally = read_block(basis, dist if has_free_part else None, advanced, counts, tally)
         return [each.chains for each in advanced], tally, add(record, block) if add else record
@@ -178,7 +176,7 @@ def take_steps(
     if not plan.is_eager:
         return jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
     for index in range(num_blocks):
-        jax.block_until_ready(carry[0])  # so that Python stays at most a block ahead
+        jax.block_until_ready(without_tangents(carry))
         carry = run_block(index, carry)
         if plan.progress:
             _show_progress("Draws" if add else "Warm-up", (index + 1) / int(num_blocks))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._tuned.fusion import least, stage
+from jax_lin_ess._tuned.fusion import get_row, least, set_row, stage
 from jax_lin_ess._tuned.polynomials import log
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target, scan_steps
@@ -52,42 +52,43 @@ def slice_step(
 
 
 class _Axes(NamedTuple):
-    """For each axis, what an update along it reads."""
+    """What the updates read. The *levels* are the values `G a` of the rows, and then the slopes of
+    the negative log density along the axes."""
 
-    columns: jax.Array  # (r, m + r), its effect on the values of the rows, and then on the slopes
+    to_levels: jax.Array  # (m + r, r), the matrix that gives the levels
+    columns: jax.Array  # (r, m + r), its transpose
     limits: jax.Array  # (r, 3, m): the limit that each row meets downwards, upwards, and 1 / G
     curvature: jax.Array  # (r,)
 
 
 def _axes(frame: Frame, precision: jax.Array) -> _Axes:
-    G = jnp.asarray(frame.G).T
+    G, to_levels = jnp.asarray(frame.G).T, jnp.concatenate([frame.G, precision])
     is_rising, is_level = G > 0, abs(G) < jnp.finfo(G.dtype).tiny
     behind = jnp.where(is_level, -np.inf, jnp.where(is_rising, frame.low, frame.high))
     ahead = jnp.where(is_level, np.inf, jnp.where(is_rising, frame.high, frame.low))
     limits = jnp.stack([behind, ahead, 1 / jnp.where(is_level, 1, G)], 1)
-    curvature = jnp.maximum(jnp.diag(precision), LEAST_CURVATURE)
-    return _Axes(jnp.concatenate([G, precision], 1), limits, curvature)
+    return _Axes(to_levels, to_levels.T, limits, jnp.maximum(jnp.diag(precision), LEAST_CURVATURE))
 
 
 def _sweep(
-    frame: Frame, axes: _Axes, backward: jax.Array | bool, a: jax.Array, uniforms: jax.Array
+    frame: Frame, axes: _Axes, backward: jax.Array | None, a: jax.Array, uniforms: jax.Array
 ) -> jax.Array:
     """Update each coordinate of `a`, of shape `(r, chains)`, in turn."""
     m, r = frame.G.shape
     noise = stage(jnp.stack([-log(uniforms[:r]), JITTER * (2 * uniforms[r:] - 1)], 1))
 
     def update(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        (moves, levels), j = state, jnp.where(backward, r - 1 - i, i)
-        behind, ahead, rate = stage(axes.limits[j])[..., None]
-        values = levels[:m]
+        moves, levels = state
+        j = i if backward is None else jnp.where(backward, r - 1 - i, i)
+        behind, ahead, rate = stage(get_row(axes.limits, j))[..., None]
+        values, slope = levels[:m], get_row(levels, m + j)
         # A point that rounding has left outside gets no room to go further out.
         down = jnp.maximum(least((values - behind) * rate), 0)
         up = jnp.maximum(least((ahead - values) * rate), 0)
-        move = stage(slice_step(down, up, levels[m + j], axes.curvature[j], *noise[j]))
-        return moves.at[j].set(move), levels + stage(axes.columns[j])[:, None] * move
+        move = stage(slice_step(down, up, slope, get_row(axes.curvature, j), *get_row(noise, j)))
+        return set_row(moves, j, move), levels + stage(get_row(axes.columns, j))[:, None] * move
 
-    # The levels are the values `G a` of the rows, and then the slopes of the negative log density.
-    levels = jnp.pad(frame.gradient, (m, 0))[:, None] + axes.columns.T @ a
+    levels = jnp.pad(frame.gradient, (m, 0))[:, None] + axes.to_levels @ a
     return a + jax.lax.fori_loop(0, r, update, (jnp.zeros_like(a), levels))[0]
 
 
@@ -96,7 +97,7 @@ def run(
     state: State,
     keys: Keys,
     is_active: jax.Array,
-    backward: jax.Array | bool = False,
+    backward: jax.Array | None = None,
 ) -> Steps:
     assert target.fit
     frame, axes = target.frame, _axes(target.frame, jnp.asarray(target.fit.gibbs_precision))

@@ -35,9 +35,10 @@ def pivot_frame(dist: Prepared) -> Frame:
 def init(target: Target, position: jax.Array, keys: Keys, is_arbitrary: bool) -> State:
     """An arbitrary position gets no weight, so that the first proposal replaces it."""
     assert target.fit
-    mark = uniform(keys, 1, position.dtype, first=position.shape[1])[0, :, 0]
     if is_arbitrary:
-        return State(position, (jnp.full_like(mark, -np.inf), mark))
+        zeros = jnp.zeros_like(position[:, 0])
+        return State(position, (zeros - np.inf, zeros + 0.5))
+    mark = uniform(keys, 1, position.dtype, first=position.shape[1])[0, :, 0]
     conditionals = target.fit.conditionals
     u = position.T.clip(conditionals.low[:, None], conditionals.high[:, None])
     log_weight = target.frame.log_density(u) - sweep.log_density(conditionals, u)
@@ -88,4 +89,4 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
     return Steps(State(path[-1], (last.log_weight, last.mark)), path, taken == steps[:, None])
 
 
-GUIDED = Kernel("guided", pivot_frame, run, init, batches_noise=True)
+GUIDED = Kernel("guided", pivot_frame, run, init, batches_noise=True, tile=32)

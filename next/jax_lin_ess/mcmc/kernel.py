@@ -75,6 +75,10 @@ class Kernel(NamedTuple):
     """Whether long chunks pay, because the work that needs no position is done for all their steps
     together. A few chains then get matrix-matrix products."""
 
+    tile: int = 128
+    """The chains that a CPU works on together. More would leave the cache, or XLA would split each
+    small operation over threads, at a cost greater than the operation's."""
+
     is_exact: bool = False
     """Whether each step is an independent draw."""
 

@@ -13,16 +13,13 @@ from jax.sharding import Mesh
 from jax_lin_ess.mcmc.choice import Method
 from jax_lin_ess.mcmc.kernel import Kernel
 
-TILE = 128
-"""Chains. XLA would split the operations on more over threads, at a cost greater than theirs."""
-
 CHUNK_DRAWS = 256
 SHORTEST_CHUNK = 8
 """A sampler that batches its noise gets this many steps of all chains at once. Any sampler gets at
 least 8 steps, since an accelerator waits for the host once after each chunk."""
 
 BLOCK_NUMBERS = 2**19
-LONGEST_BLOCK = 1024
+LONGEST_BLOCK = 512
 """The draws of a block hold about this many numbers. Python's time between blocks then hardly
 counts, and Ctrl-C is still heard."""
 

@@ -33,12 +33,15 @@ class Keys(NamedTuple):
 
 
 def chain_keys(words: jax.Array, count: int, purpose: int = 0) -> jax.Array:
-    """Turn the data of any JAX key into a key for each chain. Different purposes are independent."""
-    words = jnp.pad(words, (0, len(words) % 2)).reshape(-1, 2)
-    left, right = jnp.uint32(purpose), jnp.uint32(0)
-    for pair in words:
-        left, right = threefry(pair, left, right)
-    return jnp.stack([jnp.full(count, left), right + jnp.arange(count, dtype=np.uint32)], -1)
+    """Turn the data of any JAX key into a key for each chain. Different purposes are independent.
+
+    Threefry gives independent numbers for any two different keys, however alike they are. So the
+    chain and the purpose are just added to the words, in steps that no two seeds are apart by.
+    """
+    words = jnp.pad(words, (0, 4 - len(words)))
+    folded = words[:2] + np.uint32(0x85EBCA6A) * words[2:]  # some generators have four words
+    numbers = jnp.stack([jnp.arange(1, count + 1), jnp.full(count, purpose)], 1).astype(np.uint32)
+    return folded + np.uint32(0x9E3779B1) * numbers
 
 
 def uniform_at(key: jax.Array, step: ArrayLike, position: ArrayLike, dtype: DTypeLike) -> jax.Array:

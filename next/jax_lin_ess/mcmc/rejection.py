@@ -88,4 +88,4 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
     )
 
 
-REJECTION = Kernel("rejection", pivot_frame, run, init, batches_noise=True, is_exact=True)
+REJECTION = Kernel("rejection", pivot_frame, run, init, batches_noise=True, tile=32, is_exact=True)

@@ -58,12 +58,13 @@ def _scatter(
 ) -> list[Chains]:
     """Start with the spread of the approximation, so that slow directions have theirs at once.
 
-    A point that falls outside is pulled in along its ray from the origin.
+    A point that falls outside is pulled in along its ray from the origin. The guided sampler and the
+    exact ones need no such start, since their first step does not depend on it.
     """
     frame, keys = target.frame, chain_keys(key, num_chains)
     r, dtype = len(frame.gradient), frame.gradient.dtype
     position = jnp.zeros((num_chains, r), dtype)
-    if not kernel.is_exact:
+    if not kernel.is_exact and kernel is not GUIDED:
         assert target.fit
         uniforms = uniform(Keys(keys, jnp.array([START_STEP], np.uint32)), r, dtype)[0]
         position = 12**0.5 * (uniforms - 0.5) @ target.fit.whitened.directions.T @ frame.inverse.T

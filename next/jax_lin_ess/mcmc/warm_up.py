@@ -15,7 +15,10 @@ from jax_lin_ess.prepare.tracing import on_host
 MIXED_R_HAT = math.sqrt(1.5)
 """A run with a lower split R-hat is longer than about five autocorrelation times."""
 
-LONGEST_ROUND = 4096
+LONGEST_CHECK = 4096
+
+CHECKED_STEPS = 256
+"""Of all chains together, if the run is long enough to afford them."""
 
 PILOT_DRAWS = 1600
 """Of all chains together, in each pilot run for the thinning."""
@@ -29,37 +32,38 @@ GOOD_TIME = 1.5
 class _Round(NamedTuple):
     groups: list[Chains]
     first_step: Array
-    length: Array
-    rounds_passed: Array
+    length: Array  # of the part that is checked
+    has_mixed: Array
 
 
 def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> list[Chains]:
-    """Run the chains until they have forgotten their start.
+    """Run the chains in rounds, until they have forgotten their start.
 
-    The first round is five times the `forecast` of the autocorrelation time, and five steps more. A
-    forecast knows the region only by its normal approximation, and misses narrow corners. So the
-    round is doubled until the split R-hat of every variable shows that the chains have mixed in it.
-    One more round of that length follows, so that the check has no say in where the chains end.
+    A forecast of the autocorrelation time knows the region only by its normal approximation, and
+    misses narrow corners. So the first half of each round is checked by the split R-hat of every
+    variable, and if that fails, a round twice as long follows. The second half is not looked at, so
+    that the check has no say in where the chains end.
+
+    The first half of the first round is five times the `forecast`, and five steps more. With few
+    chains R-hat is noisy, so a long run, which can afford it, checks more steps.
     """
 
     def run_round(old: _Round) -> _Round:
-        schedule = Schedule(old.first_step, old.length, np.int32(1))
-        groups, tally, _ = take_steps(sampler, old.groups, schedule)
+        schedule = Schedule(old.first_step, 2 * old.length, np.int32(1))
+        groups, tally, _ = take_steps(sampler, old.groups, schedule, num_tallied=old.length)
         r_hat = split_r_hat(on_host(tally.sums), old.length)
-        xp = namespace(r_hat)
-        goes_on = (r_hat > MIXED_R_HAT) & (old.length < LONGEST_ROUND) & (old.rounds_passed == 0)
         return _Round(
             groups=groups,
-            first_step=old.first_step + old.length.astype(np.uint32),
-            length=xp.where(goes_on, xp.minimum(2 * old.length, LONGEST_ROUND), old.length),
-            rounds_passed=old.rounds_passed + ~goes_on,
+            first_step=old.first_step + (2 * old.length).astype(np.uint32),
+            length=namespace(r_hat).minimum(2 * old.length, LONGEST_CHECK),
+            has_mixed=~(r_hat > MIXED_R_HAT) | (old.length >= LONGEST_CHECK),
         )
 
-    length = (
-        namespace(forecast).nan_to_num(5 + 5 * forecast).clip(10, LONGEST_ROUND).astype(np.int32)
-    )
-    first = _Round(groups, np.uint32(FIRST_WARM_UP_STEP), length, np.int32(0))  # type: ignore[arg-type]
-    return repeat_while(sampler.plan, lambda old: old.rounds_passed < 2, run_round, first).groups
+    plan = sampler.plan
+    shortest = max(10, min(CHECKED_STEPS // plan.num_chains, plan.num_draws // 16))
+    length = namespace(forecast).nan_to_num(5 + 5 * forecast).clip(shortest, LONGEST_CHECK)
+    first = _Round(groups, np.uint32(FIRST_WARM_UP_STEP), length.astype(np.int32), np.False_)
+    return repeat_while(plan, lambda old: ~old.has_mixed, run_round, first).groups
 
 
 class _Pilot(NamedTuple):

@@ -92,9 +92,8 @@ def _obstacle(system: System, region: Region) -> Certificate | None:
 
     # Those duals name one group of hidden equalities, and a flux model has hundreds.
     tight = np.flatnonzero(slack <= np.maximum(RESOLUTION * unit / 1000, 4 * noise))
-    duals = always_tight(rows[tight], equalities, system.tolerance) if len(tight) else np.zeros(1)
-    if duals.any():
-        with contextlib.suppress(SolverError):
+    with contextlib.suppress(SolverError):  # the next round finds what this one could not
+        if len(tight) and (duals := always_tight(rows[tight], equalities, system.tolerance)).any():
             more = _judge_duals(system, region, sides[tight], duals, point)
             if more.verdict is Verdict.TIGHT:
                 return found._replace(support=np.union1d(found.support, more.support))

@@ -51,8 +51,11 @@ def shifted(dist: Prepared, mean: Array) -> Prepared:
     return dist.unless(xp.isfinite(mean).all(), Status.INVALID)
 
 
-def refit(dist: Prepared, is_exact: Array) -> Prepared:
-    """Fit again, starting from the old fit. `is_exact` says whether its limits still hold."""
+def refit(dist: Prepared, is_exact: Array, dtype: np.dtype) -> Prepared:
+    """Fit again, starting from the old fit. `is_exact` says whether its limits still hold.
+
+    `dtype` is the float type in which the problem is stored.
+    """
     assert dist.fit
     given, old = (dist.problem, dist.root, dist.structure), dist.fit
     # A limit that was out of reach has been dropped, and a very long move may bring it near.
@@ -64,17 +67,18 @@ def refit(dist: Prepared, is_exact: Array) -> Prepared:
         fit = fit.with_pilot()
 
     # Widening the old frame magnifies its rounding.
+    eps = float(np.finfo(dtype).eps)
     widening = abs(old.whitened.inverse @ fit.whitened.directions).max()
-    is_sound = has_arrived & (widening * epsilon(widening) < TOLERANCE)
+    is_sound = has_arrived & (widening * eps < TOLERANCE)
     is_sound = (
-        is_sound & is_faithful(*given, standard, fit.whitened) & fits_in(dist.dtype, geometry)
+        is_sound & is_faithful(*given, standard, fit.whitened, eps) & fits_in(dtype, geometry)
     )
     dist = dataclasses.replace(dist, standard=standard, fit=fit, is_stale=dist.is_stale & False)
     return dist.unless(is_sound, Status.FAILED)
 
 
 def refit_if_stale(dist: Prepared) -> Prepared:
-    return when(dist.is_stale & dist.ok, lambda dist: refit(dist, dist.is_stale), dist)
+    return when(dist.is_stale & dist.ok, lambda dist: refit(dist, dist.is_stale, dist.dtype), dist)
 
 
 def _follow_support(dist: Prepared) -> Prepared:
@@ -88,7 +92,7 @@ def _follow_support(dist: Prepared) -> Prepared:
             dist, project(dist.problem, dist.root, dist.standard, dist.problem.mean)
         )
     else:
-        dist = refit(dist, is_exact=dist.is_stale & False)
+        dist = refit(dist, dist.is_stale & False, dist.dtype)
     hidden, n = dist.structure.is_hidden, dist.problem.num_variables
     is_observed = jnp.tile(dist.problem.lower == dist.problem.upper, 2)
     was_forced = hidden[: -2 * n].any() | (hidden[-2 * n :] & ~is_observed).any()

@@ -153,7 +153,7 @@ def with_mean(prepared: Prepared, mean: Array) -> Prepared:
         rounding = (max(float(error), 2 * float(np.finfo(dtype).eps)) for error in old.rounding)
         stored = Rounding(*rounding)
         return _on_host(problem, moved.problem, stored, dtype)
-    moved = moving.refit(moved, np.array(True)) if moved.fit else moved
+    moved = moving.refit(moved, np.array(True), dtype) if moved.fit else moved
     return dataclasses.replace(to_jax(moved, dtype), problem=problem)
 
 
