@@ -63,4 +63,6 @@ def least(rows: jax.Array) -> jax.Array:
 
     GAIN_LEAST
     """
+    if len(rows) <= FEW_ROWS:
+        return _least_by_slices(rows)
     return jax.lax.platform_dependent(rows, cpu=_least_by_slices, default=lambda rows: rows.min(0))

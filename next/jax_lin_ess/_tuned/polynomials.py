@@ -121,10 +121,21 @@ def tail_gap(s: Array) -> Array:
     return (log_s + _GAP(log_s.clip(max=_GAP.high))) / s
 
 
+def _exact_quantile_gap(v: float) -> float:
+    s = 1 / v - 2
+    return (_exact_tail_gap(math.log(s)) + math.log(s)) / s
+
+
+_QUANTILE_GAP = _Interpolant(_exact_quantile_gap, 1 / 10.6, 1 / 3.177, 8, 20)
+
+
 def normal_quantile(p: jax.Array) -> jax.Array:
-    """The inverse of the standard normal distribution function, for `0 < p < 1`."""
+    """The inverse of the standard normal distribution function, for `2^-53 <= p <= 1 - 2^-53`.
+
+    In that range `tail_gap(s)` is a smooth function of `1 / (s + 2)`, which saves a logarithm.
+    """
     s = jnp.sqrt(-2 * log(jnp.where(p < 0.5, p, 1 - p)))
-    distance = s - tail_gap(s)
+    distance = s - _QUANTILE_GAP(1 / (s + 2))
     return jnp.where(p < 0.5, -distance, distance)
 
 

@@ -26,6 +26,10 @@ ACCURACY = 0.5
 
 MOST_STEPS = 100
 
+STEPS_PER_WHITENING = {"float32": 1, "float64": 4}
+"""A step can make the Hessian's condition number 400 times greater. A change to coordinates in which
+the Hessian is the identity undoes that, and costs more than a step."""
+
 TO_BOUNDARY = 0.95
 """A step goes at most this share of the way to where a slack or a dual would be zero."""
 
@@ -38,16 +42,17 @@ WEIGHT_DECAY = 0.1
 
 
 class _Search(NamedTuple):
-    """The state. It is whitened at each step, so Cholesky's method always has a tame matrix."""
+    """The state, in working coordinates that are whitened every few steps."""
 
     step: Array  # (r,), from the frame's origin, in the frame's coordinates
-    change: Array  # (r, r), upper triangular, from the whitened coordinates to the frame's
-    directions: Array  # these three are as in `Frame`, for the whitened coordinates
+    change: Array  # (r, r), upper triangular, from the working coordinates to the frame's
+    directions: Array  # these three are as in `Frame`, for the working coordinates
     gradient: Array
     G: Array
     slack: Array  # (2, m), from the kept value of each row down to `low`, and up to `high`
     dual: Array  # (2, m), which tends to 1 / slack at the centre
     gap: Array  # (m,), the row's true value less the kept one
+    whiten: Array  # (r, r), upper triangular, with whiten whiten' for the last inverse Hessian
     error: Array
 
 
@@ -77,11 +82,10 @@ def _newton_step(old: _Search) -> _Search:
 
     rows = xp.concatenate([old.directions, old.G * xp.sqrt(curvature)[..., None]], -2)
     whiten = invert_upper(cholesky_upper(rows.mT @ rows))
-    change, directions, G = old.change @ whiten, old.directions @ whiten, old.G @ whiten
-    gradient = vecmat(old.gradient, whiten)
-    step = vecmat(force, G) - gradient  # the Hessian is now the identity
+    whitened_step = vecmat(vecmat(force, old.G) - old.gradient, whiten)
+    step = matvec(whiten, whitened_step)
 
-    slack_change = signs * (matvec(G, step) + old.gap)[..., None, :]
+    slack_change = signs * (matvec(old.G, step) + old.gap)[..., None, :]
     dual_change = (weight - old.dual * slack_change) / old.slack - old.dual
     length = _step_length(slack_change / old.slack)
     dual_length = _step_length(dual_change / xp.where(old.dual > 0, old.dual, 1))
@@ -91,19 +95,32 @@ def _newton_step(old: _Search) -> _Search:
     )
 
     # The search has arrived if the step was full and short, and the ellipsoid has stopped changing.
-    rescaling = abs(xp.log(diagonal(whiten))).max(-1)
-    error = xp.maximum(norm(step), rescaling) + ((length < 1) | (weight[..., 0, 0] > 1))
+    rescaling = abs(xp.log(diagonal(whiten) / diagonal(old.whiten))).max(-1)
+    error = xp.maximum(norm(whitened_step), rescaling) + ((length < 1) | (weight[..., 0, 0] > 1))
     step = length[..., None] * step
-    return _Search(
-        step=old.step + matvec(change, step),
-        change=change,
-        directions=directions,
-        gradient=gradient + vecmat(matvec(directions, step), directions),
-        G=G,
+    return old._replace(
+        step=old.step + matvec(old.change, step),
+        gradient=old.gradient + vecmat(matvec(old.directions, step), old.directions),
         slack=slack,
         dual=dual,
         gap=(1 - length[..., None]) * old.gap,
+        whiten=whiten,
         error=error,
+    )
+
+
+def _is_unfinished(search: _Search) -> Array:
+    return search.error > ACCURACY
+
+
+def _steps_then_whiten(search: _Search) -> _Search:
+    search = iterate(_is_unfinished, _newton_step, search, STEPS_PER_WHITENING[search.G.dtype.name])
+    return search._replace(
+        change=search.change @ search.whiten,
+        directions=search.directions @ search.whiten,
+        gradient=vecmat(search.gradient, search.whiten),
+        G=search.G @ search.whiten,
+        whiten=identity(search.whiten),
     )
 
 
@@ -145,9 +162,11 @@ def find_centre(frame: Frame, width: Array) -> tuple[Frame, Array, Array]:
         slack=slack,
         dual=depth[..., None, None] ** 2 / slack,
         gap=gap,
+        whiten=identity(frame.G),
         error=xp.where((slack > 0).all((-2, -1)), np.inf, np.nan).astype(gap.dtype),
     )
-    last = iterate(lambda search: search.error > ACCURACY, _newton_step, first, MOST_STEPS)
+    most_rounds = MOST_STEPS // STEPS_PER_WHITENING[gap.dtype.name]
+    last = iterate(_is_unfinished, _steps_then_whiten, first, most_rounds)
 
     length = norm(last.G)
     length = xp.where(length > 0, length, 1)

@@ -7,8 +7,9 @@ the constraints as they were given, and a problem that fails is refused.
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import Array, epsilon, matvec, namespace, norm, reciprocal
+from jax_lin_ess.formulas.arrays import Array, epsilon, matvec, namespace, norm
 from jax_lin_ess.formulas.frame import Frame
+from jax_lin_ess.formulas.linalg import probes
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Structure
 from jax_lin_ess.formulas.reduction import Standard
 from jax_lin_ess.formulas.root import Root
@@ -40,22 +41,28 @@ def keeps_constant(
     allowed = (
         TOLERANCE * spread(root, standard, frame) + ROUNDINGS * root.angle[..., None] * root.sd
     )
-    return norm(rows @ frame.basis) <= matvec(abs(rows), allowed)
+    return norm(rows @ (frame.basis @ probes(frame.basis))) <= matvec(abs(rows), allowed)
+
+
+def origin_size(problem: Problem, root: Root, standard: Standard, frame: Frame) -> Array:
+    """For each entry of the origin, the size of which its error is a rounding.
+
+    A small variable has the rounding of the solve that found them all. But that is not taken to
+    exceed its own prior's scale.
+    """
+    largest = abs(frame.point).max(-1, keepdims=True)
+    from_others = namespace(frame).minimum(abs(problem.mean) + root.sd, largest)
+    return abs(frame.point) + spread(root, standard, frame) + from_others
 
 
 def _meets_equalities(
     problem: Problem, root: Root, standard: Standard, frame: Frame, eps: float
 ) -> Array:
-    """Whether the origin does. A solve leaves in each equality the rounding of the terms of all."""
-    xp = namespace(frame)
-    miss = xp.where(
-        standard.equalities == ABSENT, 0, problem.slacks(standard.equalities, frame.point)
-    )
-    sd = spread(root, standard, frame)
-    terms = matvec(abs(standard.C), abs(frame.point) + sd)
-    largest = (abs(frame.point) * reciprocal(root.sd)).max(-1, keepdims=True)
-    from_others = xp.minimum(largest, 1) * matvec(abs(standard.C), xp.where(sd == 0, root.sd, 0))
-    return (abs(miss) <= ROUNDINGS * _position_error(eps) * terms + eps**1.5 * from_others).all(-1)
+    """Whether the origin does."""
+    miss = abs(problem.slacks(standard.equalities, frame.point))
+    terms = matvec(abs(standard.C), origin_size(problem, root, standard, frame))
+    is_met = miss <= ROUNDINGS * _position_error(eps) * terms
+    return (is_met | (standard.equalities == ABSENT)).all(-1)
 
 
 def is_faithful(
@@ -72,7 +79,8 @@ def is_faithful(
     terms = matvec(abs(rows), sd)
     is_used = frame.unit > 0
 
-    row_error = norm(rows @ frame.basis - frame.unit[..., None] * frame.G)
+    steps = probes(frame.basis)
+    row_error = norm(rows @ (frame.basis @ steps) - frame.unit[..., None] * (frame.G @ steps))
     has_row = row_error <= TOLERANCE * frame.unit + ROUNDINGS * eps * terms
 
     is_finite = frame.low > -np.inf

@@ -24,6 +24,8 @@ from jax_lin_ess.formulas.loops import repeat, set_item
 SMALL_MATRIX = 64
 """Up to this size, a blocked algorithm on the host costs more in Python than it saves."""
 
+NUM_PROBES = 12
+
 _cholesky_in_jax = in_small_batches(jnp.linalg.cholesky, 1)
 _eigh_in_jax = in_small_batches(jnp.linalg.eigh, 20)
 _svd_in_jax = in_small_batches(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False), 20)
@@ -99,11 +101,23 @@ def cholesky_upper(matrix: Array) -> Array:
     return np.linalg.cholesky(_finite(raised)).mT
 
 
+def probes(like: Array) -> Array:
+    """Columns for which `norm(row @ probes)` is about the length of any row of `like`.
+
+    A few fixed random directions keep lengths and angles to within a small factor (Johnson and
+    Lindenstrauss, 1984). That is enough to tell a rounding from a real entry, and it saves a product
+    of two large matrices.
+    """
+    directions = np.random.default_rng(0).standard_normal((like.shape[-1], NUM_PROBES))
+    return namespace(like).asarray(directions / NUM_PROBES**0.5, like.dtype)
+
+
 class PivotedQR(NamedTuple):
-    """`rows[order].T = Q R`, with orthonormal columns in `Q`, and `R` upper triangular.
+    """`rows[order].T = Q R`, where `R` is upper triangular and `Q` has orthonormal columns.
 
     Each row in `order` is the one farthest from the span of those before it. That distance is the
-    size of its entry on the diagonal of `R`.
+    size of its entry on the diagonal of `R`. In the mode "reduced", a column of `Q` may be zero where
+    that entry is.
     """
 
     order: Array
@@ -129,30 +143,45 @@ def _pivot_by_gram_schmidt(rows: Array, count: int) -> Array:
     return repeat(count, choose, (rows, none_taken, order))[2]
 
 
-def _pivot_by_lapack(rows: np.ndarray, mode: str) -> PivotedQR:
-    """Rows with a single entry are taken first, and cost no arithmetic. They are the variables
-    that a problem fixes, of which a flux model has hundreds."""
-    count, size = min(rows.shape), rows.shape[1]
-    is_large = abs(rows) >= norm(rows).max() * (1 - 1e-6)
-    single = np.flatnonzero((np.count_nonzero(rows, axis=1) == 1) & is_large.any(1))
-    axes, first = np.unique(is_large[single].argmax(1), return_index=True)
-    single, taken = single[first], len(axes)
+def _triangular_part(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and axes such that each row has one entry, on its axis, beyond the axes before it.
 
+    In a flux model these are the reactions that are fixed or end blindly, which are a third of all.
+    """
+    row, column = np.nonzero(rows)
+    is_large = abs(rows[row, column]) > 1e-3 * norm(rows).max()
+    found_rows, found_axes = np.zeros(0, int), np.zeros(0, int)
+    while (is_alone := is_large & (np.bincount(row, minlength=len(rows))[row] == 1)).any():
+        axes, first = np.unique(column[is_alone], return_index=True)
+        found_rows = np.concatenate([found_rows, row[is_alone][first]])
+        found_axes = np.concatenate([found_axes, axes])
+        is_left = ~np.isin(column, axes)
+        row, column, is_large = row[is_left], column[is_left], is_large[is_left]
+    return found_rows, found_axes
+
+
+def _pivot_by_lapack(rows: np.ndarray, mode: str) -> PivotedQR:
+    """The part that is triangular already comes first, and costs no arithmetic."""
+    count, size = min(rows.shape), rows.shape[1]
+    single, axes = _triangular_part(rows)
+    taken = len(axes)
     other_axes = np.setdiff1d(np.arange(size), axes)
     others = np.setdiff1d(np.arange(len(rows)), single)
-    block = rows[np.ix_(others, other_axes)].T
+    block = rows[others][:, other_axes]
+    is_zero = ~block.any(1)
     lapack_mode = "full" if mode == "complete" else "economic"
     block_Q, block_R, block_order = scipy.linalg.qr(
-        block, mode=lapack_mode, pivoting=True, check_finite=False
+        block[~is_zero].T, mode=lapack_mode, pivoting=True, check_finite=False
     )
 
-    order = np.concatenate([single, others[block_order]])[:count]
-    Q = np.zeros((size, taken + block_Q.shape[1]))
+    order = np.concatenate([single, others[~is_zero][block_order], others[is_zero]])[:count]
+    Q = np.zeros((size, size if mode == "complete" else count))
     Q[axes, np.arange(taken)] = 1
-    Q[other_axes, taken:] = block_Q
+    Q[other_axes, taken : taken + block_Q.shape[1]] = block_Q
     R = np.zeros((count, count))
-    R[:taken] = rows[np.ix_(order, axes)].T
-    R[taken:, taken:] = block_R[: count - taken, : count - taken]
+    R[:taken] = rows[order][:, axes].T
+    rank = min(block_R.shape)  # at most; past it, `R` is zero and `Q` may be too
+    R[taken : taken + rank, taken : taken + rank] = block_R[:rank, :rank]
     return PivotedQR(order.astype(np.int32), Q, R)
 
 

@@ -1,7 +1,7 @@
 """Whether points lie in the region, up to rounding. Every caller uses this one test."""
 
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace, norm, reciprocal
-from jax_lin_ess.formulas.check import spread
+from jax_lin_ess.formulas.check import origin_size, spread
 from jax_lin_ess.formulas.geometry import Geometry
 from jax_lin_ess.formulas.problem import Problem, Rounding
 from jax_lin_ess.formulas.root import Root, is_singular, off_support
@@ -37,11 +37,9 @@ def _margins(problem: Problem, allowed: Array) -> Array:
 
 def origin_is_inside(problem: Problem, root: Root, geometry: Geometry, rounding: Rounding) -> Array:
     """Whether the prepared point meets all constraints, among them those dropped as redundant."""
-    xp, frame = namespace(problem), geometry.whitened
-    sd = spread(root, geometry.standard, frame)
-    error = point_error(epsilon(sd)) + 4 * rounding.constraints
-    # A variable that the equalities fix has the rounding of the solve that found it.
-    size = abs(frame.point) + xp.where(sd > 0, sd, abs(problem.mean) + root.sd)
+    frame = geometry.whitened
+    error = point_error(epsilon(frame.point)) + 4 * rounding.constraints
+    size = origin_size(problem, root, geometry.standard, frame)
     allowed = error * size + SUPPORT_MARGIN * root.angle * root.sd * is_singular(root)
     return (_slacks(problem, frame.point) + _margins(problem, allowed) >= 0).all()
 

@@ -75,9 +75,10 @@ class Problem:
     def rows(self, numbers: Array) -> Array:
         """The rows of these constraints. That of a bound is plus or minus a unit vector."""
         xp, n = namespace(self, numbers), self.num_variables
-        position, variables = (numbers - self.first_bound)[..., None], xp.arange(n, dtype=np.int32)
-        rows = xp.where(position == variables, 1, self.general_rows(numbers))
-        return xp.where(position == variables + n, -1, rows)
+        position = numbers - self.first_bound
+        sign = xp.where(position < n, 1, -1).astype(self.mean.dtype)[..., None]
+        variable = xp.where(position < n, position, position - n)[..., None]
+        return xp.where(variable == xp.arange(n, dtype=np.int32), sign, self.general_rows(numbers))
 
     def slacks(self, numbers: Array, x: Array) -> Array:
         xp = namespace(self, numbers, x)

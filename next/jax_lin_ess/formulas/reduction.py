@@ -31,7 +31,7 @@ from jax_lin_ess.formulas.arrays import (
     vecmat,
 )
 from jax_lin_ess.formulas.frame import Frame
-from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, qr
+from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, probes, qr
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Structure
 from jax_lin_ess.formulas.root import Root, off_support, times_precision
 
@@ -100,7 +100,7 @@ class _Plane(NamedTuple):
 
 
 def _split(
-    equalities: Array, rows: Array, is_live: Array, tolerance: Array, has_free_part: bool
+    equalities: Array, rows: Array, is_live: Array, tolerance: Array | None, has_free_part: bool
 ) -> _Plane:
     """Split `y` by a QR factorisation. `equalities` and `rows` act on `y`, and have unit length.
 
@@ -114,13 +114,15 @@ def _split(
     equalities, rows = take_rows(equalities.mT, sort).mT, take_rows(rows.mT, sort).mT
 
     order, Q, R = pivoted_qr(equalities, "reduced" if has_free_part else "complete")
-    is_independent = xp.cumsum(~(abs(diagonal(R)) > tolerance[..., None]), -1) == 0
+    least = 0 if tolerance is None else tolerance[..., None]
+    is_independent = xp.cumsum(~(abs(diagonal(R)) > least), -1) == 0
     fixed = xp.where(is_independent[..., None, :], Q[..., : R.shape[-1]], 0)
     gain = fixed @ invert_upper(xp.where(is_independent[..., None, :], R, identity(R))).mT
     if has_free_part:
         Q = qr(xp.concatenate([fixed, rows.mT], -1))[0]
 
-    column = xp.arange(Q.shape[-1])
+    first = R.shape[-1] if tolerance is None else 0  # no column before this one can be sampled
+    column, Q = xp.arange(first, Q.shape[-1]), Q[..., first:]
     rank, num_live = is_independent.sum(-1, keepdims=True), is_live.sum(-1, keepdims=True)
     Q = xp.where(((rank <= column) & (column < num_live))[..., None, :], Q, 0)
     unsort = xp.argsort(sort, axis=-1)
@@ -128,12 +130,12 @@ def _split(
 
 
 def reduce(
-    problem: Problem, root: Root, structure: Structure, layout: Layout, tolerance: Array
+    problem: Problem, root: Root, structure: Structure, layout: Layout, tolerance: Array | None
 ) -> Standard:
     """Compute the matrices of the reduction. `anchor` then gives the frame its origin and limits.
 
     A row counts as a combination of the equalities if it is within a relative `tolerance` of one.
-    Pass zero if the `structure` has no such rows.
+    Pass None if the `structure` has no such rows.
     """
     xp = namespace(problem, root)
     C, A = problem.rows(structure.equalities), problem.rows(structure.lower_sides)
@@ -143,14 +145,16 @@ def reduce(
     C_in_y, A_in_y = C_in_y * C_scale[..., None], A_in_y * reciprocal(A_sd)[..., None]
     plane = _split(C_in_y, A_in_y, root.is_live, tolerance, layout.has_free_part)
 
+    least = xp.zeros(()) if tolerance is None else tolerance[..., None]
     # A row inherits the rounding of the equalities that are substituted into it.
     G = A_in_y @ plane.Q
     length = norm(G)
-    varies = length > tolerance[..., None] * (1 + abs(A_in_y @ plane.gain).sum(-1))
+    coefficients = norm(A_in_y @ (plane.gain @ probes(plane.gain)))
+    varies = length > least * (1 + coefficients)
     length = xp.where(varies, length, 0)
 
     W = root.colour(plane.Q.mT).mT
-    is_fixed = structure.is_fixed | (norm(W) <= tolerance[..., None] * root.sd)
+    is_fixed = structure.is_fixed | (norm(W) <= least * root.sd)
     W = xp.where(is_fixed[..., None], 0, W)
     zeros = xp.zeros_like(length)
     frame = Frame(

@@ -114,10 +114,3 @@ def half_angle(arc: Arc, u: jax.Array) -> jax.Array:
     start = jnp.where(arc.start < 0, 1, -1) * arccot(abs(arc.start))
     angle = start + u * arc.length
     return stage(jnp.where(angle > jnp.pi / 2, angle - jnp.pi, angle))
-
-
-def choose_arc(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
-    """XLA's sort is slow on a CPU. An accelerator would wait for the host at each turn of a walk."""
-    return jax.lax.platform_dependent(
-        starts, ends, u, cpu=choose_by_walking, default=choose_by_sorting
-    )

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.loops import vary_together
-from jax_lin_ess.mcmc.kernel import Kernel, State, Target
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Target
 from jax_lin_ess.mcmc.plan import Sizes
 from jax_lin_ess.mcmc.random import Keys
 from jax_lin_ess.prepare.tracing import compiled, max_over_batch
@@ -41,9 +41,7 @@ class Advanced(NamedTuple):
     num_moves: jax.Array  # (chains,)
 
 
-def _advance_tile(
-    kernel: Kernel, sizes: Sizes, target: Target, schedule: Schedule, chains: Chains
-) -> Advanced:
+def _advance_tile(run: Run, sizes: Sizes, schedule: Schedule, chains: Chains) -> Advanced:
     first_step, num_draws, thin = schedule
     num_steps = num_draws * thin
 
@@ -51,7 +49,7 @@ def _advance_tile(
         steps = index * sizes.chunk + jnp.arange(sizes.chunk, dtype=np.int32)
         is_active = steps < num_steps
         keys = Keys(chains.keys, first_step + steps.astype(np.uint32))
-        state, path, moved = kernel.run(target, old.chains.state, keys, is_active)
+        state, path, moved = run(old.chains.state, keys, is_active)
         draw, remainder = jnp.divmod(steps + 1, thin)
         slots = jnp.where(is_active & (remainder == 0), draw - 1, sizes.block)
         return Advanced(
@@ -72,8 +70,8 @@ def _advance_device(
     kernel: Kernel, sizes: Sizes, target: Target, schedule: Schedule, chains: Chains
 ) -> Advanced:
     # Without the barrier, XLA would compute the products of a closed-over problem while it compiles.
-    target = jax.lax.optimization_barrier(target)
-    together = functools.partial(_advance_tile, kernel, sizes, target, schedule)
+    run = kernel.bind(jax.lax.optimization_barrier(target))
+    together = functools.partial(_advance_tile, run, sizes, schedule)
     count = len(chains.keys)
     num_tiles = round(count / kernel.tile)
     if num_tiles <= 1:

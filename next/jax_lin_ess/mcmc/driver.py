@@ -60,7 +60,9 @@ def _blank_tally(sampler: Sampler, measures_size: bool) -> Tally:
     chains, n = sampler.plan.num_chains, len(sampler.dist.point)
     count = 2 * max(STRETCHES // (2 * chains), 1) if measures_size else 0
     zeros, dtype = np.zeros if sampler.plan.is_eager else jnp.zeros, sampler.dist.dtype
-    sums = Sums(zeros((2, chains, n), dtype), zeros((2, chains, n), dtype), zeros((count, chains, n), dtype))
+    sums = Sums(
+        zeros((2, chains, n), dtype), zeros((2, chains, n), dtype), zeros((count, chains, n), dtype)
+    )
     return Tally(sums, zeros(chains, np.int32))
 
 
@@ -95,7 +97,9 @@ def _read_block(
     # Scaling each variable to a size near one keeps its square within the range of float32.
     values = offsets / jnp.where(scale > 0, scale, 1)
     halves, half_squares, stretches = tally.sums
-    in_half = is_draw & (index < length) & jnp.stack([index < length // 2, index >= length - length // 2])
+    in_half = (
+        is_draw & (index < length) & jnp.stack([index < length // 2, index >= length - length // 2])
+    )
     in_half = in_half.astype(values.dtype)
     if count := len(stretches):
         stretch = jnp.where(is_draw, index // stretch_length(length, count), count)
@@ -166,7 +170,11 @@ def take_steps(
         num_draws = xp.asarray(xp.minimum(length - first_draw, stride), np.int32)
         step = first_step + (first_draw * thin).astype(np.uint32)
         advanced = _advance_groups(sampler, groups, Schedule(step, num_draws, thin))
-        counts = first_draw, num_draws, xp.asarray(length if num_tallied is None else num_tallied, np.int32)
+        counts = (
+            first_draw,
+            num_draws,
+            xp.asarray(length if num_tallied is None else num_tallied, np.int32),
+        )
         basis = sampler.target.frame.basis
         block, tally = read_block(basis, dist if has_free_part else None, advanced, counts, tally)
         return [each.chains for each in advanced], tally, add(record, block) if add else record

@@ -7,6 +7,7 @@ root and no special function, and is exact in any tail.
 The chains lie on the last axis of each array, so that every operation is a vector over chains.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 from jax_lin_ess._tuned.fusion import get_row, least, set_row, stage
 from jax_lin_ess._tuned.polynomials import log
 from jax_lin_ess.formulas.frame import Frame
-from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target, scan_steps
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target, scan_steps
 from jax_lin_ess.mcmc.random import Keys, uniform
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import is_known
@@ -92,33 +93,31 @@ def _sweep(
     return a + jax.lax.fori_loop(0, r, update, (jnp.zeros_like(a), levels))[0]
 
 
-def run(
-    target: Target,
-    state: State,
-    keys: Keys,
-    is_active: jax.Array,
-    backward: jax.Array | None = None,
+def _run(
+    frame: Frame, axes: _Axes, is_reversible: bool, state: State, keys: Keys, is_active: jax.Array
 ) -> Steps:
-    assert target.fit
-    frame, axes = target.frame, _axes(target.frame, jnp.asarray(target.fit.gibbs_precision))
-
     def step(a: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        uniforms = uniform(keys._replace(steps=number[None]), 2 * len(a), a.dtype, chains_last=True)
-        new = _sweep(frame, axes, backward, a, uniforms[0])
+        own = keys._replace(steps=number[None])
+        backward = None
+        if is_reversible:
+            backward = uniform(own, 1, a.dtype, first=2 * len(a)).reshape(()) < 0.5
+        uniforms = uniform(own, 2 * len(a), a.dtype, chains_last=True)[0]
+        new = _sweep(frame, axes, backward, a, uniforms)
         return new, new.T, (new != a).any(0)
 
     a, path, moved = scan_steps(step, state.position.T, keys.steps, is_active)
     return Steps(State(a.T), path, moved)
 
 
-def run_reversibly(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
-    """One sweep of one chain, in a direction that a fair coin chooses.
+def bind(target: Target, is_reversible: bool = False) -> Run:
+    """With `is_reversible`, there is one chain, and a fair coin chooses the direction of each sweep.
 
     A sweep is a product `K_1 ... K_r` of reversible updates, so its time reversal is `K_r ... K_1`.
-    The average of the two is its own time reversal.
+    The average of the two is its own time reversal. A fixed order mixes faster.
     """
-    coin = uniform(keys, 1, state.position.dtype, first=2 * state.position.shape[1])
-    return run(target, state, keys, is_active, backward=coin.reshape(()) < 0.5)
+    assert target.fit
+    axes = _axes(target.frame, jnp.asarray(target.fit.gibbs_precision))
+    return functools.partial(_run, target.frame, axes, is_reversible)
 
 
 def _frame(dist: Prepared) -> Frame:
@@ -128,5 +127,5 @@ def _frame(dist: Prepared) -> Frame:
     return dist.fit.gibbs_frame()
 
 
-GIBBS = Kernel("gibbs", _frame, run)
-REVERSIBLE_GIBBS = GIBBS._replace(run=run_reversibly)
+GIBBS = Kernel("gibbs", _frame, bind)
+REVERSIBLE_GIBBS = GIBBS._replace(bind=functools.partial(bind, is_reversible=True))

@@ -10,6 +10,7 @@ uniform, so the step is exact. A heavy point is then held for a time that is clo
 fresh uniforms would give a geometric time.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ import numpy as np
 from jax_lin_ess.formulas import sweep
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.proposal import propose
-from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target
 from jax_lin_ess.mcmc.random import Keys, uniform, uniform_at
 from jax_lin_ess.prepare.prepared import Prepared
 
@@ -89,4 +90,8 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
     return Steps(State(path[-1], (last.log_weight, last.mark)), path, taken == steps[:, None])
 
 
-GUIDED = Kernel("guided", pivot_frame, run, init, batches_noise=True, tile=32)
+def bind(target: Target) -> Run:
+    return functools.partial(run, target)
+
+
+GUIDED = Kernel("guided", pivot_frame, bind, init, chunk_draws=256, tile=32)

@@ -10,6 +10,7 @@ and there its velocity is reflected. A reflection adds a multiple of one normal 
 the motion is linear. So only the slacks are followed, and the position is put together at the end.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from jax_lin_ess.formulas.arrays import Array, reciprocal
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.loops import vary_together
-from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target, scan_steps
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target, scan_steps
 from jax_lin_ess.mcmc.random import Keys, normal, uniform
 
 WIDTHS = 2.0
@@ -124,21 +125,33 @@ def bounce_limit(expected: Array) -> Array:
     return 200 + 15 * expected
 
 
-def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
-    assert target.fit
-    billiard, rate = Billiard.of(target.frame), bounce_rate(target.frame, target.fit)
-    duration = jnp.minimum(jnp.minimum(WIDTHS * target.fit.width, jnp.pi / 2), MOST_BOUNCES / rate)
-
+def _run(
+    billiard: Billiard,
+    duration: jax.Array,
+    limit: Array,
+    state: State,
+    keys: Keys,
+    is_active: jax.Array,
+) -> Steps:
     def step(a: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         own = keys._replace(steps=number[None])
         # A random duration rules out periodic orbits.
         time = duration * (0.8 + 0.4 * uniform(own, 1, a.dtype)[0, :, 0])
-        velocity = normal(own, a.shape[1], a.dtype, first=1)[0]
-        a, moved = billiard.fly(a, velocity, time, bounce_limit(duration * rate))
+        a, moved = billiard.fly(a, normal(own, a.shape[1], a.dtype, first=1)[0], time, limit)
         return a, a, moved
 
     a, path, moved = scan_steps(step, state.position, keys.steps, is_active)
     return Steps(State(a), path, moved)
 
 
-HMC = Kernel("hmc", lambda dist: dist.standard.frame, run)
+def bind(target: Target) -> Run:
+    """A quarter of the period gives an independent draw where nothing is in the way."""
+    assert target.fit
+    rate = bounce_rate(target.frame, target.fit)
+    duration = jnp.minimum(jnp.minimum(WIDTHS * target.fit.width, jnp.pi / 2), MOST_BOUNCES / rate)
+    return functools.partial(
+        _run, Billiard.of(target.frame), duration, bounce_limit(duration * rate)
+    )
+
+
+HMC = Kernel("hmc", lambda dist: dist.standard.frame, bind)

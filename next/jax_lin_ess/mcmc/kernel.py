@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -57,23 +57,27 @@ def position_only(target: Target, position: jax.Array, keys: Keys, is_arbitrary:
     return State(position)
 
 
+Run: TypeAlias = Callable[[State, Keys, jax.Array], Steps]
+"""`run(state, keys, is_active)` takes a *chunk* of steps, one for each of `keys.steps`. The chains
+stand still at the last steps, from the first that is not active."""
+
+
 class Kernel(NamedTuple):
     """A Markov transition that leaves the constrained normal invariant."""
 
     name: str
     frame: Callable[[Prepared], Frame]
 
-    run: Callable[[Target, State, Keys, jax.Array], Steps]
-    """`run(target, state, keys, is_active)` takes a *chunk* of steps, one for each of `keys.steps`.
-    The chains stand still at the last steps, from the first that is not active."""
+    bind: Callable[[Target], Run]
+    """It does the work that all chunks share."""
 
     init: Callable[[Target, jax.Array, Keys, bool], State] = position_only
     """`init(target, position, keys, is_arbitrary)`. An arbitrary position is one that a warm-up is
     meant to erase."""
 
-    batches_noise: bool = False
-    """Whether long chunks pay, because the work that needs no position is done for all their steps
-    together. A few chains then get matrix-matrix products."""
+    chunk_draws: int = 0
+    """How many steps of all chains together a chunk should have. The work that needs no position is
+    done for all of them at once, so that a few chains get matrix-matrix products."""
 
     tile: int = 128
     """The chains that a CPU works on together. More would leave the cache, or XLA would split each

@@ -8,55 +8,92 @@ with `theta` uniform over all the arcs of that ellipse that lie in the region. T
 along, so a step needs only the product `G nu`, which does not depend on the position.
 """
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jax_lin_ess._tuned.fusion import FEW_ROWS, least, stage
 from jax_lin_ess._tuned.polynomials import sine
-from jax_lin_ess.mcmc.arcs import blocked_intervals, choose_arc, half_angle
-from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target, scan_steps
+from jax_lin_ess.mcmc.arcs import (
+    Arc,
+    blocked_intervals,
+    choose_by_sorting,
+    choose_by_walking,
+    half_angle,
+)
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target, scan_steps
 from jax_lin_ess.mcmc.random import Keys, normal, uniform
 
-Pair = tuple[jax.Array, jax.Array]
-Triple = tuple[jax.Array, jax.Array, jax.Array]
+
+class _Region(NamedTuple):
+    G: jax.Array
+    k: jax.Array
+    centre: jax.Array
+    slack_at_centre: jax.Array
+
+    def keep_positive(self, slack: jax.Array) -> jax.Array:
+        return jnp.maximum(slack, jnp.finfo(slack.dtype).eps * self.slack_at_centre)
 
 
-def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
-    """Positions are `a = z - centre`."""
-    G, slack_at_centre = map(jnp.asarray, target.frame.faces())
-    centre, dtype = target.frame.gradient, G.dtype
-    k = slack_at_centre - G @ centre
-    least_slack = jnp.finfo(dtype).eps * slack_at_centre
+class _Point(NamedTuple):
+    a: jax.Array  # z - centre
+    slack: jax.Array  # G z + k
 
-    def step(current: Pair, noise: Triple) -> tuple[Pair, jax.Array]:
-        """One step of one chain."""
-        (a, slack), (nu, q, uniforms) = current, noise
-        p = slack - k
-        half = half_angle(choose_arc(*blocked_intervals(slack, p, q), uniforms[0]), uniforms[1])
-        half_sine, half_cosine = sine(half), sine(jnp.pi / 2 - abs(half))
-        cos_less_one, sin = stage(-2 * half_sine**2), stage(2 * half_sine * half_cosine)
 
-        # A step that rounding takes outside stays where it is. To draw again would bias the chain.
-        moved = stage(least(slack + cos_less_one * p + sin * q)) > 0
-        cos_less_one, sin = jnp.where(moved, cos_less_one, 0), jnp.where(moved, sin, 0)
-        slack = jnp.maximum(slack + cos_less_one * p + sin * q, least_slack)
-        return (a + (cos_less_one * (a + centre) + sin * nu), slack), moved
+class _Noise(NamedTuple):
+    nu: jax.Array
+    q: jax.Array  # G nu
+    uniforms: jax.Array  # one to choose an arc, and one for the place on it
 
+
+def step(
+    choose_arc: Callable[..., Arc], region: _Region, point: _Point, noise: _Noise
+) -> tuple[_Point, jax.Array]:
+    """One step of one chain. Also returns whether it moved."""
+    (a, slack), (nu, q, uniforms) = point, noise
+    p = slack - region.k
+    half = half_angle(choose_arc(*blocked_intervals(slack, p, q), uniforms[0]), uniforms[1])
+    half_sine, half_cosine = sine(half), sine(jnp.pi / 2 - abs(half))
+    cos_less_one, sin = stage(-2 * half_sine**2), stage(2 * half_sine * half_cosine)
+
+    # A step that rounding takes outside stays where it is. To draw again would bias the chain.
+    moved = stage(least(slack + cos_less_one * p + sin * q)) > 0
+    cos_less_one, sin = jnp.where(moved, cos_less_one, 0), jnp.where(moved, sin, 0)
+    a = a + (cos_less_one * (a + region.centre) + sin * nu)
+    return _Point(a, region.keep_positive(slack + cos_less_one * p + sin * q)), moved
+
+
+def _run(region: _Region, state: State, keys: Keys, is_active: jax.Array) -> Steps:
+    G, dtype = region.G, region.G.dtype
     # XLA vectorises along the last axis. With few constraints, the chains go there.
     chains_last = len(G) <= FEW_ROWS
     axis = int(chains_last)
 
-    def step_all(current: Pair, noise: Triple) -> tuple[Pair, jax.Array, jax.Array]:
-        current, moved = jax.vmap(step, axis, (axis, 0))(current, noise)
-        return current, jnp.moveaxis(current[0], axis, 0), moved
+    def step_all(points: _Point, noise: _Noise) -> tuple[_Point, jax.Array, jax.Array]:
+        # XLA's sort is slow on a CPU. An accelerator would wait for the host at each turn of a walk.
+        walking, sorting = (
+            jax.vmap(functools.partial(step, choose_arc, region), axis, (axis, 0))
+            for choose_arc in (choose_by_walking, choose_by_sorting)
+        )
+        points, moved = jax.lax.platform_dependent(points, noise, cpu=walking, default=sorting)
+        return points, points.a, moved
 
-    nu = normal(keys, len(centre), dtype, first=2, chains_last=chains_last)
-    q = G @ nu if chains_last else nu @ G.T
-    noise = nu, q, uniform(keys, 2, dtype, chains_last=chains_last)
-    slack = jnp.maximum(slack_at_centre + state.position @ G.T, least_slack)
-    first = jnp.moveaxis(state.position, 0, axis), jnp.moveaxis(slack, 0, axis)
-    (a, _), path, moved = scan_steps(step_all, first, noise, is_active)
-    return Steps(State(jnp.moveaxis(a, axis, 0)), path, moved)
+    nu = normal(keys, G.shape[1], dtype, first=2, chains_last=chains_last)
+    q = jnp.broadcast_to(G, (len(nu), *G.shape)) @ nu if chains_last else nu @ G.T
+    noise = _Noise(nu, q, uniform(keys, 2, dtype, chains_last=chains_last))
+    # Each chunk computes the slacks afresh, so that their rounding does not build up.
+    slack = region.keep_positive(region.slack_at_centre + state.position @ G.T)
+    first = _Point(jnp.moveaxis(state.position, 0, axis), jnp.moveaxis(slack, 0, axis))
+    last, path, moved = scan_steps(step_all, first, noise, is_active)
+    return Steps(State(jnp.moveaxis(last.a, axis, 0)), jnp.moveaxis(path, 1 + axis, 1), moved)
 
 
-LIN_ESS = Kernel("lin_ess", lambda dist: dist.standard.frame, run, batches_noise=True)
+def bind(target: Target) -> Run:
+    G, slack, centre = map(jnp.asarray, (*target.frame.faces(), target.frame.gradient))
+    return functools.partial(_run, _Region(G, slack - G @ centre, centre, slack))
+
+
+LIN_ESS = Kernel("lin_ess", lambda dist: dist.standard.frame, bind, chunk_draws=4096, tile=1024)

@@ -13,10 +13,8 @@ from jax.sharding import Mesh
 from jax_lin_ess.mcmc.choice import Method
 from jax_lin_ess.mcmc.kernel import Kernel
 
-CHUNK_DRAWS = 256
 SHORTEST_CHUNK = 8
-"""A sampler that batches its noise gets this many steps of all chains at once. Any sampler gets at
-least 8 steps, since an accelerator waits for the host once after each chunk."""
+"""In steps. An accelerator waits for the host once after each chunk."""
 
 BLOCK_NUMBERS = 2**19
 LONGEST_BLOCK = 512
@@ -71,7 +69,5 @@ def choose_sizes(plan: Plan, kernel: Kernel, width: int, groups: int) -> Sizes:
         needed = max(needed, _power_of_two_below(BLOCK_NUMBERS / 8 / numbers))
     block = max(min(longest, needed), shortest)
 
-    chunk = SHORTEST_CHUNK
-    if kernel.batches_noise:
-        chunk = max(chunk, _power_of_two_below(CHUNK_DRAWS * groups / plan.num_chains))
+    chunk = max(SHORTEST_CHUNK, _power_of_two_below(kernel.chunk_draws * groups / plan.num_chains))
     return Sizes(block, min(chunk, block))

@@ -4,6 +4,7 @@ Each chain has its own numbered stream of proposals, and its draws are those tha
 order. So they do not depend on how many proposals are made at a time.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.formulas.proposal import propose
 from jax_lin_ess.mcmc.guided import pivot_frame
-from jax_lin_ess.mcmc.kernel import Kernel, State, Steps, Target
+from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target
 from jax_lin_ess.mcmc.random import Keys, uniform_at
 
 LEAST_ACCEPTANCE = 1e-4
@@ -88,4 +89,8 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
     )
 
 
-REJECTION = Kernel("rejection", pivot_frame, run, init, batches_noise=True, tile=32, is_exact=True)
+def bind(target: Target) -> Run:
+    return functools.partial(run, target)
+
+
+REJECTION = Kernel("rejection", pivot_frame, bind, init, chunk_draws=256, tile=32, is_exact=True)

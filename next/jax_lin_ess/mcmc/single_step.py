@@ -27,7 +27,7 @@ def _single_step(
     )
     state = kernel.init(target, position, Keys(keys, jnp.array([START_STEP], np.uint32)), False)
     step_keys = Keys(keys, jnp.zeros(1, np.uint32))
-    _, path, moved = kernel.run(target, state, step_keys, jnp.ones(1, bool))
+    _, path, moved = kernel.bind(target)(state, step_keys, jnp.ones(1, bool))
 
     offset, moved = target.frame.basis @ path[0, 0], moved[0, 0]
     if dist.layout.has_free_part:

@@ -8,6 +8,7 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.certificates import Certificate, Verdict, judge, undecided
@@ -68,7 +69,8 @@ def _obstacle(system: System, region: Region) -> Certificate | None:
     sides = region.intervals.sides()
     if not len(sides):
         return None
-    rows, equalities = system.rows[sides], system.rows[region.plane.independent]
+    rows = scipy.sparse.csr_array(system.rows[sides])
+    equalities = scipy.sparse.csr_array(system.rows[region.plane.independent])
     point = region.plane.point
     slack = rows @ point + system.offsets[sides]
     unit = -slack.min() if slack.min() < 0 else float(np.median(slack)) or slack.max() or 1.0

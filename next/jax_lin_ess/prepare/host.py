@@ -9,6 +9,7 @@ from jax_lin_ess.errors import ImproperError, InfeasibleError, SolverError
 from jax_lin_ess.formulas.arrays import Array, norm
 from jax_lin_ess.formulas.check import is_clearly_inside, keeps_constant
 from jax_lin_ess.formulas.geometry import Geometry, attempt
+from jax_lin_ess.formulas.linalg import probes
 from jax_lin_ess.formulas.membership import origin_is_inside
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
 from jax_lin_ess.formulas.reduction import Layout, reduce
@@ -16,7 +17,7 @@ from jax_lin_ess.formulas.root import DenseRoot, Root, is_singular, square_root
 from jax_lin_ess.formulas.spectrum import FLOAT32_ROUNDING
 from jax_lin_ess.prepare.feasibility import Conflict, Region, decide, irreducible, simplify
 from jax_lin_ess.prepare.padding import without_padding
-from jax_lin_ess.prepare.plane import merge_parallel, probes
+from jax_lin_ess.prepare.plane import merge_parallel
 from jax_lin_ess.prepare.prepared import fits_in
 from jax_lin_ess.prepare.sizes import check_size, wants_free_part
 from jax_lin_ess.prepare.system import System, scaled_system
@@ -82,8 +83,8 @@ def _structure(problem: Problem, root: Root, system: System, region: Region) -> 
     varying = np.flatnonzero(~region.is_constant)
     if is_singular(root):
         # Rows that are parallel only on the support part ways when `with_mean` moves it.
-        directions = probes(problem.num_variables) * np.asarray(root.sd)[:, None]
-        directions = directions + probes(problem.num_variables) * (root.sd == 0)[:, None]
+        sd = np.where(root.sd > 0, root.sd, 1)
+        directions = probes(sd) * sd[:, None]
         values = np.asarray(problem.rows(system.numbers[varying]) @ directions)
         offsets = np.asarray(problem.offsets(system.numbers[varying]))
         lower, upper = merge_parallel(varying, values, offsets)
@@ -122,7 +123,7 @@ def _attempt(
     num_two_sided = int((structure.upper_sides != ABSENT).sum())
     layout = Layout(num_two_sided, has_free_part, is_flat, bool(is_singular(root)))
 
-    standard = reduce(problem, root, structure, layout, tolerance=np.zeros(()))
+    standard = reduce(problem, root, structure, layout, tolerance=None)
     start = np.clip(problem.mean, problem.lower, problem.upper)
     geometry, is_sound = attempt(problem, root, structure, layout, without_padding(standard), start)
 

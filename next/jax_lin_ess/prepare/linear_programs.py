@@ -1,11 +1,13 @@
 """The two linear programs, which are the only calls of SciPy's `linprog`."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from jax_lin_ess.errors import SolverError
+
+Sparse: TypeAlias = "scipy.sparse.sparray"
 
 TOLERANCE = 1e-9
 """Of feasibility, for HiGHS. It also drops coefficients that are this small."""
@@ -21,10 +23,10 @@ class Solution(NamedTuple):
 
 
 def _maximise(
-    rows: np.ndarray,
+    rows: Sparse,
     offsets: np.ndarray,
-    equalities: np.ndarray,
-    t_matrix: "scipy.sparse.sparray",
+    equalities: Sparse,
+    t_matrix: Sparse,
     least_t: float | None,
     rounding: float,
 ) -> Solution:
@@ -36,13 +38,12 @@ def _maximise(
     tolerance does that.
     """
     sparse, width, count = scipy.sparse, rows.shape[1], t_matrix.shape[1]
-    A, C = sparse.csc_array(rows), sparse.csc_array(equalities)
-    cost, least_step = np.zeros(width), None
+    A, C, cost, least_step = rows, equalities, np.zeros(width), None
     if is_penalised := rounding > TOLERANCE:  # `step` is then a difference of two positive vectors
         A, C = sparse.hstack([A, -A]), sparse.hstack([C, -C])
         cost, least_step = np.full(2 * width, rounding), 0
 
-    lines, columns = len(rows) + len(equalities), len(cost) + count
+    lines, columns = rows.shape[0] + equalities.shape[0], len(cost) + count
     options = {
         "primal_feasibility_tolerance": TOLERANCE,
         "dual_feasibility_tolerance": TOLERANCE,
@@ -55,8 +56,8 @@ def _maximise(
             c=np.concatenate([cost, -np.ones(count)]),
             A_ub=sparse.hstack([-A, t_matrix]),
             b_ub=offsets,
-            A_eq=sparse.hstack([C, sparse.csc_array((len(equalities), count))]),
-            b_eq=np.zeros(len(equalities)),
+            A_eq=sparse.hstack([C, sparse.csc_array((equalities.shape[0], count))]),
+            b_eq=np.zeros(equalities.shape[0]),
             bounds=[(least_step, None)] * len(cost) + [(least_t, 1)] * count,
             options=options,
         )
@@ -72,25 +73,23 @@ def _maximise(
     return Solution(step, result.x[len(cost) :], np.maximum(-result.ineqlin.marginals, 0))
 
 
-def widest_margin(
-    rows: np.ndarray, slack: np.ndarray, equalities: np.ndarray, rounding: float
-) -> Solution:
+def widest_margin(rows: Sparse, slack: np.ndarray, equalities: Sparse, rounding: float) -> Solution:
     """Find the step that makes the least slack greatest, up to one.
 
     If that margin is not positive, the duals are a Farkas certificate. The paper's own program only
     asks for a feasible point. It ends on a vertex, and cannot tell whether there is an interior.
     """
-    ones = scipy.sparse.csc_array(np.ones((len(rows), 1)))
+    ones = scipy.sparse.csc_array(np.ones((rows.shape[0], 1)))
     return _maximise(rows, np.minimum(slack, 1 / TOLERANCE), equalities, ones, None, rounding)
 
 
-def always_tight(rows: np.ndarray, equalities: np.ndarray, rounding: float) -> np.ndarray:
+def always_tight(rows: Sparse, equalities: Sparse, rounding: float) -> np.ndarray:
     """For constraints that are all tight at one feasible point, a certificate for those that no
     direction loosens.
 
     Directions can be added and stretched, so one of them gives a slack of one to all the others at
     once (Freund, Roundy and Todd, 1985).
     """
-    eye = scipy.sparse.eye_array(len(rows))
-    solution = _maximise(rows, np.zeros(len(rows)), equalities, eye, 0, rounding)
+    eye = scipy.sparse.eye_array(rows.shape[0])
+    solution = _maximise(rows, np.zeros(rows.shape[0]), equalities, eye, 0, rounding)
     return np.where(solution.slacks < RESOLUTION, solution.duals, 0)

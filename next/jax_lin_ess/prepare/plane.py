@@ -6,22 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.formulas.arrays import norm, reciprocal
-from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr
+from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, probes
 from jax_lin_ess.prepare.certificates import Certificate, Verdict, judge
 from jax_lin_ess.prepare.system import System
 
-NUM_PROBES = 12
-"""A row is judged by its values along this many fixed random directions. Those keep its length and
-its angles to within a small factor (Johnson and Lindenstrauss, 1984), and need no basis of the
-plane, which may have thousands of dimensions."""
-
 PARALLEL = 1e-11
 """Rows within this angle are merged."""
-
-
-def probes(size: int) -> np.ndarray:
-    """Columns for which `norm(row @ probes)` is about the length of the row."""
-    return np.random.default_rng(0).standard_normal((size, NUM_PROBES)) / NUM_PROBES**0.5
 
 
 class Plane(NamedTuple):
@@ -31,7 +21,7 @@ class Plane(NamedTuple):
     Q: np.ndarray
     inverse: np.ndarray  # of R
     point: np.ndarray  # the point of the plane that is nearest to zero
-    directions: np.ndarray  # probes that lie in the plane
+    directions: np.ndarray  # the directions of `linalg.probes`, projected into the plane
     moves: np.ndarray  # steps off the plane that change the equalities' slacks by a set of probes
 
     def cancelling(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -57,11 +47,11 @@ def find_plane(system: System, is_equality: np.ndarray) -> Plane:
     rank = int(np.cumprod(abs(R.diagonal()) > system.tolerance).sum())
     independent, Q = equalities[order[:rank]], Q[:, :rank]
     inverse = np.asarray(invert_upper(R[:rank, :rank]))
-    directions = probes(len(Q))
+    directions = np.asarray(probes(system.rows))
     for _ in range(2):  # the second time removes the rounding of the first
         directions = directions - Q @ (Q.T @ directions)
     point = -Q @ (system.offsets[independent] @ inverse)
-    return Plane(independent, Q, inverse, point, directions, Q @ (inverse.T @ probes(rank)))
+    return Plane(independent, Q, inverse, point, directions, Q @ (inverse.T @ probes(inverse)))
 
 
 def conflict_among_constants(
@@ -70,10 +60,9 @@ def conflict_among_constants(
     """Check the constraints whose slack is the same all over the plane."""
     slack = system.rows @ plane.point + system.offsets
     excess = np.where(is_equality, abs(slack), -slack) - system.forgiven
-    # The point has the rounding of a solve, so only a certificate can tell.
-    noise = 4 * np.finfo(float).eps * (abs(system.rows) @ abs(plane.point))
-    is_suspect = is_constant & (excess > np.where(noise < system.forgiven, noise, 0))
+    is_suspect = is_constant & (excess > 0)
     is_suspect[plane.independent] = False
+    # The point has the rounding of a solve, so only a certificate can tell.
     for index in np.flatnonzero(is_suspect):
         weights = plane.cancelling(1.0 * (np.arange(len(slack)) == index), system.rows)
         if (found := judge(system, weights, is_equality, plane.point)).verdict is Verdict.CONFLICT:

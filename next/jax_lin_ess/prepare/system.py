@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import norm, reciprocal
+from jax_lin_ess.formulas.arrays import reciprocal
 from jax_lin_ess.formulas.problem import Problem
 from jax_lin_ess.formulas.root import DenseRoot, Root, is_singular
 
@@ -46,15 +46,47 @@ class System(NamedTuple):
         return System(*(part[which] if np.ndim(part) else part for part in self))  # type: ignore[index, arg-type]
 
 
-def _column_scale(rows: np.ndarray, sd: np.ndarray) -> np.ndarray:
+class _Entries(NamedTuple):
+    """The entries of a matrix that are not zero."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+    shape: tuple[int, int]
+
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        """Of a number for each entry, over each row."""
+        return np.bincount(self.row, terms, self.shape[0]).astype(float)
+
+    def matrix(self) -> np.ndarray:
+        matrix = np.zeros(self.shape)
+        matrix[self.row, self.column] = self.value
+        return matrix
+
+
+def _entries(problem: Problem, numbers: np.ndarray) -> _Entries:
+    n, num_general = problem.num_variables, int((numbers < problem.first_bound).sum())
+    general = np.asarray(problem.general_rows(numbers[:num_general]))
+    row, column = np.nonzero(general)
+    is_upper, variable = np.divmod(numbers[num_general:] - problem.first_bound, n)
+    return _Entries(
+        row=np.concatenate([row, np.arange(num_general, len(numbers))]),
+        column=np.concatenate([column, variable]),
+        value=np.concatenate([general[row, column], 1.0 - 2 * is_upper]),
+        shape=(len(numbers), n),
+    )
+
+
+def _units(entries: _Entries, sd: np.ndarray) -> np.ndarray:
     """Units for the variables in which every row and every column has a largest entry of one.
 
     There are many such. The prior's standard deviations lead to one that does not depend on the
     user's units, but an extreme prior leads to a poor one. So the user's units are tried too, and
-    the result whose entries have the greater geometric mean is taken.
+    the result whose entries have the greater geometric mean is taken. A row with a single entry says
+    nothing about units.
     """
-    row, column = np.nonzero(rows[np.count_nonzero(rows, axis=1) > 1])
-    entries = abs(rows[np.count_nonzero(rows, axis=1) > 1][row, column])
+    is_telling = np.bincount(entries.row)[entries.row] > 1
+    row, column, value = (part[is_telling] for part in entries[:3])
 
     def largest(values: np.ndarray, index: np.ndarray, size: int) -> np.ndarray:
         result = np.zeros(size)
@@ -62,8 +94,8 @@ def _column_scale(rows: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return np.where(result > 0, result, 1)
 
     def equilibrate(units: np.ndarray) -> tuple[float, np.ndarray]:
-        scaled = entries * units[column]
-        scaled = scaled / largest(scaled, row, len(rows))[row]
+        scaled = abs(value) * units[column]
+        scaled = scaled / largest(scaled, row, entries.shape[0])[row]
         in_column = largest(scaled, column, len(units))
         return float(np.log(scaled / in_column[column]).sum()), units / in_column
 
@@ -74,36 +106,49 @@ def _column_scale(rows: np.ndarray, sd: np.ndarray) -> np.ndarray:
 def scaled_system(problem: Problem, root: Root, rounding: float) -> System:
     all_offsets = np.asarray(problem.all_offsets())
     numbers = np.flatnonzero(all_offsets < np.inf).astype(np.int32)
-    rows, offsets = np.asarray(problem.rows(numbers)), all_offsets[numbers]
+    entries, offsets = _entries(problem, numbers), all_offsets[numbers]
     mean, sd = np.asarray(problem.mean), np.asarray(root.sd)
-    has_one_entry = np.count_nonzero(rows, axis=1) <= 1
-    errors = rounding * np.where(has_one_entry, BOUND_ROUNDINGS, OFFSET_ROUNDINGS) * abs(offsets)
+    is_bound = entries.sums(np.ones_like(entries.value)) <= 1
+    errors = rounding * np.where(is_bound, BOUND_ROUNDINGS, OFFSET_ROUNDINGS) * abs(offsets)
 
-    if isinstance(root, DenseRoot) and is_singular(root):
-        # The origin moves to the mean. A support that rounding has turned misses a constraint by
-        # more, the farther that is from the mean.
-        scale, row_noise = abs(rows) @ sd, 4 * float(root.angle)
-        errors = errors + BOUND_ROUNDINGS * rounding * (abs(rows) @ abs(mean))
-        offsets = offsets + rows @ mean
+    # A variable of no variance is replaced by its mean. On a tilted support, all are measured from it.
+    is_tilted = isinstance(root, DenseRoot) and bool(is_singular(root))
+    at_origin = entries.value * np.where(is_tilted | (sd == 0), mean, 0)[entries.column]
+    offsets = offsets + entries.sums(at_origin)
+    errors = errors + BOUND_ROUNDINGS * rounding * entries.sums(abs(at_origin))
+
+    # An offset such as `-C @ point` has the rounding of that product's `terms`, even where it is near
+    # zero. The point is taken to be no larger than both the prior and the offsets suggest.
+    if is_tilted:
+        scale, row_noise = (
+            entries.sums(abs(entries.value) * sd[entries.column]),
+            4 * float(root.angle),
+        )
+        scale = np.where(scale > 0, scale, 1)
+        rows = np.asarray(root.rows_in_y(entries.matrix())) / scale[:, None]
+        # A support that rounding has turned misses a constraint by more, the farther away that is.
         errors = errors + 4 * row_noise * abs(offsets)
-        rows, prior_size = rows @ np.asarray(root.L), np.ones(root.L.shape[1])
-        has_one_entry[:] = False
+        terms = abs(rows).sum(1) * min(1, abs(offsets / scale)[rows.any(1)].max(initial=0))
     else:
-        at_mean = np.where(sd > 0, 0, mean)  # variables of no variance are replaced by their values
-        offsets = offsets + rows @ at_mean
-        errors = errors + BOUND_ROUNDINGS * rounding * (abs(rows) @ abs(at_mean))
-        units = np.where(sd > 0, _column_scale(rows, sd), 0)
-        rows = rows * units
-        scale, row_noise = np.asarray(norm(rows)), 0.0
-        prior_size = (abs(mean) + sd) * np.asarray(reciprocal(units))
+        units = np.where(sd > 0, _units(entries, sd), 0)
+        value = entries.value * units[entries.column]
+        length, row_noise = np.sqrt(entries.sums(value**2)), 0.0
+        scale = np.where(length > 0, length, 1)
+        value = value / scale[entries.row]
+        rows = entries._replace(value=value).matrix()
+        size = np.minimum(
+            (abs(mean) + sd) * reciprocal(units), abs(offsets / scale)[length > 0].max(initial=0)
+        )
+        terms = np.where(is_bound, 0, entries.sums(abs(value) * size[entries.column]))
 
-    scale = np.where(scale > 0, scale, 1)
-    rows, offsets, errors = rows / scale[:, None], offsets / scale, errors / scale
-    # An offset such as `-C @ point` has the rounding of that product, even where it is near zero.
-    # The point is taken to be no larger than both the prior and the offsets suggest.
-    point_size = np.minimum(prior_size, abs(offsets[rows.any(1)]).max(initial=0))
-    of_product = np.where(has_one_entry, 0, BOUND_ROUNDINGS * rounding * (abs(rows) @ point_size))
-    is_equality = numbers < problem.d.size
     return System(
-        numbers, is_equality, rows, offsets, scale, rounding, row_noise, errors, errors + of_product
+        numbers=numbers,
+        is_equality=numbers < problem.d.size,
+        rows=rows,
+        offsets=offsets / scale,
+        scale=scale,
+        rounding=rounding,
+        row_noise=row_noise,
+        offset_errors=errors / scale,
+        forgiven=errors / scale + BOUND_ROUNDINGS * rounding * terms,
     )
