@@ -57,53 +57,6 @@ def expectation(
 ) -> Estimate[T] | tuple[Estimate[T], SampleInfo]: ...
 
 
-def expectation(
-    key: jax.Array,
-    dist: ConstrainedNormal,
-    f: Callable[[jax.Array], T],
-    num_draws: int,
-    *,
-    return_info: bool = False,
-    **sample_options: Unpack[Options],
-) -> Estimate[T] | tuple[Estimate[T], SampleInfo]:
-    """Estimate the mean of `f(x)`, without keeping the draws.
-
-    The value is differentiable in the arguments of `constrained_normal`, even where `f` jumps in
-    `x`. It is also differentiable in parameters that `f` closes over, if `f` is continuous in
-    them.
-
-    Args:
-        key: A JAX random key.
-        dist: From `constrained_normal`.
-        f: A JAX function from one point, of shape `(n,)`, to an array or a pytree.
-        num_draws: The draws of each chain.
-        return_info: Return `(result, info)`, as `sample` does.
-        sample_options: `num_chains`, `method`, `warmup`, `thin`, `init`, `progress` and `mesh`,
-            as in `sample`.
-
-    Returns:
-        An `Estimate`. Both of its parts have the structure and the shapes of `f(x)`.
-
-    Example:
-        >>> import jax, jax_lin_ess as le
-        >>> dist = le.constrained_normal([0, 0], 1, A=[1, -1])
-        >>> chance = le.expectation(jax.random.key(0), dist, lambda x: x[0] > 0, 2000)
-        >>> print(abs(chance.value - 0.75) < 5 * chance.standard_error)
-        True
-    """
-    if not callable(f):
-        raise ValueError(f"`f` must be a function of one point; got {type(f).__name__}.")
-    # `f` is the caller's code, so it is traced under the caller's settings.
-    start = unwrap_any(dist).start
-    check_key(key)
-    formula, constants, structure = trace(
-        f, start, (raw_key(key), dist, sample_options.get("init"))
-    )
-    return _expectation(
-        key, dist, formula, constants, structure, num_draws, return_info, **sample_options
-    )
-
-
 @public
 def expectation(
     key: jax.Array,

@@ -1,0 +1,56 @@
+"""The public functions under JAX's transformations and settings, and their docstrings."""
+
+import doctest
+import inspect
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jax_lin_ess as le
+from tests.support import assert_moments
+
+DOCUMENTED = {name: getattr(le, name) for name in le.__all__ if name.islower()}
+DOCUMENTED["with_mean"] = le.ConstrainedNormal.with_mean
+
+
+def test_vmap_over_numpy_rows_works_under_jit(key):
+    dist, means = le.constrained_normal([0, 0], 1, lower=0), np.array([[0.0, 1], [-3, 2]])
+
+    def draw(key):
+        return jax.vmap(lambda mean: le.sample(key, dist.with_mean(mean), 50, num_chains=64))(means)
+
+    for x, mean in zip(jax.jit(draw)(key), means, strict=True):
+        law = stats.truncnorm(-mean, np.inf, mean)
+        assert_moments(x, law.mean(), law.std())
+
+
+def test_no_tracer_leaks(key):
+    def loss(key, mean):
+        dist = le.constrained_normal(mean, 1, A=[1, -1])
+        average = le.expectation(key, dist, lambda x: x @ mean, 3).value
+        return le.sample(key, dist, 3).sum() + average + le.mode(dist).sum()
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.jit(jax.grad(loss, 1)), key, np.zeros(2)).shape == (2,)
+
+
+def test_a_float64_problem_without_x64_gets_our_error(key):
+    dist = le.constrained_normal([0, 0], 1, A=[1, -1])
+    with jax.enable_x64(False), pytest.raises(ValueError, match="64-bit mode is now off"):
+        le.sample(key, dist, 100)
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_a_docstring_has_every_argument_and_an_example_that_holds(name, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    text = inspect.getdoc(DOCUMENTED[name])
+    listed = re.findall(r"^    ([\w, ]+):", text.split("Args:")[1].split("\n\n")[0], re.MULTILINE)
+    arguments = inspect.signature(DOCUMENTED[name]).parameters.keys() - {"self"}
+    assert set(", ".join(listed).split(", ")) == arguments
+    with jax.enable_x64(False):
+        example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -1,0 +1,103 @@
+"""Functions that hold state, thresholds, and derivatives of the part that no constraint touches."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jax_lin_ess as le
+from tests.support import assert_mean, assert_within
+
+HALF_NORMAL = (2 / np.pi) ** 0.5
+
+
+@pytest.fixture
+def half_line():
+    return le.constrained_normal(0, 1, lower=0)
+
+
+@pytest.mark.parametrize("transform", [lambda call: call, jax.jit], ids=["eager", "jit"])
+def test_a_function_may_hold_a_key_or_read_a_ref(transform, half_line, key):
+    other, factor = jax.random.key(1), jax.new_ref(2.0)
+
+    def average(key):
+        def f(x):
+            return x[0] * factor[...] + jax.random.uniform(other)
+
+        return le.expectation(key, half_line, f, 2000)
+
+    value, error = transform(average)(key)
+    assert_within(value, 2 * HALF_NORMAL + jax.random.uniform(other), error)
+
+
+@pytest.mark.slow
+def test_a_function_may_have_ordered_effects(half_line, key):
+    seen = []
+
+    def f(x):
+        jax.debug.callback(seen.append, 0, ordered=True)
+        return x[0]
+
+    value, error = jax.jit(lambda key: le.expectation(key, half_line, f, 200))(key)
+    assert_within(value, HALF_NORMAL, error)
+    assert seen
+
+
+def test_forward_and_reverse_mode_agree_on_a_float_power(key):
+    def mean_square(mean):
+        dist = le.constrained_normal(mean, 1, lower=-1)
+        return le.expectation(key, dist, lambda x: x[0] ** 2.0, 500).value
+
+    np.testing.assert_allclose(jax.jacfwd(mean_square)(0.0), jax.grad(mean_square)(0.0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("threshold", [0.5, 2.5])
+def test_the_slope_in_a_threshold_is_refused_or_under_jit_is_nan(threshold, half_line, key):
+    def chance(threshold):
+        return le.expectation(key, half_line, lambda x: x[0] > threshold, 2000).value
+
+    with pytest.raises(ValueError, match="`f` jumps in a parameter"):
+        jax.grad(chance)(threshold)
+    value, slope = jax.jit(jax.value_and_grad(chance))(threshold)
+    assert np.isnan(slope)
+    assert value == pytest.approx(2 * stats.norm.sf(threshold), abs=0.03)
+
+
+def test_a_threshold_spoils_no_other_slope(half_line, key):
+    """`height` scales a jump without moving it, and `strike` moves only a kink."""
+
+    def payoff(height, strike, threshold):
+        def f(x):
+            return height * (x[0] > threshold).astype(float) + jnp.maximum(x[0] - strike, 0)
+
+        return le.expectation(key, half_line, f, 4000).value
+
+    slopes = jax.jit(jax.grad(payoff, (0, 1)))(3.0, 1.0, 0.5)
+    assert_within(slopes, [2 * stats.norm.sf(0.5), -2 * stats.norm.sf(1)], 0.5 / 8000**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", ["sample", "expectation"])
+def test_the_slopes_of_variables_that_one_row_leaves_free(through, key):
+    """Given `s = sum(x) >= -b`, `x[0]` is a normal whose mean is linear in `s`."""
+    variances = np.linspace(1, 2, 8)
+
+    def exact(parameters):
+        mean, variance, b = parameters
+        total = variance + variances[1:].sum()
+        s = stats.truncnorm(-(b + mean) / total**0.5, np.inf, 0, total**0.5)
+        share = variance / total
+        return (mean + share * s.mean()) ** 2 + share**2 * s.var() + variance * (1 - share)
+
+    def estimate(parameters, key):
+        mean, cov = jnp.zeros(8).at[0].set(parameters[0]), jnp.r_[parameters[1], variances[1:]]
+        dist = le.constrained_normal(mean, cov, A=np.ones(8), b=parameters[2])
+        if through == "sample":
+            return (le.sample(key, dist, 500)[..., 0] ** 2).mean()
+        return le.expectation(key, dist, lambda x: x[0] ** 2, 500).value
+
+    at = np.array([0.5, 1.5, -2.0])
+    truth = [(exact(at + step) - exact(at - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    slope = jax.jit(jax.grad(estimate))
+    assert_mean(np.array([[slope(at, each)] for each in jax.random.split(key, 40)]), truth)
