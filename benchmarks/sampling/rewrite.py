@@ -113,7 +113,9 @@ def table(title, columns, rows, packages, repeats=1):
         cells = [(a, b, a / b) for a, b in zip(ours, theirs, strict=True)]
         ratios += [cell[2] for cell in cells]
         common.print_row(name, *(figure for cell in cells for figure in cell))
-    print(f"\nRatio: geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+    print(
+        f"\nRatio: geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}"
+    )
 
 
 def main(parts):
@@ -125,11 +127,15 @@ def main(parts):
             in_process(package, "-m", "compileall", "-q", package / "jax_lin_ess")
 
         if "mixing" in parts:
-            rows = {name: lambda p, name=name: measure(p, "mixing", name) for name in problems.SUITE}
+            rows = {
+                name: lambda p, name=name: measure(p, "mixing", name) for name in problems.SUITE
+            }
             table("Effective samples a second", ["Defaults", "Many chains"], rows, packages)
         if "steps" in parts:
             rows = {
-                f"{row[0] or 'paper'}, {row[1]} chains": lambda p, row=row: measure(p, "steps", *row)
+                f"{row[0] or 'paper'}, {row[1]} chains": lambda p, row=row: measure(
+                    p, "steps", *row
+                )
                 for row in STEPS
             }
             table("LIN-ESS steps a second", ["float32", "float64"], rows, packages)
@@ -140,7 +146,10 @@ def main(parts):
                 rows[name] = functools.partial(fresh, path=path)
             table("Fresh processes a second, to 1,000 draws", ["Rate"], rows, packages, repeats=3)
         if "flux" in parts:
-            rows = {prior: lambda p, prior=prior: measure(p, "flux", prior) for prior in ("normal", "flat")}
+            rows = {
+                prior: lambda p, prior=prior: measure(p, "flux", prior)
+                for prior in ("normal", "flat")
+            }
             table("Preparations of iJO1366 a second", ["Rate"], rows, packages)
 
 

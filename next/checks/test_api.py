@@ -54,3 +54,24 @@ def test_a_docstring_has_every_argument_and_an_example_that_holds(name, monkeypa
         example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
         failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted and not failed
+
+
+def test_an_equality_that_misses_a_singular_support_has_no_reduction(dtype):
+    reduction = le.affine_reduction(np.zeros(3), np.eye(3) - 1 / 3, C=[1, 1, 1], d=-1)
+    assert np.isnan(reduction.g).all()
+
+
+def test_times_are_refused():
+    with pytest.raises(ValueError, match="`mean` holds times"):
+        le.constrained_normal(np.array(["2020-01-01"], "datetime64[D]"), 1)
+
+
+def test_a_plot_has_its_lines_in_any_units_and_leaves_room_for_the_next(key, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    dist = le.constrained_normal([0, 0], [1, 1e-14], A=[1, 1e7])
+    draws = np.asarray(le.sample(key, dist, 50))
+    ax = le.plot(dist, draws)
+    (line,) = ax.lines
+    assert line.get_linestyle() == "-"
+    np.testing.assert_allclose([line.get_xy1(), line.get_xy2()] @ np.array([1, 1e7]), 0, atol=1e-9)
+    assert le.plot(dist, draws + np.array([100, 0]), ax=ax).get_xlim()[1] > 100

@@ -101,3 +101,58 @@ def test_the_slopes_of_variables_that_one_row_leaves_free(through, key):
     truth = [(exact(at + step) - exact(at - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
     slope = jax.jit(jax.grad(estimate))
     assert_mean(np.array([[slope(at, each)] for each in jax.random.split(key, 40)]), truth)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, t: jnp.where(x[0] > 0, 10, 0) + (x[1] > t).astype(float),
+        lambda x, t: jnp.stack([x[0] > 2, x[1] > t]),
+        lambda x, t: x[0] - jnp.where(x[0] > t, 0.1, 0),
+    ],
+    ids=["beside a larger jump", "beside a rarer one", "against the slope"],
+)
+def test_a_threshold_is_not_hidden_by_the_rest_of_f(f, key):
+    dist = le.constrained_normal([0, 0], 1)
+    with pytest.raises(ValueError, match="`f` jumps in a parameter"):
+        jax.grad(lambda t: le.expectation(key, dist, lambda x: f(x, t), 2000).value.sum())(0.0)
+
+
+@pytest.mark.parametrize("value", [0.1, 0.16])
+@pytest.mark.parametrize("lower", [None, [-np.inf, 0]])
+def test_a_steep_function_of_a_fixed_variable_is_not_taken_for_a_jump(value, lower, key):
+    def mean_log(value):
+        dist = le.constrained_normal([0, 0], 1, C=[0, 1], d=-value, lower=lower)
+        return le.expectation(key, dist, lambda x: jnp.log(x[1]), 100).value
+
+    assert jax.grad(mean_log)(value) == pytest.approx(1 / value)
+
+
+def test_a_staircase_has_the_slope_of_all_its_steps(key):
+    def mean_step(lower, key):
+        dist = le.constrained_normal(0, 1, lower=lower)
+        return le.expectation(key, dist, lambda x: jnp.floor(50 * x[0]) / 50, 500).value
+
+    def exact(lower):
+        steps = np.arange(1, 500) / 50
+        return stats.norm.sf(np.maximum(steps, lower)).sum() / stats.norm.sf(lower) / 50
+
+    slope = jax.jit(jax.grad(mean_step))
+    found = np.array([[slope(0.51, each)] for each in jax.random.split(key, 40)])
+    assert_mean(found, (exact(0.511) - exact(0.509)) / 0.002)
+
+
+def test_a_function_that_is_peaked_at_the_origin_keeps_its_digits(key):
+    with jax.enable_x64(False):
+        dist = le.constrained_normal(np.zeros(400), 1)
+        value, error = le.expectation(key, dist, lambda x: jnp.exp(-x @ x / 20), 2000)
+    assert error < 0.05 * value
+    assert_within(value, 1.1**-200, error)
+
+
+def test_a_second_derivative_in_a_parameter_of_f_is_refused(half_line, key):
+    def squared_mean(factor):
+        return le.expectation(key, half_line, lambda x: factor * x[0], 100).value ** 2
+
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.hessian(squared_mean)(1.0)

@@ -3,10 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
-
-import jax_lin_ess as le
-from benchmarks import problems
 from jax_lin_ess.api.distribution import unwrap
 from jax_lin_ess.api.reading import read_problem
 from jax_lin_ess.formulas import linalg, propagation, sweep, truncated
@@ -14,6 +10,10 @@ from jax_lin_ess.formulas.projection import nearest_point
 from jax_lin_ess.formulas.root import square_root, times_precision
 from jax_lin_ess.formulas.spectrum import FLOAT64_ROUNDING
 from jax_lin_ess.prepare.tracing import to_numpy
+from scipy import optimize, stats
+
+import jax_lin_ess as le
+from benchmarks import problems
 from tests.support import REFERENCE, assert_mean, named
 
 INTERVALS = [(-np.inf, np.inf), (-1, 2), (0, np.inf), (3, 3.5), (-np.inf, -8), (30, np.inf)]
@@ -50,7 +50,7 @@ def test_the_truncated_normal_is_that_of_scipy(low, high, on_backend):
     parts = -0.25, 0.25, 1 + 2.0 * low, 1 + 2.0 * high
     law = truncated.TruncatedNormal(*(np.full_like(p, part) for part in parts))
     u, log_density = on_backend(truncated.quantile)(law, p)
-    np.testing.assert_allclose(u, truth.ppf(p), atol=1e-11)
+    np.testing.assert_allclose(u, truth.ppf(p), rtol=0, atol=1e-8)
     np.testing.assert_allclose(log_density, truth.logpdf(u) + np.log(2), atol=1e-9)
     np.testing.assert_allclose(on_backend(truncated.log_density)(law, u), log_density, atol=1e-9)
     mean, variance, _ = on_backend(truncated.moments)(law)

@@ -6,17 +6,17 @@ import importlib
 import jax
 import numpy as np
 import pytest
-from scipy import stats
-
-import jax_lin_ess as le
-from benchmarks import problems
 from jax_lin_ess.api import memory, options
 from jax_lin_ess.api.distribution import unwrap
 from jax_lin_ess.formulas import sweep
 from jax_lin_ess.formulas.proposal import propose
 from jax_lin_ess.formulas.tilting import find_tilt
-from jax_lin_ess.mcmc import arcs, run
 from jax_lin_ess.prepare.tracing import to_numpy
+from scipy import stats
+
+import jax_lin_ess as le
+from benchmarks import problems
+from jax_lin_ess.mcmc import arcs, run, warm_up
 from tests.mcmc.test_effective import WITH_LONG_TAILS, cornered
 from tests.support import (
     METHODS,
@@ -24,6 +24,7 @@ from tests.support import (
     assert_feasible,
     assert_mean,
     assert_moments,
+    assert_within,
     named,
     quick_and_slow,
 )
@@ -104,7 +105,7 @@ def test_a_weight_above_the_bound_is_an_error(key, monkeypatch):
 @pytest.mark.parametrize(("method", "chains"), [("guided", 6), ("gibbs", 48)])
 def test_draws_do_not_depend_on_the_cores(method, chains, key, monkeypatch):
     def draws(groups):
-        monkeypatch.setattr(run, "num_groups", lambda *_: groups)
+        monkeypatch.setattr(run, "count_groups", lambda *_: groups)
         return le.sample(key, polytope(), 20, num_chains=chains, method=method, warmup=10)
 
     np.testing.assert_allclose(draws(1), draws(3), atol=1e-6)
@@ -211,3 +212,35 @@ def test_moments_checks_the_memory_for_its_covariances(key, monkeypatch):
 def test_the_package_can_be_reloaded():
     reloaded = importlib.reload(le)
     assert reloaded.mode(le.constrained_normal([1, 2], 1, upper=0)).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("choose", [arcs.choose_by_walking, arcs.choose_by_sorting])
+def test_an_ellipse_that_nothing_blocks_is_one_whole_arc(choose):
+    blocked = arcs.blocked_intervals(np.full(3, 9.0), np.ones(3), np.ones(3))
+    u = np.linspace(0.01, 0.99, 50)
+    half = jax.jit(jax.vmap(lambda u: arcs.half_angle(choose(*blocked, u), u)))(u)
+    np.testing.assert_allclose(half, np.pi * (u - u.round()), atol=1e-12)
+
+
+def test_guided_chains_reject_from_their_first_draws_on(key):
+    """With nearly equal weights, chains that all began with the same mark would accept everything
+    for a hundred steps, and give draws of the proposal."""
+    dist = le.constrained_normal([0, 0], [[1, 0.1], [0.1, 1]], lower=0)
+    options = dict(num_chains=20_000, method="guided", return_info=True)
+    early, late = (le.sample(key, dist, 5, warmup=steps, **options)[1] for steps in (20, 600))
+    assert late.moved < 0.998
+    assert_within(early.moved, late.moved, (2 * (1 - late.moved) / 100_000) ** 0.5)
+
+
+def test_auto_does_not_propose_from_the_fit_of_another_mean(key):
+    dist = le.constrained_normal([0, 0], 1, lower=0)
+    mean, init = np.array([-20.0, 30]), np.tile([0.05, 30], (64, 1))
+    draw = jax.jit(lambda mean: le.sample(key, dist.with_mean(mean), 200, num_chains=64, init=init))
+    law = stats.truncnorm(-mean, np.inf, mean)
+    assert_moments(draw(mean)[:, 20:], law.mean(), law.std())
+
+
+def test_a_warm_up_that_is_given_up_gives_a_warning_even_for_one_draw(key, monkeypatch):
+    monkeypatch.setattr(warm_up, "MIXED_R_HAT", 0)
+    with pytest.warns(le.MixingWarning, match="warm-up was given up"):
+        le.sample(key, polytope(), 1)

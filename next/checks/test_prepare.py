@@ -11,6 +11,8 @@ import pytest
 import scipy
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from jax_lin_ess.api.distribution import unwrap
+from jax_lin_ess.prepare.tracing import to_numpy
 from scipy import stats
 
 import jax_lin_ess as le
@@ -21,8 +23,6 @@ from benchmarks.correctness.degenerate import (
     posterior,
     random_case,
 )
-from jax_lin_ess.api.distribution import unwrap
-from jax_lin_ess.prepare.tracing import to_numpy
 from tests.support import assert_mean, assert_moments, assert_within, named
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -192,3 +192,49 @@ def test_traced_preparation_does_not_hang(program, devices):
     program = "import jax, jax.numpy as jnp, numpy as np, jax_lin_ess as le\n" + program
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     subprocess.run([sys.executable, "-c", program], env=environment, check=True, timeout=240)
+
+
+@pytest.mark.parametrize("rows", [dict(A=np.eye(1, 10)), dict(C=np.eye(1, 10), d=-1)], ids=str)
+def test_the_free_part_follows_a_traced_mean_from_a_known_start(rows, key):
+    def draws(mean):
+        dist = le.constrained_normal(mean, 1, start=np.ones(10), **rows)
+        return le.sample(key, dist, 50, num_chains=64)
+
+    assert_moments(jax.jit(draws)(np.arange(10.0))[..., 1:], np.arange(1, 10), np.ones(9))
+
+
+def test_the_free_part_keeps_no_rounding_of_an_old_mean(key):
+    with jax.enable_x64(False):
+        dist = le.constrained_normal([0, 1e8, 0, 0], 1, A=[1, 0, 0, 0])
+        moved = jax.jit(dist.with_mean)(np.array([0, 0.3, 0, 0]))
+        assert_mean(le.sample(key, moved, 200, num_chains=64)[..., 1], 0.3)
+
+
+def test_of_two_rows_that_the_support_makes_parallel_the_tighter_is_kept(key):
+    """The row of `A` means `x[0] >= -4.9`, although its offset is the lesser."""
+    lower = [0, -np.inf, -np.inf]
+    dist = le.constrained_normal([1, 5, 0], [1, 1e-26, 0], A=[1, 1, 0], b=-0.1, lower=lower)
+    law = stats.truncnorm(-1, np.inf, 1)
+    assert_moments(le.sample(key, dist, 200, num_chains=64)[..., :1], [law.mean()], [law.std()])
+
+
+@pytest.mark.parametrize("cov", [[[1000, 1001], [1001, 1000]], [[100, 50], [53, 100]], [1e8, -1]])
+def test_a_mistake_is_not_taken_for_the_rounding_of_a_posterior(cov):
+    with pytest.raises(ValueError, match="more than rounding explains"):
+        le.constrained_normal([0, 0], cov)
+
+
+def test_the_fit_does_not_depend_on_the_start():
+    """Otherwise a step that is prepared from the position of its chain would not be reversible."""
+
+    @jax.jit
+    def fit(cov, start):
+        return unwrap(le.constrained_normal([0, -1], cov, lower=0, start=start)).fit
+
+    first, second = (fit(1 + np.eye(2), np.array(start)) for start in ([0.01, 5], [3.0, 1]))
+    jax.tree.map(np.testing.assert_array_equal, first, second)
+
+
+def test_the_pivots_of_a_large_problem_are_its_constraints():
+    fit = unwrap(le.constrained_normal(np.zeros(200), 1 + np.eye(200), lower=-0.1)).fit
+    assert fit.is_pivot.sum() == 200

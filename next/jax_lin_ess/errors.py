@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
     """
 
     OK = 0
-    POINT = 1
+    POINT = 1  # every later code is a failure
     INFEASIBLE = 2
     INVALID = 3
     FAILED = 4

@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES
 from benchmarks.problems import signed_field
+from tests.support import HAS_PROBABILITIES
 
 KEY, SPLIT = jax.random.key(0), jax.P("c")
 MEANS = np.array([[0.0, 0.5], [1, -1]])

@@ -18,7 +18,7 @@ SLICES = 8
 
 
 def stage(x: AnyArray) -> AnyArray:
-    """Return `x`, and make XLA compute it only once.
+    """Return the float array `x`, and make XLA compute it only once.
 
     XLA copies a formula into every fused kernel that reads its result, unless the formula ends in
     an operation that it thinks expensive. So `x` is divided by a one that XLA cannot foresee.
@@ -26,24 +26,27 @@ def stage(x: AnyArray) -> AnyArray:
 
     GAIN_STAGE
     """
-    if isinstance(x, np.ndarray):
+    if not isinstance(x, jax.Array):
         return x
     return x / jnp.where(x == x, 1, 2).astype(x.dtype)  # type: ignore[return-value]
 
 
 def get_row(array: AnyArray, index: ArrayLike) -> AnyArray:
-    """`array[index]` for an index within bounds. JAX's indexing would add kernels that check it."""
+    """`array[index]`, for one `0 <= index < len(array)`. A NumPy result is a view.
+
+    JAX's indexing would add kernels that wrap a negative index around.
+    """
     if isinstance(array, np.ndarray) and not isinstance(index, jax.Array):
-        return array[index]  # type: ignore[index]
-    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)  # type: ignore[return-value]
+        return array[index]  # type: ignore[index, return-value]
+    return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
 def set_row(array: AnyArray, index: ArrayLike, row: np.ndarray | jax.Array) -> AnyArray:
-    """`array.at[index].set(row)`, likewise. A NumPy array is changed in place."""
+    """`array.at[index].set(row)`, for an index as in `get_row`. NumPy's changes in place."""
     if isinstance(array, np.ndarray):
         array[index] = row  # type: ignore[index]
         return array
-    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)  # type: ignore[return-value]
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def _least_by_slices(rows: jax.Array) -> jax.Array:
@@ -56,7 +59,7 @@ def _least_by_slices(rows: jax.Array) -> jax.Array:
 
 
 def least(rows: jax.Array) -> jax.Array:
-    """Compute `rows.min(0)`, for rows without NaN.
+    """Compute `rows.min(0)`, for floats that are not NaN.
 
     On a CPU, XLA's reductions do not fuse with the formula that makes their input. Comparisons of
     slices do.

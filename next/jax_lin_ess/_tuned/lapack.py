@@ -1,8 +1,8 @@
-"""Keep each call of LAPACK on a CPU small, also under `vmap`.
+"""Cut a large batch of factorisations on a CPU into small ones, also under `vmap`.
 
 jaxlib 0.10 shares a large batch of factorisations among XLA's threads, and blocks one thread to
 wait for the others. If as many such calls are under way as there are cores, none of them returns.
-This file buys no speed. It prevents that hang.
+A single matrix of any size is safe. This file buys no speed. It prevents that hang.
 """
 
 import math
@@ -14,13 +14,13 @@ import jax
 Result = TypeVar("Result")
 
 MOST_OPERATIONS = 200_000
-"""jaxlib runs a batch of up to this many operations in the calling thread."""
+"""jaxlib keeps a batch in the calling thread if it estimates no more operations than this."""
 
 
 def in_small_batches(
     routine: Callable[[jax.Array], Result], cubes: int
 ) -> Callable[[jax.Array], Result]:
-    """Wrap a `routine` that takes about `cubes * n^3` operations for a matrix of size `n`.
+    """Wrap a `routine` for which jaxlib estimates at most `cubes * n^3` operations at size `n`.
 
     The result computes the same, but has no reverse-mode derivative.
     """

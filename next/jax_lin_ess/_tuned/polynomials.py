@@ -1,8 +1,12 @@
-"""Special functions as polynomials, which XLA vectorises. They run in NumPy too.
+"""Special functions as polynomials, which XLA vectorises.
 
 On a CPU, JAX's own functions evaluate several branches, or call a scalar routine for each entry.
-Each function here is one Chebyshev interpolant of a smooth part, accurate to the float type. Its
-coefficients are computed on first use, from Python's `math`.
+Here the logarithm is a short series, and each other function is one Chebyshev interpolant of a
+smooth part, whose coefficients are computed on first use from Python's `math`.
+
+The error is under 100 roundings of the result, or for `normal_quantile` of one. `tail_gap` is the
+exception: in float64 it is good to 2e-9.
+Functions that are annotated with `Array` run in NumPy too.
 
 GAIN_POLYNOMIALS
 """
@@ -40,11 +44,10 @@ class _Interpolant(NamedTuple):
     function: Callable[[float], float]
     low: float
     high: float
-    float32_degree: int
-    float64_degree: int
+    degrees: tuple[int, int]  # for float32 and for float64
 
     def __call__(self, x: Array) -> Array:
-        degree = self.float64_degree if x.dtype == np.float64 else self.float32_degree
+        degree = self.degrees[x.dtype == np.float64]
         middle, half_width = (self.high + self.low) / 2, (self.high - self.low) / 2
         return _polynomial((x - middle) * (1 / half_width), _coefficients(self, degree))
 
@@ -69,7 +72,10 @@ def _log_from_bits(x: jax.Array) -> jax.Array:
 
 
 def log(x: Array) -> Array:
-    """The logarithm of a positive, finite, normal float. XLA's own is slow only in float64."""
+    """The logarithm, for `1e-307 < x < 1e307`. XLA's own is slow only in float64.
+
+    Outside that range the result means nothing, and need not be infinite or NaN.
+    """
     if not isinstance(x, jax.Array):
         return np.log(x)
     if x.dtype == np.float32:
@@ -86,7 +92,7 @@ def _exact_scaled_tail(x: float) -> float:
     return 1 / (fraction * ROOT_TWO_PI)
 
 
-_TAIL = _Interpolant(lambda v: _exact_scaled_tail(1 / v - 4) / v, 0.0, 0.25, 10, 22)
+_TAIL = _Interpolant(lambda v: _exact_scaled_tail(1 / v - 4) / v, 0.0, 0.25, degrees=(10, 22))
 
 
 def scaled_tail(x: Array) -> Array:
@@ -98,35 +104,45 @@ def scaled_tail(x: Array) -> Array:
     return v * _TAIL(v)
 
 
-def _exact_tail_gap(log_s: float) -> float:
-    """`s * tail_gap(s) - log s`, by Newton's method on `log P(Z > s - gap) = -s^2 / 2`."""
-    s = math.exp(log_s)
-    gap = (log_s + 1) / s
+def _exact_tail_gap(s: float) -> float:
+    """By Newton's method on `log P(Z > s - gap) + s^2 / 2 = 0`."""
+    gap = (math.log(s) + 1) / s
     for _ in range(12):
         scaled = _exact_scaled_tail(s - gap)
-        gap -= (gap * (s - gap / 2) + math.log(scaled)) * scaled * ROOT_TWO_PI
-    return s * gap - log_s
+        residual = gap * (s - gap / 2) + math.log(scaled)
+        slope = 1 / (scaled * ROOT_TWO_PI)
+        gap -= residual / slope
+    return gap
 
 
-_GAP = _Interpolant(_exact_tail_gap, 0.16, 10.0, 15, 27)
+def _smooth_part_of_gap(log_s: float) -> float:
+    return math.exp(log_s) * _exact_tail_gap(math.exp(log_s)) - log_s
+
+
+S_AT_MEDIAN = 1.177
+S_AT_LEAST_UNIFORM = 8.6
+"""`s = sqrt(-2 log p)` for `p = 1/2`, rounded down, and for `p = 2^-53`, rounded up."""
+
+_GAP = _Interpolant(_smooth_part_of_gap, math.log(S_AT_MEDIAN), 10.0, degrees=(15, 27))
 
 
 def tail_gap(s: Array) -> Array:
     """`s - x`, where `x >= 0` is the normal quantile with `P(Z > x) = exp(-s^2 / 2)`.
 
-    This inverts a tail that is too small for a float. As `s` grows, `s (s - x) - log s` tends to a
-    constant, which it has reached to 1e-7 at the end of the interpolant's domain.
+    It needs `s >= S_AT_MEDIAN`. This inverts a tail that is too small for a float. As `s` grows,
+    `s (s - x) - log s` tends to a constant, which it has reached to 1e-7 at the end of the
+    interpolant's domain.
     """
     log_s = log(s)
     return (log_s + _GAP(log_s.clip(max=_GAP.high))) / s
 
 
-def _exact_quantile_gap(v: float) -> float:
-    s = 1 / v - 2
-    return (_exact_tail_gap(math.log(s)) + math.log(s)) / s
-
-
-_QUANTILE_GAP = _Interpolant(_exact_quantile_gap, 1 / 10.6, 1 / 3.177, 8, 20)
+_QUANTILE_GAP = _Interpolant(
+    lambda v: _exact_tail_gap(1 / v - 2),
+    low=1 / (S_AT_LEAST_UNIFORM + 2),
+    high=1 / (S_AT_MEDIAN + 2),
+    degrees=(8, 20),
+)
 
 
 def normal_quantile(p: jax.Array) -> jax.Array:
@@ -139,7 +155,7 @@ def normal_quantile(p: jax.Array) -> jax.Array:
     return jnp.where(p < 0.5, -distance, distance)
 
 
-_ARCTAN = _Interpolant(lambda square: math.atan(square**0.5) / square**0.5, 0.0, 1.0, 9, 19)
+_ARCTAN = _Interpolant(lambda x2: math.atan(x2**0.5) / x2**0.5, 0.0, 1.0, degrees=(9, 19))
 
 
 def arccot(x: jax.Array) -> jax.Array:
@@ -150,7 +166,7 @@ def arccot(x: jax.Array) -> jax.Array:
     return jnp.where(is_small, math.pi / 2 - arctan, jnp.where(x < 0, math.pi + arctan, arctan))
 
 
-_SINE = _Interpolant(lambda square: math.sin(square**0.5) / square**0.5, 0.0, math.pi**2 / 4, 5, 9)
+_SINE = _Interpolant(lambda x2: math.sin(x2**0.5) / x2**0.5, 0.0, math.pi**2 / 4, degrees=(5, 9))
 
 
 def sine(x: jax.Array) -> jax.Array:

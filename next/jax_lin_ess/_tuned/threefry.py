@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
 KEY_PARITY = np.uint32(0x1BD11BDA)
-ROTATIONS = (17, 29, 16, 24), (13, 15, 26, 6)
+ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 """The constants of the cipher. Groups of four rounds take the two lists of rotations in turn."""
 
 
@@ -23,9 +23,9 @@ def threefry(key: jax.Array, first: ArrayLike, second: ArrayLike) -> tuple[jax.A
     All words are unsigned 32-bit integers, and broadcast against each other.
     """
     words = key[0], key[1], key[0] ^ key[1] ^ KEY_PARITY
-    left, right = words[0] + first, words[1] + second
+    left, right = words[0] + jnp.uint32(first), words[1] + jnp.uint32(second)
     for group in range(1, 6):
-        for bits in ROTATIONS[group % 2]:
+        for bits in ROTATIONS[(group - 1) % 2]:
             left = left + right
             right = ((right << bits) | (right >> (32 - bits))) ^ left
         left = left + words[group % 3]
@@ -42,6 +42,6 @@ def to_uniform(high: jax.Array, low: jax.Array, dtype: DTypeLike) -> jax.Array:
     def leading_bits(word: jax.Array, count: int) -> jax.Array:
         return (word >> (32 - count)).astype(jnp.int32).astype(dtype)
 
-    if dtype == jnp.float32:
+    if np.dtype(dtype) == np.float32:
         return (leading_bits(high, 23) + 0.5) * 2.0**-23
     return (leading_bits(high, 26) + (leading_bits(low, 26) + 0.5) * 2.0**-26) * 2.0**-26

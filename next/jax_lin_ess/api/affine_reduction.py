@@ -38,25 +38,29 @@ class Reduction(NamedTuple):
     k: jax.Array
 
 
-@compiled
+@compiled()
 def _reduce(problem: Problem) -> Reduction:
     mean, C, d, A, b = map(jnp.asarray, (problem.mean, problem.C, problem.d, problem.A, problem.b))
-    cov = (
-        jnp.diag(problem.spread) if problem.is_diagonal else (problem.spread + problem.spread.T) / 2
-    )
+    cov = jnp.diag(problem.spread) if problem.is_diagonal else problem.spread
+    cov = (cov + cov.T) / 2
 
-    # Rows of unit variance make the rank independent of how each equality is scaled.
-    size = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))
-    unit = reciprocal(size)[:, None] * C
-    inverse = jnp.linalg.pinv(unit @ cov @ unit.T, rtol=4 * epsilon(C), hermitian=True)
-    E = cov @ unit.T @ inverse * reciprocal(size)
+    # Each row is divided by the standard deviation that it would have if its terms were
+    # independent. Then the rank does not depend on the scale of a row, and the matrix has a
+    # rounding of its own.
+    row_sd = jax.lax.stop_gradient(jnp.sqrt(C**2 @ jnp.diag(cov)))
+    scaled = reciprocal(row_sd)[:, None] * C
+    # An extra eigenvalue of one keeps the pseudo-inverse from inverting a matrix of pure rounding.
+    gram = jax.scipy.linalg.block_diag(scaled @ cov @ scaled.T, jnp.ones((1, 1), C.dtype))
+    inverse = jnp.linalg.pinv(gram, rtol=4 * epsilon(C), hermitian=True)[:-1, :-1]
+    E = cov @ scaled.T @ inverse * reciprocal(row_sd)
     # One step of Newton's iteration for the inverse regains the digits that `C cov C'` has lost.
     E = E + E @ (jnp.eye(len(C), dtype=C.dtype) - C @ E)
     F = jnp.eye(len(mean), dtype=C.dtype) - E @ C
     g = F @ mean - E @ d
 
-    allowed = epsilon(C) ** 0.5 * (abs(C) @ (abs(g) + abs(mean)) + abs(d) + size)
-    g = jnp.where(jnp.all(abs(C @ g + d) <= allowed), g, jnp.nan)
+    # `C cov C'` may have lost half the digits, so only a miss greater than that is a contradiction.
+    terms = abs(C) @ (abs(g) + abs(mean)) + abs(d) + row_sd
+    g = jnp.where(jnp.all(abs(C @ g + d) <= epsilon(C) ** 0.5 * terms), g, jnp.nan)
     return Reduction(E, F, g, A @ F, A @ g + b)
 
 
@@ -73,7 +77,8 @@ def affine_reduction(
     """Remove the equalities from a problem, as Adams et al. (2025) do.
 
     It is plain JAX, with derivatives of every order. Dependent rows of `C` are allowed: the
-    inverse in `E` is then a pseudo-inverse.
+    inverse in `E` is then a pseudo-inverse. The formulas lose half the digits of the float type,
+    and `cov` is not checked. `constrained_normal` has neither limit.
 
     Args:
         mean, cov, A, b, C, d: As in `constrained_normal`.

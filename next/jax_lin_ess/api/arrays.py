@@ -53,6 +53,8 @@ def as_array(name: str, value: Numbers) -> Array:
     array = _as_numpy(name, value) if is_known(value) else jnp.asarray(value)
     if array.dtype.kind == "c":
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
+    if array.dtype.kind in "mM":
+        raise ValueError(f"`{name}` holds times. Convert them to numbers, in one unit.")
     return array if is_float(array) else array.astype(float)
 
 
@@ -80,11 +82,12 @@ def as_count(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def as_key(key: jax.Array) -> jax.Array:
+def key_words(key: jax.Array) -> jax.Array:
     """Check that it is one PRNG key, and return its words, which serve for any generator."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
-    if not (shape == () if is_typed else dtype == jnp.uint32 and shape in ((1,), (2,), (4,))):
+    is_raw = not is_typed and dtype == jnp.uint32 and shape in ((1,), (2,), (4,))
+    if not (is_raw or (is_typed and shape == ())):
         got = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
         raise ValueError(f"`key` must be one PRNG key, such as `jax.random.key(0)`; got {got}.")
     return jax.random.key_data(key) if is_typed else key

@@ -71,7 +71,10 @@ def expectation(
 
     The value is differentiable in the arguments of `constrained_normal`, even where `f` jumps in
     `x`. It is also differentiable in parameters that `f` closes over, if `f` is continuous in
-    them.
+    them. If a parameter is seen to move a jump, as `t` does in `x > t`, its derivative raises a
+    `ValueError`, or under `jit` is NaN.
+
+    The standard error comes from the means of batches of draws. R-hat is that of `x`.
 
     Args:
         key: A JAX random key.
@@ -94,7 +97,8 @@ def expectation(
     """
     if not callable(f):
         raise TypeError(
-            f"`f` must be a function of one point; got {type(f).__name__}. It comes before `num_draws`."
+            f"`f` must be a function of one point; got {type(f).__name__}. It comes before "
+            "`num_draws`."
         )
     plan, inputs = read_request(key, dist, num_draws, return_info=return_info, **sample_options)
     check_chains(plan, inputs.dist, keeps_draws=False)

@@ -5,6 +5,8 @@ and leave what was prepared from them as it was. The draws would then silently b
 problem. It does not touch integers, so the checksum stays.
 """
 
+import math
+
 import jax
 import numpy as np
 
@@ -19,20 +21,19 @@ TINY = 1e-30
 def _checksum(problem: Problem) -> Array:
     """A sum of the entries' bits with odd multipliers, for each member of a batch.
 
-    The entries are taken as float32, so that a distribution may be cast to that.
+    The entries are taken as float32, so that a distribution may be cast to that. A change below
+    its rounding is not seen. The shift keeps two changes of sign from cancelling.
     """
     xp, batch = namespace(problem), problem.mean.shape[:-1]
-    flat = [
-        leaf.reshape(*batch, int(np.prod(leaf.shape[len(batch) :])))
-        for leaf in jax.tree.leaves(problem)
-    ]
+    leaves = jax.tree.leaves(problem)
+    flat = [leaf.reshape(*batch, math.prod(leaf.shape[len(batch) :])) for leaf in leaves]
     values = xp.concatenate(flat, -1, dtype=np.float32)
     bits = xp.where(abs(values) > TINY, values, 0).view(np.uint32)
     odd = xp.arange(1, 2 * bits.shape[-1], 2, dtype=np.uint32) * np.uint32(0x9E3779B1)
     return ((bits ^ (bits >> 16)) * odd).sum(-1, np.uint32)
 
 
-_checksum_on_device = compiled(_checksum)
+_checksum_on_device = compiled()(_checksum)
 
 
 def checksum(problem: Problem) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax_lin_ess.api.arrays import Numbers, as_point, check_entries, result_dtype
 from jax_lin_ess.api.checksum import checksum
 from jax_lin_ess.api.label_order import more_telling
-from jax_lin_ess.api.labels import check_labels, in_order, labels_to_keep
+from jax_lin_ess.api.labels import check_kept_labels, check_labels, labels_to_keep
 from jax_lin_ess.api.masks import fill_masked
 from jax_lin_ess.api.placement import public
 from jax_lin_ess.api.points import checked_points
@@ -20,7 +20,7 @@ from jax_lin_ess.errors import Status
 from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.prepare import routes
 from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.tracing import as_jax, is_known, on_host, to_jax, without_tangents
+from jax_lin_ess.prepare.tracing import as_jax, is_known, on_host, without_tangents
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,7 @@ class ConstrainedNormal:
     """A prepared problem. Make one with `constrained_normal`, and print it for a summary.
 
     It is an immutable pytree, so it can be an argument of a jitted function. Its leaves are not
-    parameters. Once an optimiser has changed them it is refused, or under `jit` is `INVALID`.
+    parameters. Once an optimiser has changed its arrays it is refused, or under `jit` is `INVALID`.
     """
 
     _prepared: Prepared
@@ -40,7 +40,7 @@ class ConstrainedNormal:
     @property
     def status(self) -> jax.Array:
         """A `Status` code."""
-        return as_jax(self._prepared.unless(_is_intact(self), Status.INVALID).status)
+        return as_jax(self._prepared.require(_is_intact(self), otherwise=Status.INVALID).status)
 
     @property
     def ok(self) -> jax.Array:
@@ -49,7 +49,8 @@ class ConstrainedNormal:
 
     @property
     def start(self) -> jax.Array:
-        """A point of the region: the one given, or one in the bulk. It has no derivative."""
+        """A point of the region: the one given, or one in the bulk. It has no derivative,
+        and means nothing unless the status is good."""
         return self._start
 
     @property
@@ -61,12 +62,13 @@ class ConstrainedNormal:
     def with_mean(self, mean: Numbers, start: Numbers | None = None) -> ConstrainedNormal:
         """The same covariance and constraints around another mean.
 
-        It costs a few matrix-vector products and never leaves the device, so it suits the body of
-        a `lax.scan`.
+        Under `jit` it costs a few matrix-vector products and never leaves the device, so it suits
+        the body of a `lax.scan`. Outside, it also fits the samplers to the new mean at once.
 
         Args:
             mean: Shape `(n,)`, or one number.
-            start: Shape `(n,)`, a point of the region, such as the position of a chain.
+            start: Shape `(n,)`, a point of the region, such as the position of a chain. It
+                becomes the new `start`. To start the chains of `sample` there, use its `init`.
 
         Returns:
             A new `ConstrainedNormal`.
@@ -77,38 +79,38 @@ class ConstrainedNormal:
             >>> print(le.mode(dist.with_mean([3, 0.5])).round(3))
             [1.  0.5]
         """
-        dist, labels = unwrap(self), on_host(self._labels)
-        n = dist.problem.num_variables
+        prepared = unwrap(self)
+        labels: Array = on_host(self._labels)
+        n = prepared.problem.num_variables
         if axes := check_labels({"mean": mean, "start": start}, n):
-            mean = in_order("mean", mean, labels)
-            start = None if start is None else in_order("start", start, labels)
+            mean = check_kept_labels("mean", mean, labels)
+            start = None if start is None else check_kept_labels("start", start, labels)
             labels = more_telling(labels, labels_to_keep(axes, n))
         mean = as_point("mean", mean, n, broadcast=True)
         check_entries({"mean": mean})
         point = None if start is None else as_point("start", start, n)
-        return _wrap(routes.with_mean(dist, mean), point, labels)
+        return _wrap(routes.with_mean(prepared, mean), point, labels)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if not is_known(leaves) or not all(isinstance(leaf, jax.Array) for leaf in leaves):
+        if not is_known(leaves) or not all(isinstance(leaf, Array) for leaf in leaves):
             return "ConstrainedNormal(<traced>)"
-        return summarise(self._prepared.unless(_is_intact(self), Status.INVALID))
+        return summarise(self._prepared.require(_is_intact(self), otherwise=Status.INVALID))
 
 
 def _is_intact(dist: ConstrainedNormal) -> Array:
     return checksum(dist._prepared.problem) == on_host(dist._checksum)
 
 
-def _wrap(dist: Prepared, start: Array | None, labels: Array) -> ConstrainedNormal:
+def _wrap(prepared: Prepared, start: Array | None, labels: Array) -> ConstrainedNormal:
     if start is None:
-        lower, upper, point = on_host(
-            without_tangents((dist.problem.lower, dist.problem.upper, dist.point))
-        )
-        start = namespace(lower, upper, point).clip(point, lower, upper)
+        problem, point = on_host(without_tangents((prepared.problem, prepared.point)))
+        start = namespace(problem, point).clip(point, problem.lower, problem.upper)
     else:
-        start, is_inside = checked_points(dist, "start", start)
-        dist = dist.unless(is_inside, Status.INVALID)
-    return ConstrainedNormal(dist, *to_jax((start, checksum(dist.problem), labels), dist.dtype))  # type: ignore[arg-type]
+        start, is_inside = checked_points(prepared, "start", start)
+        prepared = prepared.require(is_inside, otherwise=Status.INVALID)
+    leaves = start, checksum(prepared.problem), labels
+    return ConstrainedNormal(prepared, *map(as_jax, leaves))
 
 
 def unwrap(dist: ConstrainedNormal) -> Prepared:
@@ -135,12 +137,12 @@ def unwrap(dist: ConstrainedNormal) -> Prepared:
             "does, so it no longer describes one distribution. Keep the arrays as your parameters, "
             "and call `constrained_normal` or `dist.with_mean` inside the loss."
         )
-    return prepared.unless(is_intact, Status.INVALID)
+    return prepared.require(is_intact, otherwise=Status.INVALID)
 
 
-def in_order_of(dist: ConstrainedNormal, name: str, points: Numbers) -> Numbers:
+def with_checked_labels(dist: ConstrainedNormal, name: str, points: Numbers) -> Numbers:
     """`points`, which are refused if their pandas labels are in another order than `dist`'s."""
-    return in_order(name, points, dist._labels)
+    return check_kept_labels(name, points, dist._labels)
 
 
 @public
@@ -162,7 +164,8 @@ def constrained_normal(
 
     Pass exactly one of `cov`, `precision` and `cov_factor`. Lists, pandas objects and sparse
     matrices are accepted. They are matched by position, and pandas labels in different orders are
-    refused. For a batch of problems, use `jax.vmap`.
+    refused. For a batch of problems, use `jax.vmap`. Results have JAX's default float type, unless
+    the JAX arrays among the arguments are all narrower.
 
     Args:
         mean: Shape `(n,)`. It is the mean before the constraints.
@@ -175,7 +178,8 @@ def constrained_normal(
             is no bound.
         precision: The inverse of the covariance, in the shapes of `cov`. It may be singular if
             the constraints make the density proper.
-        cov_factor: Shape `(n, k)`, for the covariance `cov_factor @ cov_factor.T`.
+        cov_factor: Shape `(n, k)`, for the covariance `cov_factor @ cov_factor.T`. A vector is
+            one column, and not a list of standard deviations.
         start: Shape `(n,)`, a point of the region. With it, a call under `jit` stays on the
             device. The status is then `FAILED` if the inequalities force an equality.
 

@@ -84,7 +84,7 @@ def differ(first: Array, second: Array) -> Array:
     return (first[:, :2] != second[:, :2]).any(1)
 
 
-def _count_moved(first: Array, second: Array) -> Array:
+def _count_displaced(first: Array, second: Array) -> Array:
     """How many labels the two have in common, among the positions at which they differ."""
     xp, length = namespace(first), len(first)
     both, counted = xp.concatenate([first, second]), xp.tile(differ(first, second), 2)
@@ -105,6 +105,6 @@ def out_of_order(first: Array, second: Array) -> Array:
     kind, different = xp.minimum(first[0, 2], second[0, 2]), differ(first, second).sum()
     if xp is np and (kind == Kind.NONE or not different):
         return np.array(False)
-    moved = _count_moved(first, second)
-    by_default = (kind == int(Kind.DEFAULT)) & (moved == different)
-    return (moved > 0) & ((kind == int(Kind.GIVEN)) | by_default)
+    displaced = _count_displaced(first, second)
+    by_default = (kind == int(Kind.DEFAULT)) & (displaced == different)
+    return (displaced > 0) & ((kind == int(Kind.GIVEN)) | by_default)

@@ -67,7 +67,15 @@ def _indexes(value: object) -> Iterator[tuple[PandasIndex | None, PandasIndex]]:
 
 
 def _roles(name: str, value: object, has_rows: bool, num_columns: int, n: int) -> tuple[str, str]:
-    """What the rows and the columns of a Series or a frame in the argument `name` run over."""
+    """What the rows and the columns of a Series or a frame in the argument `name` run over.
+
+    | The argument is | The pandas object is              | Its rows         | Its last axis     |
+    | --------------- | --------------------------------- | ---------------- | ----------------- |
+    | A vector        | A frame of one column             | The vector's     |                   |
+    | A vector        | A Series, or a wider frame        | A batch          | The vector's      |
+    | A matrix        | A frame, or a Series in a list    | The matrix's own | The matrix's own  |
+    | A matrix        | A Series in place of the whole    |                  | See below         |
+    """
     if name not in MATRICES:
         role = VECTORS.get(name, VARIABLES)
         is_one_column = has_rows and num_columns == 1  # otherwise each row is a vector
@@ -140,7 +148,7 @@ def labels_to_keep(axes: list[Axis], n: int) -> Array:
     return encoded(max((axis.labels for axis in axes), key=kind_of)) if axes else no_labels(n)
 
 
-def in_order(name: str, value: Numbers, kept: Array) -> Numbers:
+def check_kept_labels(name: str, value: Numbers, kept: Array) -> Numbers:
     """`value`, a point or points, if its labels agree with those that a distribution has `kept`.
 
     If they do not, it raises. Where the distribution is traced it cannot, and the points are NaN.

@@ -44,7 +44,9 @@ def refuse_masked(name: str, value: Value) -> Value:
 
 
 def fill_masked(value: Value, fill: float) -> Value:
-    """`value` with `fill` wherever it is masked. Unlike `np.ma.filled`, it makes floats of integers."""
-    return cast(
-        Value, _replace_masked(value, lambda array, _: np.where(array.mask, fill, array.data))
-    )
+    """`value` with `fill` wherever it is masked. Integers become floats, to hold an infinity."""
+
+    def filled(array: np.ma.MaskedArray, _: tuple[int, ...]) -> np.ndarray:
+        return np.where(array.mask, fill, array.data)
+
+    return cast(Value, _replace_masked(value, filled))

@@ -24,16 +24,13 @@ def _shortfall(plan: Plan, dist: Prepared, numbers: int) -> str | None:
     if needed <= SURELY_FITS:
         return None
     device = plan.mesh.local_devices[0] if plan.mesh else jax.local_devices()[0]
-    limit = (device.memory_stats() or {}).get("bytes_limit", 0) * (
-        plan.mesh.size if plan.mesh else 1
-    )
+    num_devices = plan.mesh.size if plan.mesh else 1
+    limit = num_devices * (device.memory_stats() or {}).get("bytes_limit", 0)
     if not limit or not (plan.is_eager or plan.mesh):
         limit = max(limit, _host_memory())
-    return (
-        f"{needed / 2**30:,.1f} GiB, and the memory is {limit / 2**30:,.1f} GiB"
-        if needed > limit
-        else None
-    )
+    if needed <= limit:
+        return None
+    return f"{needed / 2**30:,.1f} GiB, and the memory is {limit / 2**30:,.1f} GiB"
 
 
 def check_chains(plan: Plan, dist: Prepared, keeps_draws: bool) -> None:
@@ -41,10 +38,15 @@ def check_chains(plan: Plan, dist: Prepared, keeps_draws: bool) -> None:
     n, m = dist.problem.num_variables, len(dist.standard.frame.G)
     numbers = plan.num_chains * (keeps_draws * plan.num_draws * n + 8 * (n + m))
     if shortfall := _shortfall(plan, dist, numbers):
+        remedy = "Ask for fewer chains."
+        if keeps_draws:
+            remedy = (
+                "Ask for fewer, with a larger `thin`, or use `moments` or `expectation`, which "
+                "keep no draws."
+            )
         raise ValueError(
             f"`num_chains`={plan.num_chains:,} with `num_draws`={plan.num_draws:,} of {n:,} "
-            f"variables needs {shortfall}. Ask for fewer, with a larger `thin`, or use `moments` or "
-            "`expectation`, which keep no draws."
+            f"variables needs {shortfall}. {remedy}"
         )
 
 
@@ -54,6 +56,6 @@ def check_covariances(plan: Plan, dist: Prepared, num_batches: int) -> None:
     if shortfall := _shortfall(plan, dist, 4 * num_batches * n**2):
         raise ValueError(
             f"For {n:,} variables, the covariance of `moments` and its standard error need "
-            f"{shortfall}. For means and variances, use `expectation` of `x` and `x**2`; or take the "
-            "covariance of draws."
+            f"{shortfall}. For means and variances, use `expectation` of `x` and `x**2`; or "
+            "take the covariance of draws."
         )

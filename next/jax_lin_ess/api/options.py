@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jax_lin_ess.api.arrays import Numbers, as_array, as_count, as_key, as_point
-from jax_lin_ess.api.distribution import ConstrainedNormal, in_order_of, unwrap
+from jax_lin_ess.api.arrays import Numbers, as_array, as_count, as_point, key_words
+from jax_lin_ess.api.distribution import ConstrainedNormal, unwrap, with_checked_labels
 from jax_lin_ess.api.points import checked_points
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.tilting import Tilt, find_tilt
 from jax_lin_ess.mcmc.choice import KERNELS, Method
 from jax_lin_ess.mcmc.plan import Plan
-from jax_lin_ess.mcmc.random import FIRST_WARM_UP_STEP
+from jax_lin_ess.mcmc.random import MOST_STEPS
 from jax_lin_ess.mcmc.rejection import LEAST_ACCEPTANCE
 from jax_lin_ess.mcmc.run import Inputs
 from jax_lin_ess.prepare.prepared import Prepared
@@ -27,9 +27,6 @@ from jax_lin_ess.prepare.tracing import (
     to_jax,
     without_tangents,
 )
-
-MOST_STEPS = FIRST_WARM_UP_STEP - 2**14
-"""Of one chain. They are counted in 32 bits, with room for a last block."""
 
 
 class Options(TypedDict, total=False):
@@ -50,9 +47,10 @@ def _read_mesh(mesh: object, num_chains: int) -> Mesh | None:
     if not isinstance(mesh, Mesh):
         raise ValueError(f"`mesh` must be a `jax.sharding.Mesh`; got {type(mesh).__name__}.")
     if num_chains % mesh.size:
+        multiple = num_chains + -num_chains % mesh.size
         raise ValueError(
-            f"`num_chains`={num_chains} does not divide over the {mesh.size} devices of `mesh`. Use "
-            f"a multiple of {mesh.size}, such as {num_chains + -num_chains % mesh.size}."
+            f"`num_chains`={num_chains} does not divide over the {mesh.size} devices of `mesh`. "
+            f"Use a multiple of {mesh.size}, such as {multiple}."
         )
     return Mesh(mesh.devices, mesh.axis_names)  # with automatic axes, whatever the caller's are
 
@@ -68,9 +66,8 @@ def _read_thin(thin: object) -> int | None:
 def _read_init(init: Numbers, num_chains: int, n: int) -> Array:
     """One point of shape `(n,)`, or one for each chain."""
     array = as_array("init", init)
-    if array.shape == (num_chains, n) or (
-        n == 1 and array.shape == (num_chains,) and num_chains > 1
-    ):
+    is_a_number_each = n == 1 and num_chains > 1 and array.shape == (num_chains,)
+    if array.shape == (num_chains, n) or is_a_number_each:
         return array.reshape(num_chains, n)
     if array.size != n:
         raise ValueError(
@@ -80,14 +77,15 @@ def _read_init(init: Numbers, num_chains: int, n: int) -> Array:
     return as_point("init", array, n)
 
 
-def _tilt(dist: Prepared, fit: Fit) -> Tilt:
+def _checked_tilt(dist: Prepared, fit: Fit) -> Tilt:
+    """The proposal for rejection sampling, by minimax tilting. A hopeless one is refused."""
     eps = np.array(np.finfo(dist.dtype).eps)
     tilt = run_formula(find_tilt, dist.dtype, without_tangents(fit), eps)
     if is_known(tilt, dist.status) and dist.ok and not tilt.acceptance >= LEAST_ACCEPTANCE:
         raise ValueError(
-            f'`method`="independent" would accept about {tilt.acceptance:.1g} of its proposals, and '
-            f'needs {LEAST_ACCEPTANCE:g}: too many constraints are active. Use method="auto" with '
-            'thin="auto", whose draws are nearly independent.'
+            f'`method`="independent" would accept about {tilt.acceptance:.1g} of its proposals, '
+            f"and needs {LEAST_ACCEPTANCE:g}: too many constraints are active. Use "
+            'method="auto" with thin="auto", whose draws are nearly independent.'
         )
     return to_jax(tilt, dist.dtype)
 
@@ -106,11 +104,9 @@ def read_request(
     progress: bool = False,
     mesh: Mesh | None = None,
 ) -> tuple[Plan, Inputs]:
-    prepared, key = unwrap(dist), as_key(key)
-    num_draws, num_chains = (
-        as_count("num_draws", num_draws, 1),
-        as_count("num_chains", num_chains, 1),
-    )
+    prepared, key = unwrap(dist), key_words(key)
+    num_draws = as_count("num_draws", num_draws, 1)
+    num_chains = as_count("num_chains", num_chains, 1)
     warmup, every = None if warmup is None else as_count("warmup", warmup, 0), _read_thin(thin)
     mesh = _read_mesh(mesh, num_chains)
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
@@ -121,19 +117,22 @@ def read_request(
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."
         )
 
-    points, is_inside = None, np.ones(1, bool)
+    points = None
+    is_inside: Array = np.ones(1, bool)
     if init is not None:
-        points = _read_init(
-            in_order_of(dist, "init", init), num_chains, prepared.problem.num_variables
-        )
+        init = with_checked_labels(dist, "init", init)
+        points = _read_init(init, num_chains, prepared.problem.num_variables)
         warmup = 0 if warmup is None and points.ndim == 2 else warmup
         points, is_inside = checked_points(prepared, "init", points)
         points = to_jax(on_host(points).reshape(-1, points.shape[-1]), prepared.dtype)
 
-    # Chains that have their start and their warm-up need no fresh fit, unless it is their proposal.
+    # A traced `with_mean` leaves the old fit. Chains that have their start and their warm-up can do
+    # with that, unless it is their proposal.
     if init is None or warmup is None or method in ("guided", "independent"):
         prepared = fitted(prepared)
-    tilt = _tilt(prepared, prepared.fit) if method == "independent" and prepared.fit else None
+    tilt = None
+    if method == "independent" and prepared.fit:
+        tilt = _checked_tilt(prepared, prepared.fit)
     inputs = Inputs(key, prepared, tilt, points, prepared.ok & is_inside.reshape(-1))
     runs_in_python = mesh is None and is_eager() and is_known(without_tangents(inputs))
     plan = Plan(
@@ -143,7 +142,7 @@ def read_request(
         warmup=warmup,
         thin=every,
         mesh=mesh,
-        measures_size=bool(return_info),
+        measures_ess=bool(return_info),
         progress=bool(progress) and runs_in_python,
         is_eager=runs_in_python,
     )

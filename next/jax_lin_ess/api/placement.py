@@ -23,7 +23,7 @@ def _explicit_mesh(leaves: list[object]) -> AbstractMesh | None:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _retyped(leaf: jax.Array, spec: jax.P) -> jax.Array:
+def _resharded(leaf: jax.Array, spec: jax.P) -> jax.Array:
     """`leaf` as an array of the current mesh, unless it is a plain constant."""
     return leaf if is_known(leaf) and _mesh_of(leaf).empty else jax.sharding.reshard(leaf, spec)
 
@@ -35,13 +35,13 @@ def _with_automatic_axes(
     runs with automatic ones, and its results get their types afterwards."""
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
     with jax.sharding.use_abstract_mesh(automatic):
-        args, kwargs = jax.tree.map(lambda leaf: _retyped(leaf, jax.P()), arguments)
+        args, kwargs = jax.tree.map(lambda leaf: _resharded(leaf, jax.P()), arguments)
         leaves, structure = jax.tree.flatten(function(*args, **kwargs))
     specs = [jax.P()] * len(leaves)
     if splits_first:
         specs[0] = jax.P(mesh.explicit_axes)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.tree.unflatten(structure, map(_retyped, leaves, specs))
+        return jax.tree.unflatten(structure, map(_resharded, leaves, specs))
 
 
 def _home(leaf: object) -> "jax.Device | None":
@@ -55,9 +55,11 @@ def _home(leaf: object) -> "jax.Device | None":
 def public(
     function: Callable[Arguments, Result], returns_chains: bool = False
 ) -> Callable[Arguments, Result]:
-    """Run `function` under `own_arithmetic`, and leave its results where its input lies.
+    """The decorator of public functions.
 
-    With `returns_chains`, the first result is split over the argument `mesh`, if there is one.
+    Run `function` under `own_arithmetic`, and leave its results where its input lies.
+
+    With `returns_chains`, the first result is split over the chains if the call has a `mesh`.
     """
     function = own_arithmetic(function)
 
@@ -72,9 +74,8 @@ def public(
                 (args, kwargs),
             )
         if explicit := _explicit_mesh(leaves):
-            return _with_automatic_axes(
-                explicit, function, (args, kwargs), returns_chains and bool(mesh)
-            )
+            splits_first = returns_chains and mesh is not None
+            return _with_automatic_axes(explicit, function, (args, kwargs), splits_first)
         if home is None or mesh:
             return function(*args, **kwargs)
         with jax.default_device(home):

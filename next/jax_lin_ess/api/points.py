@@ -7,17 +7,18 @@ from jax_lin_ess.formulas.membership import contains, point_error
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import is_known, run_formula, to_jax, without_tangents
 
-SOLVER_ERROR = 1e-9
+LEAST_POINT_ERROR = 1e-9
 """The least relative error that a point is allowed. It may have come from an optimiser."""
 
 
 def checked_points(dist: Prepared, name: str, points: Array) -> tuple[Array, Array]:
     """Return `points`, of shape `(..., n)`, in the distribution's float type, and which are inside.
 
-    If everything is known, a point outside raises an error. The points have no derivative.
+    If everything is known, a point outside raises an error. A point that is outside by a rounding
+    is kept as it is, and a sampler pulls it in. The points have no derivative.
     """
     may_raise = is_known(dist, points)
-    error = max(point_error(max(epsilon(points), epsilon(dist.point))), SOLVER_ERROR)
+    error = max(point_error(max(epsilon(points), epsilon(dist.point))), LEAST_POINT_ERROR)
     dist, points = without_tangents((dist, to_jax(points, dist.dtype)))
     stack = (np.asarray(points) if is_known(points) else points).reshape(-1, points.shape[-1])
     given = dist.problem, dist.root, dist.geometry, dist.rounding, stack, np.array(error)

@@ -11,9 +11,11 @@ from jax_lin_ess.prepare.sizes import check_size
 
 def _read_mean(mean: Numbers) -> Array:
     array = as_array("mean", mean)
-    if array.size == 0 or max(array.shape, default=1) != array.size or array.ndim > 2:
+    is_vector = array.ndim <= 2 and max(array.shape, default=1) == array.size
+    if array.size == 0 or not is_vector:
         raise ValueError(
-            f"`mean` has shape {array.shape}. Pass a vector; use `jax.vmap` for a batch of problems."
+            f"`mean` has shape {array.shape}. Pass a vector; use `jax.vmap` for a batch of "
+            "problems."
         )
     return array.reshape(array.size)
 
@@ -82,12 +84,15 @@ def read_problem(mean: Numbers, arguments: Named) -> Problem:
 
 
 def rounding_of(problem: Problem) -> Rounding:
-    """Two roundings of the coarsest float type among the arrays, or `FLOAT64_ROUNDING` if more."""
+    """Two roundings of the coarsest float type among the arrays, or `FLOAT64_ROUNDING` if more.
+
+    Constraints in half precision count as float32, or rows that are far from parallel would be
+    taken for it. The mean has no say in any rank.
+    """
 
     def error(*arrays: Array) -> float:
         return max(FLOAT64_ROUNDING, *(2 * epsilon(array) * bool(array.size) for array in arrays))
 
     constraints = problem.C, problem.d, problem.A, problem.b, problem.lower, problem.upper
-    return Rounding(
-        spread=error(problem.spread), constraints=min(error(*constraints), FLOAT32_ROUNDING)
-    )
+    of_constraints = min(error(*constraints), FLOAT32_ROUNDING)
+    return Rounding(spread=error(problem.spread), constraints=of_constraints)

@@ -90,7 +90,8 @@ def sample(
     """Draw from a constrained normal.
 
     The draws are differentiable in the arguments of `constrained_normal`, for any continuous
-    loss. Outside `jit`, chains that have not mixed give a `MixingWarning`.
+    loss. That derivative is right on average, and is not the slope of the draws for a fixed key.
+    Outside `jit`, chains that have not mixed give a `MixingWarning`.
 
     Args:
         key: A JAX random key. The same key and `dist` give the same draws.
@@ -106,7 +107,7 @@ def sample(
         return_info: Return `(draws, info)`. `info.r_hat` is the worst split R-hat, `info.ess` the
             least effective sample size, and `info.moved` the share of steps that moved.
             `info.method` names the sampler, and must be read outside `jit`.
-        progress: Show a progress bar. It has no effect under `jit` or `vmap`.
+        progress: Show a progress bar. It has no effect under `jit` or `vmap`, or with a `mesh`.
         mesh: A `jax.sharding.Mesh` to spread the chains over. Its size must divide `num_chains`.
 
     Returns:

@@ -5,7 +5,7 @@ Every step is reversible: with `p` for the density and `K` for the transition,
     p(x) K(x, x') = p(x') K(x', x).
 
 Accepting `x'` with probability `min(1, L(x') / L(x))` then leaves `p L` invariant, for any
-likelihood `L`.
+likelihood `L`. No step depends on `start`, so that may be the position of the chain.
 """
 
 from __future__ import annotations  # so that `help` shows short types
@@ -16,8 +16,8 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jax_lin_ess.api.arrays import Numbers, as_key, as_point
-from jax_lin_ess.api.distribution import ConstrainedNormal, in_order_of, unwrap
+from jax_lin_ess.api.arrays import Numbers, as_point, key_words
+from jax_lin_ess.api.distribution import ConstrainedNormal, unwrap, with_checked_labels
 from jax_lin_ess.api.placement import public
 from jax_lin_ess.api.points import checked_points
 from jax_lin_ess.expectations.rules import not_differentiable
@@ -39,7 +39,11 @@ NO_DERIVATIVE = (
 
 
 class ChainState(NamedTuple):
-    """Only the position, so a state stays valid when the mean or the sampler changes."""
+    """Only the position, so a state stays valid when the mean or the sampler changes.
+
+    `init` checks that it is in the region, and `step` does not. Call `init` again if the
+    constraints change.
+    """
 
     position: jax.Array
 
@@ -60,12 +64,13 @@ class SamplingAlgorithm(NamedTuple):
 
 
 def _algorithm(kernel: Kernel, dist: ConstrainedNormal) -> SamplingAlgorithm:
-    # Only the guided sampler needs a fresh fit. The others are exact in any frame.
+    # A fit for another mean would make the guided sampler stick. The others hardly mind it.
     prepared = fitted(unwrap(dist)) if kernel is GUIDED else unwrap(dist)
 
     @public
     def init(position: Numbers, rng_key: jax.Array | None = None) -> ChainState:
-        given = as_point("position", in_order_of(dist, "position", position), len(prepared.point))
+        position = with_checked_labels(dist, "position", position)
+        given = as_point("position", position, len(prepared.point))
         point, is_inside = on_host(checked_points(prepared, "position", given))
         point = to_jax(namespace(point, is_inside).where(is_inside, point, np.nan), prepared.dtype)
         return ChainState(not_differentiable(point, given, NO_DERIVATIVE))
@@ -73,7 +78,7 @@ def _algorithm(kernel: Kernel, dist: ConstrainedNormal) -> SamplingAlgorithm:
     @public
     def step(rng_key: jax.Array, state: ChainState) -> tuple[ChainState, StepInfo]:
         fixed, position = without_tangents((prepared, state.position))
-        position, moved = single_step(kernel, fixed, as_key(rng_key), position)
+        position, moved = single_step(kernel, fixed, key_words(rng_key), position)
         position = not_differentiable(position, (prepared.problem, state.position), NO_DERIVATIVE)
         return ChainState(position), StepInfo(moved)
 

@@ -12,7 +12,8 @@ MOST_LISTED = 6
 
 
 def _hidden_equalities(dist: Prepared) -> str:
-    numbers = len(dist.problem.d) + np.flatnonzero(dist.structure.is_hidden)
+    first_inequality = len(dist.problem.d)
+    numbers = first_inequality + np.flatnonzero(dist.structure.is_hidden)
     names = [describe(dist.problem.label(number)) for number in numbers.tolist()]
     more = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
     return ", ".join(names[:MOST_LISTED]) + more or "none"
@@ -28,9 +29,8 @@ def _auto_method(dist: Prepared) -> str:
 def summarise(dist: Prepared) -> str:
     if dist.status.ndim:
         counts = np.bincount(np.ravel(dist.status), minlength=len(Status))
-        statuses = ", ".join(
-            f"{counts[status]} {status.name}" for status in Status if counts[status]
-        )
+        present = [status for status in Status if counts[status]]
+        statuses = ", ".join(f"{counts[status]} {status.name}" for status in present)
         return f"ConstrainedNormal(batch of shape {dist.status.shape}: {statuses})"
     problem = dist.problem
     num_inequalities = np.isfinite(np.concatenate([problem.b, problem.lower, problem.upper])).sum()
@@ -43,6 +43,5 @@ def summarise(dist: Prepared) -> str:
         lines["dimension"] = str(dist.standard.dimension)
         lines["hidden equalities"] = _hidden_equalities(dist)
         lines["auto method"] = _auto_method(dist)
-    return "ConstrainedNormal" + "".join(
-        f"\n  {name + ':':19}{text}" for name, text in lines.items()
-    )
+    rows = [f"  {name + ':':19}{text}" for name, text in lines.items()]
+    return "\n".join(["ConstrainedNormal", *rows])

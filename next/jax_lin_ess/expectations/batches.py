@@ -1,7 +1,7 @@
 """Sums over batches of draws, whose spread gives the standard error of a mean.
 
 With 32 chains or more, a batch is a group of whole chains. With fewer, each chain is cut into
-stretches, which must be long beside the autocorrelation time.
+stretches. If those are not long beside the autocorrelation time, the error is understated.
 """
 
 from collections.abc import Callable
@@ -33,9 +33,13 @@ class Batching(NamedTuple):
         return Batching(plan.num_chains, plan.num_draws)
 
     @property
-    def count(self) -> float:
-        """Of all draws."""
+    def total_draws(self) -> float:
         return float(self.num_chains * self.num_draws)
+
+    @property
+    def bessel(self) -> float:
+        """Bessel's correction of a sample covariance, `N / (N - 1)`."""
+        return self.total_draws / max(self.total_draws - 1, 1)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,24 +65,17 @@ class Batching(NamedTuple):
         def by_group(array: jax.Array, mode: str) -> jax.Array:
             """From `(chains * size, ...)` to `(groups, draws of a group, ...)`."""
             array = array.reshape(self.num_chains, size, *array.shape[1:])
-            array = jnp.pad(
-                array, [(0, -self.num_chains % num_groups)] + [(0, 0)] * (array.ndim - 1), mode
-            )
-            return jax.lax.collapse(
-                array.reshape(-1, num_groups, *array.shape[1:]).swapaxes(0, 1), 1, 3
-            )
+            spare = [(0, -self.num_chains % num_groups)] + [(0, 0)] * (array.ndim - 1)
+            array = jnp.pad(array, spare, mode).reshape(-1, num_groups, *array.shape[1:])
+            return jax.lax.collapse(array.swapaxes(0, 1), 1, 3)
 
-        grouped, place = (
-            [by_group(value, "edge") for value in values],
-            jnp.arange(size, dtype=np.int32),
-        )
+        grouped = [by_group(value, "edge") for value in values]
+        place = jnp.arange(size, dtype=np.int32)
 
         def add_stretch(stretch: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
             belongs = (place < block.num_draws) & ((block.first_draw + place) // length == stretch)
-            weights = by_group(jnp.tile(belongs, self.num_chains), "constant").astype(
-                block.offsets.dtype
-            )
-            parts = jax.vmap(total)(grouped, weights)
+            weights = jnp.tile(belongs, self.num_chains).astype(block.offsets.dtype)
+            parts = jax.vmap(total)(grouped, by_group(weights, "constant"))
             return [old.at[stretch].add(part) for old, part in zip(sums, parts, strict=True)]
 
         first, last = block.first_draw // length, (block.first_draw + block.num_draws - 1) // length
@@ -93,7 +90,7 @@ class Batching(NamedTuple):
         """
         sums = jax.lax.collapse(sums, 0, 2)
         sizes = self.sizes().reshape(-1, *[1] * (sums.ndim - 1)).astype(sums.real.dtype)
-        deviations = abs(sums / sizes - sums.sum(0) / self.count)
+        deviations = abs(sums / sizes - sums.sum(0) / self.total_draws)
         largest = deviations.max(0)  # dividing by it keeps the squares within float32's range
         squares = sizes * (deviations / jnp.where(largest > 0, largest, 1)) ** 2
-        return largest * jnp.sqrt(squares.sum(0) / (len(sums) - 1) / self.count)
+        return largest * jnp.sqrt(squares.sum(0) / (len(sums) - 1) / self.total_draws)

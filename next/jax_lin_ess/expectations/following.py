@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jax_lin_ess.expectations.rules import not_differentiable, zero_tangent
 from jax_lin_ess.expectations.variation import Change, effect, split
+from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import compiled
 
@@ -19,40 +20,38 @@ class Followed(NamedTuple):
     offsets: jax.Array  # (count, n), whose tangent is the velocity
     score: jax.Array  # (count,), zeros whose tangent is the score
     slide: jax.Array  # (count,), zeros whose tangent is the slide
-    carry: jax.Array  # (count, n), zeros whose tangent is the velocity of the support
+    carry: jax.Array  # (count, n), zeros whose tangent is the velocity of the plane
+
+
+def _unchanged(dist: Prepared, offsets: jax.Array) -> Followed:
+    zeros = jnp.zeros_like(offsets, shape=len(offsets))
+    values = Followed(offsets, score=zeros, slide=zeros, carry=jnp.zeros_like(offsets))
+    return not_differentiable(values, dist.problem)
 
 
 @jax.custom_jvp
 def follow(dist: Prepared, offsets: jax.Array) -> Followed:
-    zeros = jnp.zeros_like(offsets, shape=len(offsets))
-    return not_differentiable(
-        Followed(offsets, zeros, zeros, jnp.zeros_like(offsets)), dist.problem
-    )
+    """`offsets` must have no tangents of their own."""
+    return _unchanged(dist, offsets)
 
 
-def _tangents(dist: Prepared, change: Change, offsets: jax.Array) -> tuple[jax.Array | None, ...]:
+@compiled()
+def _tangents(dist: Prepared, change: Change, offsets: jax.Array) -> dict[str, Array | None]:
     sampled, free = split(dist, offsets)
     found = effect(dist, change, sampled, free)
-    return found.velocity(sampled), *found  # type: ignore[return-value]
-
-
-_compiled_tangents = compiled(_tangents)
+    return {"offsets": found.velocity(sampled), **found._asdict()}
 
 
 def _follow_jvp(
     primals: tuple[Prepared, jax.Array], tangents: tuple[Prepared, jax.Array]
 ) -> tuple[Followed, Followed]:
-    dist, offsets = primals
-    zeros = jnp.zeros_like(offsets, shape=len(offsets))
-    values = not_differentiable(
-        Followed(offsets, zeros, zeros, jnp.zeros_like(offsets)), dist.problem
-    )
-    found = _compiled_tangents(dist, Change.of(dist, tangents[0].problem), values.offsets)
-    parts = (
-        zero_tangent(value) if part is None else part
-        for value, part in zip(values, found, strict=True)
-    )
-    return values, Followed(*parts)
+    dist, values = primals[0], _unchanged(*primals)
+    found = _tangents(dist, Change.of(dist, tangents[0].problem), values.offsets)
+    parts = {
+        name: zero_tangent(value) if found[name] is None else found[name]
+        for name, value in values._asdict().items()
+    }
+    return values, Followed(**parts)  # type: ignore[arg-type]
 
 
 follow.defjvp(_follow_jvp, symbolic_zeros=True)

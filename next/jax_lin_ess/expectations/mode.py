@@ -16,12 +16,27 @@ SNAP = 8
 """An entry within this many roundings of a bound, or of zero, is put exactly there."""
 
 
+def _active_faces(dist: Prepared, found: Projection) -> tuple[Array, Array]:
+    """The numbers of all faces, in the order of `Frame.faces`. And for each place of the active set,
+    what turns the user's slack into the standard frame's, or zero if the place is empty."""
+    xp, frame, structure = namespace(dist), dist.standard.frame, dist.structure
+    count = frame.num_two_sided
+    sides = xp.concatenate([structure.lower_sides, structure.upper_sides[:count]])
+    units = xp.concatenate([frame.unit, (frame.unit / structure.ratio)[:count]])
+    return sides, xp.where(found.active == NONE, 0, reciprocal(units)[found.active])
+
+
 def _search(dist: Prepared, eps: Array) -> tuple[Array, Projection]:
+    """The mode in the user's variables, and the projection in those of the standard frame."""
     xp, frame = namespace(dist), dist.standard.frame
     found, is_optimal = nearest_point(*frame.faces(), -frame.gradient)
     x = frame.point + frame.basis @ found.point
-    rounding = SNAP * eps * (abs(frame.point) + abs(frame.basis) @ abs(found.point))
-    x = xp.where(abs(x) < rounding, 0, x)
+    if dist.fit is not None:  # one step of refinement, on the user's own slacks
+        sides, per_unit = _active_faces(dist, found)
+        slack = xp.where(per_unit > 0, dist.problem.slacks(sides, x)[found.active], 0)
+        x = x - frame.basis @ (slack * per_unit @ found.pseudo_inverse)
+    rounding = SNAP * eps * (xp.abs(frame.point) + xp.abs(frame.basis) @ xp.abs(found.point))
+    x = xp.where(xp.abs(x) < rounding, 0, x)
     x = xp.where(x - dist.problem.lower < rounding, dist.problem.lower, x)
     x = xp.where(dist.problem.upper - x < rounding, dist.problem.upper, x)
     return xp.where(is_optimal & dist.ok, x, np.nan), found
@@ -32,42 +47,40 @@ def _solve(dist: Prepared) -> tuple[jax.Array, Projection]:
     return not_differentiable(to_jax(found, dist.dtype), dist.problem)  # type: ignore[return-value]
 
 
+@compiled()
 def _tangent(dist: Prepared, change: Change, x: jax.Array, found: Projection) -> jax.Array:
     """The active constraints stay active, and along them the Lagrangian stays stationary.
 
     The Lagrangian is the log density plus multiplier times slack. The gradient of its change is a
     force, to which the mode gives way by the covariance of the directions that are left to it.
+    `found.null_projector` projects onto those, and `found.pseudo_inverse` undoes changes of the
+    active slacks.
     """
-    frame, structure = dist.standard.frame, dist.structure
-    offset, count = frame.basis @ found.point, frame.num_two_sided
-    sides = jnp.concatenate([structure.lower_sides, structure.upper_sides[:count]])
-    units = jnp.concatenate([frame.unit, (frame.unit / structure.ratio)[:count]])
+    frame = dist.standard.frame
+    offset = frame.basis @ found.point
 
     def active_changes(offset: Array) -> Array:
         """Of the active slacks, in the units of the standard frame."""
         if not change.moves_boundary:
             return jnp.zeros_like(found.multipliers)
+        sides, per_unit = _active_faces(dist, found)
         offsets = jnp.broadcast_to(offset, (len(found.active), len(offset)))
-        at_origin, further = slack_changes(dist, change, sides, found.active, offsets)
-        return (at_origin + further) * jnp.where(
-            found.active == NONE, 0, reciprocal(units)[found.active]
-        )
+        at_origin, linear = slack_changes(dist, change, sides, found.active, offsets)
+        return (at_origin + linear) * per_unit
 
     def lagrangian_change(offset: Array) -> Array:
-        return normal_score(dist, change, offset[None])[0] + found.multipliers @ active_changes(
-            offset
-        )
+        of_density = normal_score(dist, change, offset[None])[0]
+        return of_density + found.multipliers @ active_changes(offset)
 
     force = jax.grad(lagrangian_change)(offset)
-    step = found.tangent @ (force @ frame.basis) - active_changes(offset) @ found.duals
+    step = (
+        found.null_projector @ (force @ frame.basis) - active_changes(offset) @ found.pseudo_inverse
+    )
     tangent = frame.basis @ step + times_free_covariance(dist, force[None])[0]
-    if change.moves_support:
+    if change.moves_plane:
         velocity = carried(dist, change, offset[None])
-        tangent = tangent + (velocity.at_origin + velocity.further)[0]
+        tangent = tangent + (velocity.at_origin + velocity.linear)[0]
     return tangent * jnp.where(jnp.isnan(x), np.nan, 1).astype(x.dtype)
-
-
-_compiled_tangent = compiled(_tangent)
 
 
 @jax.custom_jvp
@@ -81,7 +94,7 @@ def _find_mode_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     (dist,) = primals
     x, found = _solve(dist)
-    return x, _compiled_tangent(dist, Change.of(dist, tangents[0].problem), x, found)
+    return x, _tangent(dist, Change.of(dist, tangents[0].problem), x, found)
 
 
 find_mode.defjvp(_find_mode_jvp, symbolic_zeros=True)

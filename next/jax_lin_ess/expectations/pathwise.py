@@ -1,4 +1,7 @@
-"""A tangent for each draw, so that any continuous loss of the draws gets the right gradient.
+"""A tangent for each draw, so that the mean of a continuous `f` of the draws gets the right
+gradient.
+
+A loss that couples the draws gets it too, as far as they are independent.
 
 `variation.py` gives `d E[f] = E[grad f . velocity] + Cov(f, score)`. A loss sees only the draws, so
 the covariance has to become a velocity too.
@@ -6,8 +9,9 @@ the covariance has to become a velocity too.
 Where the distribution is normal with covariance `S`, and the score is `h' x + x' H x / 2`, that
 velocity is `S (h + H x / 2)`, by Stein's lemma. This is the usual reparameterisation.
 
-Under inequalities, let `K` be exact HMC for a time `tau`, and `u = score + K score + K^2 score + ...`,
-so that `score = u - K u` up to a constant. Integrating along the trajectory gives
+Under inequalities, let `K` be exact HMC for a time `tau`, and
+`u = score + K score + K^2 score + ...`, so that `score = u - K u` up to a constant. Integrating
+along the trajectory gives
 
     Cov(f, score) = tau E[grad f . v u(z_t)],
 
@@ -40,8 +44,8 @@ FEWEST_TO_CORRECT = 512
 
 NARROW = 1e-3
 WIDENED = 0.5
-"""Axes that are narrower than the first share of the widest are widened, until together they have
-the second share. More would make the weights uneven."""
+"""An axis is narrow if its standard deviation is less than `NARROW` times the greatest. The narrow
+axes together get `WIDENED` times the greatest. More would make the weights uneven."""
 
 DRAWS_TOGETHER = 128
 """They all wait for the trajectory that bounces most."""
@@ -50,31 +54,36 @@ DRAWS_TOGETHER = 128
 class _Space(NamedTuple):
     """Where the trajectories run."""
 
-    frame: Frame  # its directions are those of the true prior
+    frame: Frame
     added_precision: jax.Array  # (r,), which with the prior's own makes the identity
-    width: jax.Array
+    greatest_sd: jax.Array
 
 
 def _space(dist: Prepared) -> _Space:
     """The principal axes of the approximation, in standard deviations of the prior.
 
     A flat prior leaves some axes far narrower than the others, and a trajectory that crossed the
-    wide ones would never stop bouncing. So the narrow ones get a stiffer normal, which widens them
-    in its units. Importance weights undo that.
+    wide ones would never stop bouncing. So along those the coordinates `a` are stretched, and HMC
+    still takes them for standard normal. Its target is then
+    `q = p exp(-sum of added_precision a^2 / 2)`, for the true density `p`. A point of a trajectory
+    is weighted by `p / q` there, over `p / q` at its start.
     """
     assert dist.fit
-    whitened, width = dist.fit.whitened, jnp.asarray(dist.fit.width)
-    directions = whitened.directions * jnp.where(dist.standard.is_padding, 1, 1 / width)[:, None]
-    values, axes = eigh(directions.T @ directions)
-    is_narrow = values < NARROW**2
-    stiffer = jnp.where(is_narrow, WIDENED**2 / jnp.maximum(is_narrow.sum(), 1), values).astype(
-        values.dtype
+    whitened, greatest_sd = dist.fit.whitened, jnp.asarray(dist.fit.greatest_sd)
+    # The variances along the axes, as shares of the greatest. Padding counts as wide.
+    relative = (
+        jnp.where(dist.standard.is_padding, 1, 1 / greatest_sd)[:, None] * whitened.directions
     )
-    scale = width * jnp.sqrt(stiffer)
-    frame = whitened.changed(axes / scale, axes.T * scale[:, None])
-    added = jnp.where(is_narrow, 1 - values / stiffer, 0)
+    variances, axes = eigh(relative.T @ relative)
+    is_narrow = variances < NARROW**2
+    num_narrow = is_narrow.sum().astype(variances.dtype)
+    widened = jnp.where(is_narrow, WIDENED**2 / jnp.maximum(num_narrow, 1), variances)
+
+    scale = greatest_sd * jnp.sqrt(widened)
     return _Space(
-        frame, added, width * jnp.sqrt(1 + WIDENED**2 * is_narrow.any()).astype(width.dtype)
+        frame=whitened.changed(axes / scale, axes.T * scale[:, None]),
+        added_precision=jnp.where(is_narrow, 1 - variances / widened, 0),
+        greatest_sd=greatest_sd * jnp.sqrt(1 + WIDENED**2 * jnp.minimum(num_narrow, 1)),
     )
 
 
@@ -86,10 +95,11 @@ def _trajectories(
     Returns `tau v`, and the ends of the segments, of shape `(draws, TERMS, 2, r)`.
     """
     assert dist.fit
-    billiard, tau = hmc.Billiard.of(space.frame), jnp.minimum(WIDTHS * space.width, jnp.pi / 2)
+    billiard = hmc.Billiard.of(space.frame)
+    tau = jnp.minimum(WIDTHS * space.greatest_sd, jnp.pi / 2)  # at most a quarter of the period
     bounces = tau * hmc.bounce_rate(space.frame, dist.fit)
-    # Trajectories that were cut short would give a wrong number, so they give NaN.
-    is_affordable = bounces <= hmc.MOST_BOUNCES
+    # A shorter time would give a wrong number, so a region that needs one gives NaN.
+    is_affordable = bounces <= hmc.MOST_EXPECTED_BOUNCES
 
     def from_draws(given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         a, keys = given[0], Keys(given[1], jnp.arange(TERMS, dtype=np.uint32))
@@ -105,24 +115,21 @@ def _trajectories(
             return points, points
 
         ends = jax.lax.scan(segment, jnp.concatenate([a, a]), (both, times))[1]
-        reach = jnp.where(is_affordable, tau * velocities[0], np.nan)
-        return reach, jnp.moveaxis(ends.reshape(TERMS, 2, *a.shape), 2, 0)
+        tau_v = jnp.where(is_affordable, tau * velocities[0], np.nan)
+        return tau_v, jnp.moveaxis(ends.reshape(TERMS, 2, *a.shape), 2, 0)
 
     count, size = len(a), min(len(a), DRAWS_TOGETHER)
-    padded = [
-        jnp.pad(each, [(0, -count % size), (0, 0)])
-        for each in (a, chain_keys(key, count, purpose=1))
-    ]
-    results = jax.lax.map(
-        from_draws, tuple(each.reshape(-1, size, each.shape[1]) for each in padded)
-    )
+    keys = chain_keys(key, count, purpose=1)
+    padded = (jnp.pad(each, [(0, -count % size), (0, 0)]) for each in (a, keys))
+    in_parts = tuple(each.reshape(-1, size, each.shape[1]) for each in padded)
+    results = jax.lax.map(from_draws, in_parts)
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], results)
 
 
-def _with_exact_average(moves: jax.Array, a: jax.Array, score: Array) -> jax.Array:
+def _with_corrected_average(moves: jax.Array, a: jax.Array, score: Array) -> jax.Array:
     """Replace the average of the `moves` by `Cov(a, score)`, which it equals but with less noise.
 
-    Each half of the draws is corrected from the other half, so that this adds no bias.
+    Each half of the draws is corrected from the other half, so that no draw is used twice.
     """
     half = len(a) // 2
 
@@ -139,7 +146,7 @@ def _constrained_velocity(
 ) -> jax.Array:
     space = _space(dist)
     basis, a = space.frame.basis, jnp.asarray(dist.standard.coordinates(space.frame, sampled))
-    reach, ends = _trajectories(dist, space, key, a)
+    tau_v, ends = _trajectories(dist, space, key, a)
     weights = jnp.exp((ends**2 - a[:, None, None] ** 2) @ space.added_precision / 2)
     scores = effect(dist, change, jax.lax.collapse(ends, 0, 3) @ basis.T, None).score
     scores = scores.reshape(weights.shape)
@@ -147,9 +154,9 @@ def _constrained_velocity(
     # The weights differ between the two flights, so a constant in the score would add noise.
     mean_score = (scores[:, -1] * weights[:, -1]).sum() / weights[:, -1].sum()
     u = ((scores - mean_score) * weights).sum(1)
-    moves = reach * ((u[:, 0] - u[:, 1]) / 2)[:, None]
+    moves = tau_v * ((u[:, 0] - u[:, 1]) / 2)[:, None]
     if len(a) >= FEWEST_TO_CORRECT:
-        moves = _with_exact_average(moves, a, effect(dist, change, sampled, None).score)
+        moves = _with_corrected_average(moves, a, effect(dist, change, sampled, None).score)
     return moves @ basis.T
 
 
@@ -158,6 +165,7 @@ def times_free_covariance(dist: Prepared, forces: Array) -> Array:
     return dist.standard.free_part(dist.root.colour(dist.root.rows_in_y(forces)))
 
 
+@compiled()
 def _tangents(dist: Prepared, change: Change, key: jax.Array, draws: jax.Array) -> jax.Array:
     offsets = jax.lax.collapse(draws, 0, 2) - dist.point
     sampled, free = split(dist, offsets)
@@ -166,6 +174,7 @@ def _tangents(dist: Prepared, change: Change, key: jax.Array, draws: jax.Array) 
     def total_score(sampled: Array, free: Array | None) -> Array:
         return effect(dist, change, sampled, free).score.sum()
 
+    # For a quadratic score, its gradient at half a point is `h + H x / 2`.
     if dist.fit is None:
         total = jax.grad(total_score)(sampled / 2, None) @ W @ W.T
     else:
@@ -177,12 +186,10 @@ def _tangents(dist: Prepared, change: Change, key: jax.Array, draws: jax.Array) 
     return total.reshape(draws.shape) * jnp.where(jnp.isnan(draws), np.nan, 1).astype(draws.dtype)
 
 
-_compiled_tangents = compiled(_tangents)
-
-
 @jax.custom_jvp
 def with_tangents(dist: Prepared, key: jax.Array, draws: jax.Array) -> jax.Array:
-    """Return `draws` of `dist`, of shape `(chains, draws, n)`, with derivatives in its arguments."""
+    """Return `draws` of `dist`, of shape `(chains, draws, n)`, with derivatives in its
+    arguments."""
     return not_differentiable(draws, dist.problem)
 
 
@@ -191,7 +198,7 @@ def _with_tangents_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     dist, key, draws = primals
     draws = not_differentiable(draws, dist.problem)
-    return draws, _compiled_tangents(dist, Change.of(dist, tangents[0].problem), key, draws)
+    return draws, _tangents(dist, Change.of(dist, tangents[0].problem), key, draws)
 
 
 with_tangents.defjvp(_with_tangents_jvp, symbolic_zeros=True)

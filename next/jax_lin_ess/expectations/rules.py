@@ -12,9 +12,9 @@ from jax_lin_ess.prepare.tracing import is_known
 Tree = TypeVar("Tree")
 
 FIRST_ORDER = (
-    "This has first derivatives only: it is the mode, or an average over draws. For curvature, take "
-    "finite differences of the gradient with a fixed key, or use an optimiser that needs only "
-    "gradients."
+    "This has first derivatives only: it is the mode, a draw, or an average over draws. For "
+    "curvature, take finite differences of the gradient with a fixed key, or use an optimiser that "
+    "needs only gradients."
 )
 
 
@@ -45,10 +45,11 @@ def zero_tangent(like: jax.Array) -> SymbolicZero:
 
 @jax.custom_jvp
 def tangent_only(tree: Tree) -> Tree:
-    """Zeros with the derivatives of `tree`. XLA computes nothing of `tree` unless those are taken."""
+    """Zeros with the derivatives of `tree`. XLA computes nothing of `tree` unless those are
+    taken."""
     return not_differentiable(jax.tree.map(jnp.zeros_like, tree), tree)
 
 
 @tangent_only.defjvp
 def _tangent_only_jvp(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
-    return jax.tree.map(jnp.zeros_like, primals[0]), tangents[0]
+    return not_differentiable(jax.tree.map(jnp.zeros_like, primals[0]), primals[0]), tangents[0]

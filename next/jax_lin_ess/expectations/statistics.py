@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.expectations.average import Statistic, average
+from jax_lin_ess.expectations.average import Statistic, Sums, average
 from jax_lin_ess.expectations.batches import Batching
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.mcmc.info import SampleInfo
@@ -23,97 +23,62 @@ def _weighted_sums(values: list[jax.Array], weights: jax.Array) -> list[jax.Arra
     return [jnp.tensordot(weights.astype(value.dtype), value, 1) for value in values]
 
 
-@compiled
-def _points(point: jax.Array, lower: jax.Array, upper: jax.Array, offsets: jax.Array) -> jax.Array:
-    """The draws themselves. What rounding has pushed past a bound is put back on it."""
-    x = point + offsets
-    return jax.lax.stop_gradient(jnp.clip(x, lower, upper)) + (x - jax.lax.stop_gradient(x))
+def _error(batching: Batching, batches: jax.Array, is_good: Array) -> jax.Array:
+    return jnp.where(is_good.all(), batching.standard_error(batches), np.nan)
 
 
-@compiled
-def _less_baselines(values: list[jax.Array], baselines: list[jax.Array]) -> list[jax.Array]:
-    return [value - baseline for value, baseline in zip(values, baselines, strict=True)]
-
-
-@compiled
-def _baselines(values: list[jax.Array], point: jax.Array) -> list[jax.Array]:
-    """The values at the origin, as floats. Sums of differences from them keep more digits."""
-    values = [value[0].astype(jnp.promote_types(value.dtype, point.dtype)) for value in values]
-    return [jnp.where(jnp.isfinite(value), value, 0) for value in values]
-
-
+@compiled(num_static=1)
 def _estimate(
-    batching: Batching,
-    means: list[jax.Array],
-    baselines: list[jax.Array],
-    sums: list[jax.Array],
-    is_good: Array,
+    batching: Batching, means: list[jax.Array], sums: Sums, is_good: Array
 ) -> Estimate[list[jax.Array]]:
-    values = [mean + baseline for mean, baseline in zip(means, baselines, strict=True)]
-    return Estimate(
-        values, [jnp.where(is_good.all(), batching.standard_error(each), np.nan) for each in sums]
-    )
-
-
-_compiled_estimate = compiled(_estimate, num_static=1)
+    values = [mean + baseline for mean, baseline in zip(means, sums.baselines, strict=True)]
+    return Estimate(values, [_error(batching, batches, is_good) for batches in sums.batches])
 
 
 def mean_of(
     f: Callable[[jax.Array], Value], plan: Plan, inputs: Inputs
 ) -> tuple[Estimate[Value], SampleInfo]:
-    """`f` is traced once, and is then applied to each block of draws outside the chains' program."""
-    dist = without_tangents(inputs.dist)
-    # A new function each time, or JAX would answer from its cache after `f`'s settings had changed.
-    converted, parameters = jax.closure_convert(
-        lambda x: jax.tree.map(jnp.asarray, f(x)), dist.point
-    )
+    """`f` is traced once, and is then applied to each block of draws outside the chains'
+    program."""
+    point = without_tangents(inputs.dist.point)
 
-    def at(offsets: jax.Array, parameters: list[jax.Array]) -> Value:
-        x = _points(dist.point, dist.problem.lower, dist.problem.upper, offsets)
-        return jax.vmap(lambda x: converted(x, *parameters))(x)
+    def as_float(result: Array) -> jax.Array:
+        return jnp.asarray(result, jnp.result_type(result, point.dtype))
 
-    origin = np.zeros((1, len(dist.point)), dist.dtype)
-    at_origin, structure = jax.tree.flatten(at(origin, without_tangents(parameters)))  # type: ignore[arg-type]
-    baselines = _baselines(at_origin, dist.point)
+    # The `parameters` are the traced values that `f` closes over. The function is a new one each
+    # time, or JAX would answer from its cache after a global that `f` reads had changed.
+    converted, parameters = jax.closure_convert(lambda x: jax.tree.map(as_float, f(x)), point)
 
-    def evaluate(offsets: jax.Array, parameters: list[jax.Array]) -> list[jax.Array]:
-        return _less_baselines(jax.tree.leaves(at(offsets, parameters)), baselines)
+    def function(points: jax.Array, parameters: list[jax.Array]) -> list[jax.Array]:
+        return jax.tree.leaves(jax.vmap(lambda x: converted(x, *parameters))(points))
 
-    means, sums, info = average(
-        plan, inputs, Statistic(evaluate, parameters, _weighted_sums, may_jump=True)
-    )
-    estimate = _compiled_estimate(Batching.of(plan), means, baselines, sums, inputs.is_good)
+    means, sums, info = average(plan, inputs, Statistic(function, parameters, _weighted_sums))
+    estimate = _estimate(Batching.of(plan), means, without_tangents(sums), inputs.is_good)
+    structure = jax.tree.structure(jax.eval_shape(converted, point, *parameters))
     return Estimate(*(jax.tree.unflatten(structure, part) for part in estimate)), info
 
 
 def _sums_of_powers(values: list[jax.Array], weights: jax.Array) -> list[jax.Array]:
-    (offsets,) = values
-    return [weights @ offsets, (offsets.T * weights) @ offsets]
+    (x,) = values
+    return [weights @ x, (x.T * weights) @ x]
 
 
+@compiled(num_static=1)
 def _moments(
-    batching: Batching,
-    point: jax.Array,
-    means: list[jax.Array],
-    sums: list[jax.Array],
-    is_good: Array,
+    batching: Batching, point: Array, means: list[jax.Array], sums: Sums, is_good: Array
 ) -> Moments:
     """The covariance is `mean(x x') - m m'`. Its standard error is that of the linearisation
     `mean(x x' - x m' - m x')`, by the delta method."""
-    (mean, square), (first, second) = means, sums
-    unbiased = batching.count / max(batching.count - 1, 1)
-    cov = unbiased * (square - jnp.outer(mean, mean))
+    (mean, square), (first, second), (baseline,) = means, sums.batches, sums.baselines
+    cov = batching.bessel * (square - jnp.outer(mean, mean))
     cross = first[..., None] * jax.lax.stop_gradient(mean)
-    errors = batching.standard_error(first), batching.standard_error(second - cross - cross.mT)
-    mean_error, cov_error = (jnp.where(is_good.all(), error, np.nan) for error in errors)
-    return Moments(Estimate(point + mean, mean_error), Estimate((cov + cov.T) / 2, cov_error))
-
-
-_compiled_moments = compiled(_moments, num_static=1)
+    return Moments(
+        mean=Estimate((mean + baseline) + point, _error(batching, first, is_good)),
+        cov=Estimate((cov + cov.T) / 2, _error(batching, second - cross - cross.mT, is_good)),
+    )
 
 
 def mean_and_covariance(plan: Plan, inputs: Inputs) -> tuple[Moments, SampleInfo]:
-    statistic = Statistic(lambda offsets, _: [offsets], [], _sums_of_powers, may_jump=False)
-    means, sums, info = average(plan, inputs, statistic)
-    point = without_tangents(inputs.dist.point)
-    return _compiled_moments(Batching.of(plan), point, means, sums, inputs.is_good), info
+    means, sums, info = average(plan, inputs, Statistic(None, [], _sums_of_powers))
+    point, sums = without_tangents((inputs.dist.point, sums))
+    return _moments(Batching.of(plan), point, means, sums, inputs.is_good), info

@@ -1,10 +1,12 @@
 """Notice when `f` jumps at a place that depends on a parameter, as `x > t` does on `t`.
 
 Autodiff gives such a parameter a slope of zero, which is wrong. There is no scale in which to move
-an unknown parameter, so the right slope is not estimated. It is made NaN instead.
+an unknown parameter, so the right slope is not estimated. The caller raises an error instead, or
+under `jit` makes the slope NaN.
 
-The draws give a scale for `x`. Bisection between two draws closes in on any jump that lies between
-them. If a small change of a parameter then makes that jump vanish, the parameter has moved it.
+The draws give a scale for `x`. Bisection between two draws closes in on a jump that lies between
+them. If a small change of a parameter then makes that jump vanish, the parameter has moved it. This
+is a search and no proof: it may miss a jump that few draws cross, or that hides among many others.
 """
 
 from collections.abc import Callable
@@ -13,66 +15,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.formulas.loops import repeat
+from jax_lin_ess.expectations.bisection import as_table, bisect, is_jump
 
 Function = Callable[[jax.Array, list[jax.Array]], list[jax.Array]]
-"""From a stack of offsets and the parameters to stacks of results."""
-
-NUM_PAIRS = 32
-"""Of neighbouring draws. Those whose values differ most are searched."""
+"""From a stack of points and the parameters to stacks of results."""
 
 NUDGE = 1e-3
 """The change of a parameter, relative to its size or to one, whichever is greater."""
 
-VANISHED = 1e-2
-"""A difference has vanished when it falls to this share of itself."""
+
+def _nudged(parameters: list[jax.Array], which: int, sign: int) -> list[jax.Array]:
+    """Uneven sizes keep the changes of the entries from cancelling."""
+    old = jnp.asarray(parameters[which])
+    uneven = (1.5 + np.sin(np.arange(old.size))).reshape(old.shape).astype(old.dtype)
+    new = old + sign * NUDGE * uneven * jnp.maximum(abs(old), 1)
+    return [*parameters[:which], new, *parameters[which + 1 :]]
 
 
-def moves_a_jump(f: Function, offsets: jax.Array, parameters: list[jax.Array]) -> jax.Array:
-    """For each parameter, whether it moves a jump of `f` that lies among these draws."""
+def moves_a_jump(f: Function, x: jax.Array, parameters: list[jax.Array]) -> jax.Array:
+    """For each parameter, whether it moves a jump of `f` between successive rows of `x`."""
+    ends = jnp.stack([x, jnp.roll(x, 1, 0)])
+    brackets, _ = bisect(lambda x: f(x, parameters), ends, num_steps=np.finfo(x.dtype).nmant)
 
-    def flat(points: jax.Array, parameters: list[jax.Array]) -> jax.Array:
-        values = [
-            abs(value) if jnp.iscomplexobj(value) else value for value in f(points, parameters)
-        ]
-        return jnp.concatenate([value.reshape(len(points), -1) for value in values], 1)
+    def jumps_under(parameters: list[jax.Array]) -> jax.Array:
+        values = as_table(f(jax.lax.collapse(brackets.ends, 0, 2), parameters))
+        return is_jump(*jnp.split(values, 2), brackets.scale)
 
-    parameters = [jnp.asarray(parameter) for parameter in parameters]
-    values = flat(offsets, parameters)
-    scale = jnp.where(values.std(0) > 0, values.std(0), 1)
+    def is_moved_by(which: int) -> jax.Array:
+        up, down = (jumps_under(_nudged(parameters, which, sign)) for sign in (1, -1))
+        return (before & ~up & ~down).any()
 
-    def distance(first: jax.Array, second: jax.Array) -> jax.Array:
-        return (abs(first - second) / scale).max(1)
-
-    differences, chosen = jax.lax.top_k(
-        distance(values, jnp.roll(values, 1, 0)), min(NUM_PAIRS, len(values))
-    )
-
-    def bisect(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        middle = (ends[0] + ends[1]) / 2
-        left, centre, right = jnp.split(
-            flat(jnp.concatenate([ends[0], middle, ends[1]]), parameters), 3
-        )
-        is_left = (distance(left, centre) >= distance(centre, right))[:, None]
-        return jnp.where(is_left, ends[0], middle), jnp.where(is_left, middle, ends[1])
-
-    digits = np.finfo(offsets.dtype).nmant
-    ends = jnp.concatenate(repeat(digits, bisect, (offsets[chosen], offsets[chosen - 1])))
-
-    def jumps(nudges: jax.Array) -> jax.Array:
-        """Across each pair of ends, when each parameter is moved by so many nudges."""
-        moved = []
-        for nudge, parameter in zip(nudges, parameters, strict=True):
-            # Uneven sizes keep the changes of the entries from cancelling.
-            uneven = 1.5 + jnp.sin(jnp.arange(parameter.size)).reshape(parameter.shape)
-            moved.append(
-                parameter
-                + (nudge * uneven * jnp.maximum(abs(parameter), 1)).astype(parameter.dtype)
-            )
-        return distance(*jnp.split(flat(ends, moved), 2))
-
-    eye = NUDGE * jnp.eye(len(parameters))
-    found = jax.vmap(jumps)(jnp.concatenate([0 * eye[:1], eye, -eye]))
-    is_jump = found[0] > VANISHED * differences
-    up, down = jnp.split(found[1:], 2)
-    return (is_jump & (jnp.maximum(up, down) < VANISHED * found[0])).any(1)
+    before = jumps_under(parameters)
+    return jnp.stack([is_moved_by(which) for which in range(len(parameters))])

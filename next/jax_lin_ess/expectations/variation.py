@@ -1,17 +1,21 @@
-"""How the distribution changes when its arguments do. Every derivative in this folder comes of this.
+"""How the distribution changes when its arguments do. Every derivative here comes of this.
 
-A draw stays where it is as far as it can, and the change of the log density there is its *score*. It
-has to move in two cases. If the equalities or a singular support move, they *carry* it along. If an
-inequality moves, the draw *slides* along its ray from the origin, so that the boundary stays the
-boundary. With `velocity` for the sum of the two, a continuous `f` has
+Points are offsets from the *origin*, `dist.point`, in stacks of shape `(count, n)`. The *plane* is
+where the equalities hold, within the support of a singular covariance.
+
+A draw stays where it is as far as it can, and the change of the log density there is its *score*.
+It has to move in two cases. If the plane moves, it *carries* the draw along. If an inequality
+moves, the draw *slides* along its ray from the origin, so that the boundary stays the boundary.
+With `velocity` for the sum of the two, a continuous `f` has
 
     d E[f] = E[grad f . velocity] + Cov(f, score).
 
-A covariance ignores constants, so scores are taken relative to that at the origin. In a far tail the
-constant would be so large that float32 lost the rest.
+A covariance ignores constants, so scores are taken relative to that at the origin. In a far tail
+the constant would be so large that float32 lost the rest.
 
-All that is called a change here is linear in the tangents of the arguments. Points are offsets from
-`dist.point`, in stacks of shape `(count, n)`.
+All that is called a change here is linear in the tangents of the arguments. The rank of the
+covariance and the `Structure` are held fixed. So of two constraints that coincide, the one that was
+kept has the whole derivative.
 """
 
 import dataclasses
@@ -32,52 +36,59 @@ CONSTRAINTS = "C", "d", "A", "b", "lower", "upper"
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Change:
-    """The tangents of the arguments, and what they can move. The rest is not computed."""
+    """The tangents of the arguments, and what they can move. The rest is not computed.
 
-    problem: Problem
+    `all_offsets` and `general_rows` of a `Problem` are linear, so they give changes when it holds
+    tangents. The second gives zeros for a bound, whose row cannot change.
+    """
+
+    tangent: Problem
     moves_spread: bool = dataclasses.field(metadata={"static": True})
-    moves_support: bool = dataclasses.field(metadata={"static": True})
+    moves_plane: bool = dataclasses.field(metadata={"static": True})
     moves_boundary: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(dist: Prepared, tangent: Problem) -> "Change":
         """From the tangent that a `custom_jvp` rule gets, which may hold symbolic zeros."""
 
-        def moves(leaf: jax.Array) -> bool:
+        def moves(leaf: Array) -> bool:
             return not isinstance(leaf, SymbolicZero) and leaf.size > 0
 
         constraints = any(moves(getattr(tangent, name)) for name in CONSTRAINTS)
-        support = dist.layout.may_be_singular or (constraints and dist.standard.C.size > 0)
-        boundary = (constraints or support) and dist.fit is not None
-        problem = jax.tree.map(
+        plane = dist.layout.may_be_singular or (constraints and dist.standard.C.size > 0)
+        boundary = (constraints or plane) and dist.fit is not None
+        dense = jax.tree.map(
             lambda leaf: leaf if moves(leaf) else jnp.zeros(leaf.shape, leaf.dtype), tangent
         )
-        return Change(problem, moves(tangent.spread), support, boundary)
+        return Change(dense, moves(tangent.spread), plane, boundary)
 
 
 def _symmetric_product(change: Change, x: Array) -> Array:
     """The change of the covariance or the precision, applied to each row of `x`."""
-    spread = change.problem.spread
-    return x * spread if change.problem.is_diagonal else (x @ spread + x @ spread.T) / 2
+    spread = change.tangent.spread
+    return x * spread if change.tangent.is_diagonal else (x @ spread + x @ spread.T) / 2
 
 
 def _covariance_product(dist: Prepared, change: Change, forces: Array) -> Array:
-    """`d(cov)` applied to each row of `forces`, for the forms `cov` and `cov_factor`."""
+    """`d(cov)` applied to each row of `forces`, for the forms `cov` and `cov_factor`.
+
+    A precision needs none, since it has no singular support.
+    """
     if not change.moves_spread:
         return jnp.zeros_like(forces)
     if dist.problem.form == "cov":
         return _symmetric_product(change, forces)
-    F, dF = dist.problem.spread, change.problem.spread
+    F, dF = dist.problem.spread, change.tangent.spread
     return forces @ F @ dF.T + forces @ dF @ F.T
 
 
 def _score_in_place(dist: Prepared, change: Change, offsets: Array) -> Array:
     """The change of `-(x - mean)' cov^-1 (x - mean) / 2` at a fixed `x`.
 
-    With the *force* `f = cov^-1 (x - mean)`, it is `f' d(mean) + f' d(cov) f / 2`. For a precision,
+    With the *force* `v = cov^-1 (x - mean)`, it is `v' d(mean) + v' d(cov) v / 2`. For a precision,
     the second term is `-(x - mean)' d(precision) (x - mean) / 2`.
     """
-    score = offsets @ times_precision(dist.root, change.problem.mean[None])[0]
+    score = offsets @ times_precision(dist.root, change.tangent.mean[None])[0]
     from_mean = (dist.point - dist.problem.mean)[None]
     if not change.moves_spread:
         return score
@@ -89,63 +100,67 @@ def _score_in_place(dist: Prepared, change: Change, offsets: Array) -> Array:
 
 def _slack_change_at_origin(dist: Prepared, change: Change, numbers: Array) -> Array:
     """For the constraints with these `numbers`, at a fixed `x`."""
-    offsets = jnp.where(numbers == ABSENT, 0, change.problem.all_offsets()[numbers])
-    return change.problem.general_rows(numbers) @ dist.point + offsets
+    offsets = jnp.where(numbers == ABSENT, 0, change.tangent.all_offsets()[numbers])
+    return change.tangent.general_rows(numbers) @ dist.point + offsets
 
 
 class Carried(NamedTuple):
-    """The velocity with which the support carries a point: `at_origin + further`."""
+    """The velocity with which the plane carries a point: `at_origin + linear`."""
 
     at_origin: Array  # (1, n)
-    further: Array  # (count, n), linear in the offset
+    linear: Array  # (count, n), linear in the offset
     score: Array  # (count,), what the normal's log density gains by that move
 
 
 def carried(dist: Prepared, change: Change, offsets: Array) -> Carried:
-    """A singular support is the set of points `mean + cov f`, so it moves by the part of
-    `d(mean) + d(cov) f` that is not in it. Then `-E miss` restores the equalities, where `miss` is
-    the change of their slacks. That step gains `f' E miss` in log density.
+    """A singular support is the set of points `mean + cov v`, so it moves by the part of
+    `d(mean) + d(cov) v` that is not in it. Then `-E miss` restores the equalities, where `miss` is
+    the change of their slacks. That step gains `v' E miss` in log density.
+
+    The velocity is affine, so its divergence is a constant and adds nothing to the score.
     """
     root, standard = dist.root, dist.standard
     force_at_origin = times_precision(root, (dist.point - dist.problem.mean)[None])
     forces = times_precision(root, offsets)
     miss_at_origin = _slack_change_at_origin(dist, change, standard.equalities)[None]
-    further_miss = offsets @ change.problem.general_rows(standard.equalities).T
-    at_origin, further = jnp.zeros_like(force_at_origin), jnp.zeros_like(forces)
+    linear_miss = offsets @ change.tangent.general_rows(standard.equalities).T
+    at_origin: Array = jnp.zeros_like(force_at_origin)
+    linear: Array = jnp.zeros_like(forces)
     if dist.layout.may_be_singular:
-        at_origin = change.problem.mean + _covariance_product(dist, change, force_at_origin)
+        at_origin = change.tangent.mean + _covariance_product(dist, change, force_at_origin)
         at_origin = off_support(root, at_origin)
-        further = off_support(root, _covariance_product(dist, change, forces))
+        linear = off_support(root, _covariance_product(dist, change, forces))
         miss_at_origin = miss_at_origin + at_origin @ standard.C.T
-        further_miss = further_miss + further @ standard.C.T
+        linear_miss = linear_miss + linear @ standard.C.T
 
+    # This is `v' E miss` less its value at the origin, multiplied out.
     E = standard.E
-    score = (force_at_origin @ E * further_miss + forces @ E * (miss_at_origin + further_miss)).sum(
-        1
-    )
-    return Carried(at_origin - miss_at_origin @ E.T, further - further_miss @ E.T, score)
+    gains = force_at_origin @ E * linear_miss + forces @ E * (miss_at_origin + linear_miss)
+    score = gains.sum(1)
+    return Carried(at_origin - miss_at_origin @ E.T, linear - linear_miss @ E.T, score)
 
 
 def normal_score(dist: Prepared, change: Change, offsets: Array) -> Array:
-    """The change of the normal's log density at points that the support carries along."""
+    """The change of the normal's log density at points that the plane carries along."""
     score = _score_in_place(dist, change, offsets)
-    return score + carried(dist, change, offsets).score if change.moves_support else score
+    return score + carried(dist, change, offsets).score if change.moves_plane else score
 
 
 def slack_changes(
     dist: Prepared, change: Change, sides: Array, chosen: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The change of the slack of constraint `sides[chosen[i]]` at point `i`, as it is carried along.
+    """The change of the slack of constraint `sides[chosen[i]]` at point `i`, as it is carried
+    along.
 
-    Returns the change at the origin, and the further change, which is linear in the offset.
+    Returns the change at the origin, and the part that is linear in the offset.
     """
     at_origin = _slack_change_at_origin(dist, change, sides)[chosen]
-    further = (change.problem.general_rows(sides)[chosen] * offsets).sum(1)
-    if change.moves_support:
+    linear = (change.tangent.general_rows(sides)[chosen] * offsets).sum(1)
+    if change.moves_plane:
         rows, velocity = dist.problem.rows(sides), carried(dist, change, offsets)
         at_origin = at_origin + (rows @ velocity.at_origin[0])[chosen]
-        further = further + (rows[chosen] * velocity.further).sum(1)
-    return at_origin, further
+        linear = linear + (rows[chosen] * velocity.linear).sum(1)
+    return at_origin, linear
 
 
 def _slide(dist: Prepared, change: Change, sampled: Array, free: Array | None) -> Array:
@@ -162,10 +177,10 @@ def _slide(dist: Prepared, change: Change, sampled: Array, free: Array | None) -
     sides = jnp.concatenate([structure.lower_sides, structure.upper_sides])
     slack = jnp.concatenate([-frame.low * frame.unit, frame.high * frame.unit / structure.ratio])
 
-    at_origin, further = slack_changes(dist, change, sides, face, sampled)
+    at_origin, linear = slack_changes(dist, change, sides, face, sampled)
     if free is not None:
         at_origin = at_origin + slack_changes(dist, change, sides, face, free)[1]
-    return (gauge * at_origin + further) * jnp.where(gauge > 0, 1 / slack[face], 0)
+    return (gauge * at_origin + linear) * jnp.where(gauge > 0, 1 / slack[face], 0)
 
 
 class Effect(NamedTuple):
@@ -194,13 +209,14 @@ def effect(dist: Prepared, change: Change, sampled: Array, free: Array | None) -
 
     A slide is a change of variables `a -> (1 + slide) a` in `r` coordinates, with a `slide` that is
     homogeneous of degree one. Its divergence is `(r + 1) slide`, and it changes the normal's log
-    density by `-slide z' a`. Both are added to the score.
+    density by `-slide z' a`. Both are added to the score. `z = gradient + a` is standard normal
+    even under a flat prior, which preparation has replaced by a very wide one.
     """
     offsets = sampled if free is None else sampled + free
     score, slide, carry = normal_score(dist, change, offsets), None, None
-    if change.moves_support:
+    if change.moves_plane:
         velocity = carried(dist, change, offsets)
-        carry = velocity.at_origin + velocity.further
+        carry = velocity.at_origin + velocity.linear
     if change.moves_boundary:
         standard, slide = dist.standard, _slide(dist, change, sampled, free)
         a, r = sampled @ standard.V.T, (~standard.is_padding).sum().astype(score.dtype)

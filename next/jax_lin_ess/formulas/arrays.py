@@ -63,6 +63,11 @@ def take(vector: Array, indices: Array) -> Array:
     return take_rows(vector[..., None], indices)[..., 0]
 
 
+def full_flag(like: Array, value: bool) -> Array:
+    """`value`, with the batch axes of the boolean `like`, also those of `vmap` and `shard_map`."""
+    return like | True if value else like & False
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`where` for whole pytrees. `condition` has one entry for each member of a batch."""
     xp = namespace(condition, if_true, if_false)

@@ -26,10 +26,6 @@ ACCURACY = 0.5
 
 MOST_STEPS = 100
 
-STEPS_PER_WHITENING = {"float32": 1, "float64": 4}
-"""A step can make the Hessian's condition number 400 times greater. A change to coordinates in which
-the Hessian is the identity undoes that, and costs more than a step."""
-
 TO_BOUNDARY = 0.95
 """A step goes at most this share of the way to where a slack or a dual would be zero."""
 
@@ -38,11 +34,13 @@ LEAST_PRODUCT = 0.01
 share of that stalls the search."""
 
 WEIGHT_DECAY = 0.1
-"""A step aims for this share of the mean of those products, or for a weight of one if that is more."""
+"""A step aims for this share of the mean of those products, or for a weight of one if that is
+more."""
 
 
 class _Search(NamedTuple):
-    """The state, in working coordinates that are whitened every few steps."""
+    """The state. Each step can make the Hessian's condition number 400 times greater, so after each
+    the working coordinates are changed to make the Hessian the identity."""
 
     step: Array  # (r,), from the frame's origin, in the frame's coordinates
     change: Array  # (r, r), upper triangular, from the working coordinates to the frame's
@@ -52,8 +50,7 @@ class _Search(NamedTuple):
     slack: Array  # (2, m), from the kept value of each row down to `low`, and up to `high`
     dual: Array  # (2, m), which tends to 1 / slack at the centre
     gap: Array  # (m,), the row's true value less the kept one
-    whiten: Array  # (r, r), upper triangular, with whiten whiten' for the last inverse Hessian
-    error: Array
+    error: Array  # NaN if the search cannot start
 
 
 def _step_length(relative_change: Array) -> Array:
@@ -74,16 +71,15 @@ def _newton_step(old: _Search) -> _Search:
     curvature = (old.dual / old.slack).sum(-2)
     is_side = old.slack < np.inf
     products = old.dual * xp.where(is_side, old.slack, 0)
-    mean_product = products.sum((-2, -1)) / xp.maximum(is_side.sum((-2, -1)), 1).astype(
-        products.dtype
-    )
+    num_sides = xp.maximum(is_side.sum((-2, -1)), 1).astype(products.dtype)
+    mean_product = products.sum((-2, -1)) / num_sides
     weight = xp.maximum(WEIGHT_DECAY * mean_product, 1)[..., None, None]
     force = (signs * weight / old.slack).sum(-2) - curvature * old.gap
 
     rows = xp.concatenate([old.directions, old.G * xp.sqrt(curvature)[..., None]], -2)
-    whiten = invert_upper(cholesky_upper(rows.mT @ rows))
-    whitened_step = vecmat(vecmat(force, old.G) - old.gradient, whiten)
-    step = matvec(whiten, whitened_step)
+    root = invert_upper(cholesky_upper(rows.mT @ rows))  # root root' is the inverse Hessian
+    whitened_step = vecmat(vecmat(force, old.G) - old.gradient, root)
+    step = matvec(root, whitened_step)
 
     slack_change = signs * (matvec(old.G, step) + old.gap)[..., None, :]
     dual_change = (weight - old.dual * slack_change) / old.slack - old.dual
@@ -95,32 +91,22 @@ def _newton_step(old: _Search) -> _Search:
     )
 
     # The search has arrived if the step was full and short, and the ellipsoid has stopped changing.
-    rescaling = abs(xp.log(diagonal(whiten) / diagonal(old.whiten))).max(-1)
-    error = xp.maximum(norm(whitened_step), rescaling) + ((length < 1) | (weight[..., 0, 0] > 1))
+    rescaling = abs(xp.log(diagonal(root))).max(-1)
+    is_on_its_way = (length < 1) | (weight[..., 0, 0] > 1)
+    error = xp.where(is_on_its_way, np.inf, xp.maximum(norm(whitened_step), rescaling))
+    error = xp.where(xp.isnan(length), np.nan, error)
     step = length[..., None] * step
-    return old._replace(
+    gradient = old.gradient + vecmat(matvec(old.directions, step), old.directions)
+    return _Search(
         step=old.step + matvec(old.change, step),
-        gradient=old.gradient + vecmat(matvec(old.directions, step), old.directions),
+        change=old.change @ root,
+        directions=old.directions @ root,
+        gradient=vecmat(gradient, root),
+        G=old.G @ root,
         slack=slack,
         dual=dual,
         gap=(1 - length[..., None]) * old.gap,
-        whiten=whiten,
         error=error,
-    )
-
-
-def _is_unfinished(search: _Search) -> Array:
-    return search.error > ACCURACY
-
-
-def _steps_then_whiten(search: _Search) -> _Search:
-    search = iterate(_is_unfinished, _newton_step, search, STEPS_PER_WHITENING[search.G.dtype.name])
-    return search._replace(
-        change=search.change @ search.whiten,
-        directions=search.directions @ search.whiten,
-        gradient=vecmat(search.gradient, search.whiten),
-        G=search.G @ search.whiten,
-        whiten=identity(search.whiten),
     )
 
 
@@ -144,9 +130,9 @@ def _first_slacks(frame: Frame, width: Array, depth: Array) -> tuple[Array, Arra
 def find_centre(frame: Frame, width: Array) -> tuple[Frame, Array, Array]:
     """Search from the origin of `frame`, whose intervals have the given `width`.
 
-    Returns a frame with its origin at the centre, in which Dikin's ellipsoid is about the unit ball.
-    Also returns the step to there, in the old coordinates, and whether the search arrived. It does
-    not if the region has no interior, or if the density is improper.
+    Returns a frame with its origin at the centre, in which Dikin's ellipsoid is about the unit
+    ball. Also returns the step to there, in the old coordinates, and whether the search arrived. It
+    does not if the region has no interior, or if the density is improper.
     """
     xp = namespace(frame)
     # Slacks and duals both start at a tenth of the way to the region, or to the normal's mean.
@@ -162,11 +148,9 @@ def find_centre(frame: Frame, width: Array) -> tuple[Frame, Array, Array]:
         slack=slack,
         dual=depth[..., None, None] ** 2 / slack,
         gap=gap,
-        whiten=identity(frame.G),
         error=xp.where((slack > 0).all((-2, -1)), np.inf, np.nan).astype(gap.dtype),
     )
-    most_rounds = MOST_STEPS // STEPS_PER_WHITENING[gap.dtype.name]
-    last = iterate(_is_unfinished, _steps_then_whiten, first, most_rounds)
+    last = iterate(lambda search: search.error > ACCURACY, _newton_step, first, MOST_STEPS)
 
     length = norm(last.G)
     length = xp.where(length > 0, length, 1)

@@ -22,12 +22,16 @@ ROUNDINGS = 16
 
 
 def _position_error(eps: float) -> float:
-    """The relative error that the origin may have. Solves have amplified its rounding."""
+    """The relative error that the origin may have. In float64, the solves of a large problem
+    amplify its rounding to nearly 1e-11."""
     return max(ROUNDINGS * eps, 1e-11)
 
 
-def spread(root: Root, standard: Standard, frame: Frame) -> Array:
-    """About the standard deviation of each variable. `frame` must be whitened."""
+def variable_sd(root: Root, standard: Standard, frame: Frame) -> Array:
+    """About the standard deviation of each variable. `frame` must be whitened.
+
+    A free part counts with its prior's, which is an upper bound.
+    """
     if standard.is_free is None:
         return norm(frame.basis)
     return norm(frame.basis) + namespace(frame).where(standard.is_free, root.sd, 0)
@@ -37,32 +41,54 @@ def keeps_constant(
     problem: Problem, root: Root, standard: Standard, frame: Frame, numbers: Array
 ) -> Array:
     """For each of these constraints, whether no coordinate of `frame` changes its slack."""
+    xp = namespace(frame)
     rows = problem.rows(numbers)
-    allowed = (
-        TOLERANCE * spread(root, standard, frame) + ROUNDINGS * root.angle[..., None] * root.sd
-    )
-    return norm(rows @ (frame.basis @ probes(frame.basis))) <= matvec(abs(rows), allowed)
+    allowed = TOLERANCE * variable_sd(root, standard, frame)
+    allowed = allowed + ROUNDINGS * root.angle[..., None] * root.sd
+    return norm(rows @ (frame.basis @ probes(frame.basis))) <= matvec(xp.abs(rows), allowed)
 
 
 def origin_size(problem: Problem, root: Root, standard: Standard, frame: Frame) -> Array:
     """For each entry of the origin, the size of which its error is a rounding.
 
     A small variable has the rounding of the solve that found them all. But that is not taken to
-    exceed its own prior's scale.
+    exceed its own prior's scale. Two projections from the mean leave the square of a rounding.
     """
-    largest = abs(frame.point).max(-1, keepdims=True)
-    from_others = namespace(frame).minimum(abs(problem.mean) + root.sd, largest)
-    return abs(frame.point) + spread(root, standard, frame) + from_others
+    xp = namespace(frame)
+    largest = xp.abs(frame.point).max(-1, keepdims=True)
+    from_others = xp.minimum(xp.abs(problem.mean) + root.sd, largest)
+    from_mean = epsilon(largest) * xp.abs(problem.mean).max(-1, keepdims=True)
+    return xp.abs(frame.point) + variable_sd(root, standard, frame) + from_others + from_mean
 
 
 def _meets_equalities(
     problem: Problem, root: Root, standard: Standard, frame: Frame, eps: float
 ) -> Array:
     """Whether the origin does."""
-    miss = abs(problem.slacks(standard.equalities, frame.point))
-    terms = matvec(abs(standard.C), origin_size(problem, root, standard, frame))
+    xp = namespace(frame)
+    miss = xp.abs(problem.slacks(standard.equalities, frame.point))
+    terms = matvec(xp.abs(standard.C), origin_size(problem, root, standard, frame))
     is_met = miss <= ROUNDINGS * _position_error(eps) * terms
     return (is_met | (standard.equalities == ABSENT)).all(-1)
+
+
+def has_limits(
+    problem: Problem, structure: Structure, frame: Frame, sd: Array, eps: float
+) -> Array:
+    """For each interval, whether its limits in `frame` are the user's slacks at the origin."""
+    xp = namespace(frame)
+
+    def agrees(numbers: Array, ratio: Array | float, distance: Array) -> Array:
+        is_finite = distance < np.inf
+        slack = xp.where(is_finite, ratio * problem.slacks(numbers, frame.point), 0)
+        error = xp.abs(slack - frame.unit * xp.where(is_finite, distance, 0))
+        terms = ratio * matvec(xp.abs(problem.rows(numbers)), xp.abs(frame.point) + sd)
+        return error <= TOLERANCE * frame.unit + _position_error(eps) * (terms + xp.abs(slack))
+
+    has_lower = agrees(structure.lower_sides, 1.0, -frame.low)
+    if not frame.num_two_sided:
+        return has_lower
+    return has_lower & agrees(structure.upper_sides, structure.ratio, frame.high)
 
 
 def is_faithful(
@@ -71,26 +97,21 @@ def is_faithful(
     """Whether the whitened `frame` describes the constraints that the `structure` lists.
 
     Its rows and its limits must be the user's, and it must keep the equalities. `eps` is the
-    machine epsilon of the coarsest float type that it has been through.
+    machine epsilon of the coarsest float type that it has been through. Whether a constant row
+    holds is left to `membership.origin_is_inside`.
     """
     xp = namespace(frame)
-    sd, sides = spread(root, standard, frame), structure.lower_sides
+    sd, sides = variable_sd(root, standard, frame), structure.lower_sides
     rows = problem.rows(sides)
-    terms = matvec(abs(rows), sd)
+    terms = matvec(xp.abs(rows), sd)
     is_used = frame.unit > 0
 
     steps = probes(frame.basis)
     row_error = norm(rows @ (frame.basis @ steps) - frame.unit[..., None] * (frame.G @ steps))
     has_row = row_error <= TOLERANCE * frame.unit + ROUNDINGS * eps * terms
 
-    is_finite = frame.low > -np.inf
-    slack = xp.where(is_finite, problem.slacks(sides, frame.point), 0)
-    slack_error = abs(slack + frame.unit * xp.where(is_finite, frame.low, 0))
-    size = matvec(abs(rows), abs(frame.point) + sd) + abs(slack)
-    has_limit = slack_error <= TOLERANCE * frame.unit + _position_error(eps) * size
-
     is_constant = keeps_constant(problem, root, standard, frame, sides)
-    intervals = xp.where(is_used, has_row & has_limit, is_constant)
+    intervals = xp.where(is_used, has_row & has_limits(problem, structure, frame, sd, eps), is_constant)
     equalities = keeps_constant(problem, root, standard, frame, structure.equalities)
     return (
         intervals.all(-1)
@@ -106,7 +127,8 @@ def is_resolved(
 
     Otherwise the rounding of the row's entries would decide how it lies to the other rows.
     """
-    terms = matvec(abs(problem.rows(structure.lower_sides)), spread(root, standard, frame))
+    xp = namespace(frame)
+    terms = matvec(xp.abs(problem.rows(structure.lower_sides)), variable_sd(root, standard, frame))
     return ((frame.unit == 0) | (frame.unit >= ROUNDINGS * epsilon(terms) * terms)).all(-1)
 
 
@@ -119,9 +141,9 @@ def is_clearly_inside(
     """
     xp = namespace(frame)
     sides = structure.lower_sides, structure.upper_sides
-    size = abs(x) + norm(frame.basis)
+    size = xp.abs(x) + norm(frame.basis)
     is_clear = [
-        (problem.slacks(side, x) > error[..., None] * matvec(abs(problem.rows(side)), size))
+        (problem.slacks(side, x) > error[..., None] * matvec(xp.abs(problem.rows(side)), size))
         | (side == ABSENT)
         for side in sides
     ]

@@ -26,7 +26,8 @@ from jax_lin_ess.formulas.proposal import guided_conditionals, pilot_efficiency
 from jax_lin_ess.formulas.sweep import Conditionals
 
 KEPT_SLACK = 0.3
-"""The origin keeps this share of a standard deviation from every constraint, or of its old slack."""
+"""In standard deviations. The origin stays this far from every constraint. Where it is about that
+near already, it may give up this share of its slack."""
 
 IDLE_ROW_WEIGHT = 0.03
 AXIS_WEIGHT = 0.01
@@ -37,20 +38,22 @@ POWER_ITERATIONS = 10
 
 
 class Fit(NamedTuple):
-    """Both frames have the same origin, which is near the mean of the constrained normal."""
+    """Both frames have the same origin, which is near the mean of the constrained normal.
 
-    whitened: (
-        Frame  # the approximation has unit covariance, and the axes are near the pivots' normals
-    )
-    edges: Frame  # the coordinates are the values of the pivots, so the axes are their edges
+    In `whitened` the approximation has unit covariance, and the axes are near the pivots' normals.
+    In `edges` the coordinates are the pivots' values, so the axes are the edges of their cone.
+    """
+
+    whitened: Frame
+    edges: Frame
     is_pivot: Array  # (m,)
     conditionals: Conditionals  # of guided draws, in `edges`
-    efficiency: Array | None  # of guided draws, if a pilot has measured it
+    efficiency: Array | None  # of guided draws, if `pilot_efficiency` has measured it
     gibbs_uses_edges: Array
-    gibbs_precision: Array  # (r, r), the normal's precision in the frame that Gibbs uses
+    gibbs_precision: Array  # (r, r), the exact prior's precision in the frame that Gibbs uses
     gibbs_time: Array  # the forecast of its autocorrelation time, in sweeps
     density: Array  # (m,), of the distribution at the ends of each interval, in `whitened`
-    width: Array  # the greatest standard deviation of the approximation, in those of the prior
+    greatest_sd: Array  # of the approximation along any direction of z
 
     def gibbs_frame(self) -> Frame:
         return select(self.gibbs_uses_edges, self.edges, self.whitened)
@@ -65,7 +68,7 @@ def _step_toward(mean: Array, frame: Frame) -> Array:
     xp, values = namespace(frame), matvec(frame.G, mean)
     slack = xp.where(values < 0, -frame.low, frame.high)
     spare = xp.maximum(slack - KEPT_SLACK, KEPT_SLACK * slack)
-    return mean / xp.maximum((abs(values) / spare).max(-1, keepdims=True), 1)
+    return mean / xp.maximum((xp.abs(values) / spare).max(-1, keepdims=True), 1)
 
 
 def _gibbs_time(whitened: Frame, density: Array, axes: Array, inverse: Array) -> Array:
@@ -74,21 +77,23 @@ def _gibbs_time(whitened: Frame, density: Array, axes: Array, inverse: Array) ->
     A move along a unit axis has a variance of about `1 / stiffness`. The stiffness is the normal's
     curvature plus the square of the rate at which the axis meets constraints. A variable's time is
     the sum of the stiffnesses, each weighted by the square of the variable's loading on that axis.
+    As for an autoregression, the autocorrelation time is twice that, less one.
     """
+    xp = namespace(whitened)
     length = norm(axes.mT)
     axes, inverse = axes / length[..., None, :], inverse * length[..., None]
-    collisions = vecmat(density, abs(whitened.G @ axes))
+    collisions = vecmat(density, xp.abs(whitened.G @ axes))
     stiffness = norm((whitened.directions @ axes).mT) ** 2 + collisions**2
-    variables = whitened.basis * reciprocal(abs(whitened.basis).max(-1))[..., None]
+    variables = whitened.basis * reciprocal(xp.abs(whitened.basis).max(-1))[..., None]
     loadings = (variables * reciprocal(norm(variables))[..., None]) @ inverse.mT
     return (2 * matvec(loadings**2, stiffness.clip(1)).max(-1) - 1).clip(1)
 
 
-def _width(whitened: Frame, is_padding: Array) -> Array:
+def _greatest_sd(whitened: Frame, is_padding: Array) -> Array:
     """The greatest singular value of the directions, padding aside, by the power method."""
     xp = namespace(whitened)
     directions = xp.where(is_padding[..., None], 0, whitened.directions)
-    largest = abs(directions).max((-2, -1))
+    largest = xp.abs(directions).max((-2, -1))
     directions = directions * reciprocal(largest)[..., None, None]
 
     def multiply(_: int, vector: Array) -> Array:
@@ -102,9 +107,9 @@ def _width(whitened: Frame, is_padding: Array) -> Array:
 
 def fit(centred: Frame, is_padding: Array) -> tuple[Fit, Array]:
     """Fit from a frame that `find_centre` gave. Also return the step to the new origin, in `z`."""
-    xp, approximation = namespace(centred), approximate(centred)
-    whiten, mean, sites = approximation
-    whitened = centred.changed(whiten, invert_upper(whiten))
+    xp = namespace(centred)
+    root, mean, sites = approximate(centred)
+    whitened = centred.changed(root, invert_upper(root))
     step = _step_toward(mean, whitened)
     whitened, mean = whitened.moved(step), mean - step
     step_in_z = matvec(whitened.directions, step)
@@ -124,24 +129,26 @@ def fit(centred: Frame, is_padding: Array) -> tuple[Fit, Array]:
     nearest = left @ right
     times = [_gibbs_time(whitened, sites.density, *axes) for axes in ((nearest, nearest.mT), edges)]
 
+    frames = whitened.changed(nearest, nearest.mT), whitened.changed(*edges)
+    gibbs_uses_edges = times[1] < times[0]
+    directions = select(gibbs_uses_edges, frames[1].directions, frames[0].directions)
     found = Fit(
-        whitened=whitened.changed(nearest, nearest.mT),
-        edges=whitened.changed(*edges),
+        whitened=frames[0],
+        edges=frames[1],
         is_pivot=(pivots[..., None, :] == xp.arange(m, dtype=pivots.dtype)[:, None]).any(-1),
         conditionals=guided_conditionals(whitened, mean, sites, pivots, Q, to_rotated),
         efficiency=None,
-        gibbs_uses_edges=times[1] < times[0],
-        gibbs_precision=whiten,
+        gibbs_uses_edges=gibbs_uses_edges,
+        gibbs_precision=directions.mT @ directions,
         gibbs_time=xp.minimum(*times),
         density=sites.density,
-        width=_width(whitened, is_padding),
+        greatest_sd=_greatest_sd(whitened, is_padding),
     )
-    directions = found.gibbs_frame().directions
-    return found._replace(gibbs_precision=directions.mT @ directions), step_in_z
+    return found, step_in_z
 
 
-def recentred(standard: Frame, fitted: Frame, centre: Array) -> Frame:
-    """The `standard` frame with the origin of the `fitted` one, which is at `z = centre`.
+def recentred(standard: Frame, fitted: Frame, z0: Array) -> Frame:
+    """The `standard` frame with the origin of the `fitted` one, which is at `z = z0`.
 
     The limits are rescaled and not subtracted, so that a tiny slack keeps its digits.
     """
@@ -150,7 +157,7 @@ def recentred(standard: Frame, fitted: Frame, centre: Array) -> Frame:
     return dataclasses.replace(
         standard,
         point=fitted.point,
-        gradient=centre,
+        gradient=z0,
         low=fitted.low * ratio,
         high=fitted.high * ratio,
     )

@@ -32,7 +32,7 @@ class Frame:
     high: Array  # (m,)
     unit: Array  # (m,), the change of the user's slack when `G a` changes by one
     num_two_sided: int = dataclasses.field(metadata={"static": True})
-    """`high` is infinite in all rows but so many first ones."""
+    """`high` is infinite in all rows past so many, and may be in some of those too."""
 
     def moved(self, step: Array) -> "Frame":
         """The same coordinates, with their origin at `a = step`."""
@@ -62,8 +62,13 @@ class Frame:
             unit=self.unit * length,
         )
 
+    def convert(self, a: Array, other: "Frame") -> Array:
+        """The coordinates in the `other` frame of each row of `a`, by way of `z`."""
+        return a @ self.directions.mT @ other.inverse.mT
+
     def log_density(self, a: Array) -> Array:
-        """Up to a constant, for each column of `a`. It ignores the constraints."""
+        """Up to a constant, for each column of `a`, as `sweep.py` lays draws out. It ignores the
+        constraints."""
         return -self.gradient @ a - ((self.directions @ a) ** 2).sum(0) / 2
 
     def gauge(self, a: Array) -> Array:
@@ -76,7 +81,12 @@ class Frame:
         return namespace(values).maximum(values / self.low, values / self.high)
 
     def faces(self) -> tuple[Array, Array]:
-        """The constraints as one-sided ones: `normals` and `slack` of `normals a + slack >= 0`."""
+        """The constraints as one-sided ones: the unit `normals` and the `slack` of
+        `normals a + slack >= 0`.
+
+        All lower sides come first, and then the first `num_two_sided` upper sides. An infinite side
+        becomes `0 a + 1 >= 0`.
+        """
         xp, count = namespace(self), self.num_two_sided
         normals = xp.concatenate([self.G, -self.G[:count]])
         slack = xp.concatenate([-self.low, self.high[:count]])

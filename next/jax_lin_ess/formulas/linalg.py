@@ -28,7 +28,7 @@ NUM_PROBES = 12
 
 _cholesky_in_jax = in_small_batches(jnp.linalg.cholesky, 1)
 _eigh_in_jax = in_small_batches(jnp.linalg.eigh, 20)
-_svd_in_jax = in_small_batches(lambda matrix: jnp.linalg.svd(matrix, full_matrices=False), 20)
+_svd_in_jax = in_small_batches(lambda matrix: tuple(jnp.linalg.svd(matrix, False)), 20)
 _qr_in_jax = {
     "reduced": in_small_batches(jnp.linalg.qr, 4),
     "complete": in_small_batches(lambda matrix: jnp.linalg.qr(matrix, "complete"), 4),
@@ -39,7 +39,8 @@ _invert_upper_in_jax = in_small_batches(
 
 
 def _finite(matrix: Array) -> Array:
-    """NumPy raises for a whole batch if one matrix has a NaN. Such a problem fails a later check."""
+    """The identity in place of a matrix that is not finite, for which NumPy would fail a whole
+    batch. Callers test their input for NaN, and `check.py` tests their results."""
     return np.where(np.isfinite(matrix).all((-2, -1), keepdims=True), matrix, identity(matrix))
 
 
@@ -55,8 +56,9 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """As `numpy.linalg.svd`, without the full matrices."""
     if isinstance(matrix, jax.Array):
-        return _svd_in_jax(matrix)
-    return np.linalg.svd(matrix, full_matrices=False)
+        return _svd_in_jax(matrix)  # type: ignore[return-value]
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
 
 
 def qr(matrix: Array, mode: str = "reduced") -> tuple[Array, Array]:
@@ -67,7 +69,7 @@ def qr(matrix: Array, mode: str = "reduced") -> tuple[Array, Array]:
 
 
 def invert_upper(upper: Array) -> Array:
-    """The inverse of an upper triangular matrix.
+    """The inverse of a regular upper triangular matrix. Of a singular one it means nothing.
 
     NumPy has no triangular solver. SciPy's has threads of its own, which fight NumPy's for the
     cores when the two alternate. So the host uses the formula for a matrix of two by two blocks.
@@ -102,11 +104,13 @@ def cholesky_upper(matrix: Array) -> Array:
 
 
 def probes(like: Array) -> Array:
-    """Columns for which `norm(row @ probes)` is about the length of any row of `like`.
+    """A fixed random matrix for which `norm(row @ probes)` is about `norm(row)`.
+
+    Only the length of a row and the float type are read from `like`.
 
     A few fixed random directions keep lengths and angles to within a small factor (Johnson and
-    Lindenstrauss, 1984). That is enough to tell a rounding from a real entry, and it saves a product
-    of two large matrices.
+    Lindenstrauss, 1984). That is enough to tell a rounding from a real entry, and it saves a
+    product of two large matrices.
     """
     directions = np.random.default_rng(0).standard_normal((like.shape[-1], NUM_PROBES))
     return namespace(like).asarray(directions / NUM_PROBES**0.5, like.dtype)
@@ -115,9 +119,8 @@ def probes(like: Array) -> Array:
 class PivotedQR(NamedTuple):
     """`rows[order].T = Q R`, where `R` is upper triangular and `Q` has orthonormal columns.
 
-    Each row in `order` is the one farthest from the span of those before it. That distance is the
-    size of its entry on the diagonal of `R`. In the mode "reduced", a column of `Q` may be zero where
-    that entry is.
+    The size of each entry on the diagonal of `R` is the distance of that row from the span of those
+    before it. Dependent rows come last.
     """
 
     order: Array
@@ -143,57 +146,67 @@ def _pivot_by_gram_schmidt(rows: Array, count: int) -> Array:
     return repeat(count, choose, (rows, none_taken, order))[2]
 
 
-def _triangular_part(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows and axes such that each row has one entry, on its axis, beyond the axes before it.
-
-    In a flux model these are the reactions that are fixed or end blindly, which are a third of all.
-    """
-    row, column = np.nonzero(rows)
-    is_large = abs(rows[row, column]) > 1e-3 * norm(rows).max()
-    found_rows, found_axes = np.zeros(0, int), np.zeros(0, int)
-    while (is_alone := is_large & (np.bincount(row, minlength=len(rows))[row] == 1)).any():
-        axes, first = np.unique(column[is_alone], return_index=True)
-        found_rows = np.concatenate([found_rows, row[is_alone][first]])
-        found_axes = np.concatenate([found_axes, axes])
-        is_left = ~np.isin(column, axes)
-        row, column, is_large = row[is_left], column[is_left], is_large[is_left]
-    return found_rows, found_axes
-
-
-def _pivot_by_lapack(rows: np.ndarray, mode: str) -> PivotedQR:
-    """The part that is triangular already comes first, and costs no arithmetic."""
-    count, size = min(rows.shape), rows.shape[1]
-    single, axes = _triangular_part(rows)
-    taken = len(axes)
-    other_axes = np.setdiff1d(np.arange(size), axes)
-    others = np.setdiff1d(np.arange(len(rows)), single)
-    block = rows[others][:, other_axes]
-    is_zero = ~block.any(1)
-    lapack_mode = "full" if mode == "complete" else "economic"
-    block_Q, block_R, block_order = scipy.linalg.qr(
-        block[~is_zero].T, mode=lapack_mode, pivoting=True, check_finite=False
-    )
-
-    order = np.concatenate([single, others[~is_zero][block_order], others[is_zero]])[:count]
-    Q = np.zeros((size, size if mode == "complete" else count))
-    Q[axes, np.arange(taken)] = 1
-    Q[other_axes, taken : taken + block_Q.shape[1]] = block_Q
-    R = np.zeros((count, count))
-    R[:taken] = rows[order][:, axes].T
-    rank = min(block_R.shape)  # at most; past it, `R` is zero and `Q` may be too
-    R[taken : taken + rank, taken : taken + rank] = block_R[:rank, :rank]
-    return PivotedQR(order.astype(np.int32), Q, R)
-
-
 def pivoted_qr(rows: Array, mode: str = "reduced") -> PivotedQR:
-    """Orthogonalise `rows` in the order of Businger and Golub (1965), until none is left over.
+    """Take each time the row that is farthest from the span so far (Businger and Golub, 1965).
 
     `R` is square, of the lesser dimension of `rows`. In the mode "complete", `Q` is square too.
     LAPACK's routine takes neither batches nor an accelerator, so those find the order by a loop.
     """
     count = min(rows.shape[-2:])
-    if isinstance(rows, np.ndarray) and rows.ndim == 2 and count > 2 * SMALL_MATRIX:
-        return _pivot_by_lapack(rows, mode)
+    if _suits_lapack(rows):
+        lapack_mode = "full" if mode == "complete" else "economic"
+        Q, R, order = scipy.linalg.qr(rows.T, mode=lapack_mode, pivoting=True, check_finite=False)
+        return PivotedQR(order[:count], Q, R[:count, :count])
     order = _pivot_by_gram_schmidt(rows, count) if count else namespace(rows).zeros(0, np.int32)
     Q, R = qr(take_rows(rows, order).mT, mode)
     return PivotedQR(order, Q, R[..., :count, :])
+
+
+def _suits_lapack(rows: Array) -> bool:
+    return isinstance(rows, np.ndarray) and rows.ndim == 2 and min(rows.shape) > 2 * SMALL_MATRIX
+
+
+def _row_singletons(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns such that each row has one entry, in its column, beyond the columns before.
+
+    An entry that is far smaller than the rows are long does not count.
+    """
+    row, column = np.nonzero(rows)
+    is_large = abs(rows[row, column]) > 1e-3 * norm(rows).max()
+    found_rows, found_columns = np.zeros(0, int), np.zeros(0, int)
+    while (is_alone := is_large & (np.bincount(row, minlength=len(rows))[row] == 1)).any():
+        columns, first = np.unique(column[is_alone], return_index=True)
+        found_rows = np.concatenate([found_rows, row[is_alone][first]])
+        found_columns = np.concatenate([found_columns, columns])
+        is_left = ~np.isin(column, columns)
+        row, column, is_large = row[is_left], column[is_left], is_large[is_left]
+    return found_rows, found_columns
+
+
+def rank_revealing_qr(rows: Array, mode: str = "reduced") -> PivotedQR:
+    """`pivoted_qr` for rows of like lengths, where only the rank matters and not the order.
+
+    Row singletons are triangular already, so they come first and cost no arithmetic. They are a
+    third of the equalities of a metabolic network. Past the rank, a column of `Q` may be zero in
+    the mode "reduced".
+    """
+    if not _suits_lapack(rows):
+        return pivoted_qr(rows, mode)
+    rows = np.asarray(rows)
+    count, size = min(rows.shape), rows.shape[1]
+    singletons, columns = _row_singletons(rows)
+    other_rows = np.setdiff1d(np.arange(len(rows)), singletons)
+    other_columns = np.setdiff1d(np.arange(size), columns)
+    block = rows[other_rows][:, other_columns]
+    is_zero = ~block.any(1)
+    inner = pivoted_qr(block[~is_zero], mode)
+
+    first, last = len(columns), len(columns) + len(inner.R)
+    order = np.concatenate([singletons, other_rows[~is_zero][inner.order], other_rows[is_zero]])
+    Q = np.zeros((size, size if mode == "complete" else count))
+    Q[columns, np.arange(first)] = 1
+    Q[other_columns, first : first + inner.Q.shape[1]] = inner.Q
+    R = np.zeros((count, count))
+    R[:first] = rows[order[:count]][:, columns].T
+    R[first:last, first:last] = inner.R
+    return PivotedQR(order[:count].astype(np.int32), Q, R)

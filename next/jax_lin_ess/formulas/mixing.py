@@ -1,18 +1,21 @@
 """Split R-hat and the effective sample size, from sums over the draws. No draw need be kept."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jax_lin_ess.formulas.arrays import Array, namespace
 
+Length = TypeVar("Length", int, jax.Array)
+
 
 class Sums(NamedTuple):
     """Sums of each variable over parts of each chain.
 
-    If a chain has an odd number of draws, the middle one is in neither half.
+    The values must be centred to within a few standard deviations, or their squares would cancel.
+    `count` is even. If a chain has an odd number of draws, the middle one is in neither half.
     """
 
     halves: Array  # (2, chains, n), of the values
@@ -20,7 +23,7 @@ class Sums(NamedTuple):
     stretches: Array  # (count, chains, n), of the values over stretches of `stretch_length` draws
 
 
-def stretch_length(num_draws: int, count: int) -> int:
+def stretch_length(num_draws: Length, count: int) -> Length:
     """The last stretches may be shorter, or empty."""
     return -(-num_draws // count)
 
@@ -54,15 +57,16 @@ def effective_size(sums: Sums, num_draws: int) -> Array:
     power = (abs(xp.fft.rfft(centred, 2 * count, 0)) ** 2).sum(1)
     autocovariances = xp.fft.irfft(power, 2 * count, 0)[:count] / total
 
-    # Sums of two neighbouring autocovariances are positive and falling, as far as they are not noise.
+    # Sums of two neighbouring autocovariances are positive and falling, as far as they are not
+    # noise.
     pairs = autocovariances[::2] + autocovariances[1::2]
-    falling = (
-        jax.lax.cummin(pairs) if isinstance(pairs, jax.Array) else np.minimum.accumulate(pairs)
-    )
+    running_minimum = np.minimum.accumulate if xp is np else jax.lax.cummin
+    falling = running_minimum(pairs)
     long_run_variance = 2 * (pairs[0] + falling[1:].clip(0).sum(0)) - autocovariances[0]
 
     h = num_draws // 2
     variance = sums.half_squares.mean((0, 1)) / h - (sums.halves.mean((0, 1)) / h) ** 2
-    times = xp.where(variance > 0, long_run_variance / xp.where(variance > 0, variance, 1), 0)
+    varies = ~(variance <= 0)  # a NaN is passed on
+    times = xp.where(varies, long_run_variance / xp.where(varies, variance, 1), 0)
     least_time = 1 / max(math.log10(total), 1)  # the limit that Stan and ArviZ set
-    return total / xp.where((variance > 0).any(), times.max().clip(least_time), 1)
+    return total / xp.where(varies.any(), times.max().clip(least_time), 1)

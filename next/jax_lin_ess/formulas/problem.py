@@ -24,11 +24,11 @@ class Problem:
     """`x ~ N(mean, cov)` subject to `C x + d = 0`, `A x + b >= 0` and `lower <= x <= upper`."""
 
     mean: Array  # (n,)
-    spread: Array  # the argument that `form` names: a matrix, or (n,) for a diagonal one
+    spread: Array  # what `form` names: a matrix, or (n,) for a diagonal `cov` or `precision`
     C: Array  # (p, n)
     d: Array  # (p,)
-    A: Array  # (m, n)
-    b: Array  # (m,)
+    A: Array  # (k, n)
+    b: Array  # (k,)
     lower: Array  # (n,), -inf where there is no bound
     upper: Array  # (n,), inf where there is no bound
     form: Form = dataclasses.field(metadata={"static": True})
@@ -97,14 +97,13 @@ class Structure(NamedTuple):
     """Which constraints shape the region, by their numbers. It has no derivative.
 
     Inequalities whose rows are opposite form one *interval*. An interval with a single end has
-    `ABSENT` for its upper side. Constraints that are in neither list follow from the others.
+    `ABSENT` for its upper side, and those with two ends come first. The *plane* is where the
+    equalities hold. Constraints that are in neither list follow from the others.
     """
 
     equalities: Array  # (q,), among them any inequalities that can only hold with equality
     lower_sides: Array  # (m,)
     upper_sides: Array  # (m,)
-    ratio: (
-        Array  # (m,), such that `lower row + ratio * upper row` is zero where the equalities hold
-    )
+    ratio: Array  # (m,), makes `lower row + ratio * upper row` zero on the plane; 1 if one-sided
     is_fixed: Array  # (n,), variables that the equalities are known to determine
-    is_hidden: Array  # for each inequality and bound: it can only hold with equality
+    is_hidden: Array  # for each row of A and each bound: it can only hold with equality

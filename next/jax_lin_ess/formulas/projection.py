@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import Array, epsilon, identity, namespace, norm, reciprocal
+from jax_lin_ess.formulas.arrays import (
+    Array,
+    epsilon,
+    identity,
+    namespace,
+    norm,
+    reciprocal,
+    select,
+)
 from jax_lin_ess.formulas.linalg import invert_upper, qr
 from jax_lin_ess.formulas.loops import iterate
 
@@ -22,8 +30,8 @@ class Projection(NamedTuple):
     point: Array  # (r,)
     active: Array  # (r,), each a constraint's index or `NONE`
     multipliers: Array  # (r,)
-    tangent: Array  # (r, r), projects onto the directions that change no active slack
-    duals: Array  # (r, r), row i raises the slack of `active[i]` by one, and changes no other
+    null_projector: Array  # (r, r), projects onto the directions that change no active slack
+    pseudo_inverse: Array  # (r, r), row i raises the slack of `active[i]` by one, and no other
 
 
 class _Search(NamedTuple):
@@ -33,82 +41,111 @@ class _Search(NamedTuple):
 
 
 def _dependence(like: Array) -> float:
-    """A unit normal depends on others if it is nearer to their span than this. That is far above the
-    rounding of a projection, and leaves a quarter of the digits to divide by."""
+    """A unit normal depends on others if it is nearer to their span than this. That is far above
+    the rounding of a projection, and leaves a quarter of the digits to divide by."""
     return epsilon(like) ** 0.75
 
 
 def _most_violated(normals: Array, slack: Array, current: Projection) -> Array:
     xp = namespace(normals)
-    rounding = 8 * epsilon(slack) * (abs(slack) + norm(current.point))
+    rounding = 8 * epsilon(slack) * (xp.abs(slack) + norm(current.point))
     is_active = (xp.arange(len(slack), dtype=np.int32) == current.active[:, None]).any(0)
     level = xp.where(is_active, 0, slack + normals @ current.point + rounding)
     return xp.where(level.min() < 0, level.argmin(), NONE).astype(np.int32)
 
 
+def _activate(current: Projection, entering: Array, multiplier: Array, normal: Array) -> Projection:
+    """Put a constraint into a free place of the active set."""
+    xp = namespace(current)
+    point, active, multipliers, null_projector, pseudo_inverse = current
+    direction = null_projector @ (null_projector @ normal)
+    inverse_length = reciprocal(norm(direction))
+    unit = direction * inverse_length
+    is_place = xp.arange(len(active)) == active.argmin()
+    shares = xp.where(is_place, -1, pseudo_inverse @ normal) * inverse_length
+    return Projection(
+        point=point,
+        active=xp.where(is_place, entering, active),
+        multipliers=xp.where(is_place, multiplier, multipliers),
+        null_projector=null_projector - xp.outer(unit, unit),
+        pseudo_inverse=pseudo_inverse - xp.outer(shares, unit),
+    )
+
+
+def _release(current: Projection, place: Array) -> Projection:
+    """Take the constraint in this `place` out of the active set."""
+    xp = namespace(current)
+    point, active, multipliers, null_projector, pseudo_inverse = current
+    unit = pseudo_inverse[place] * reciprocal(norm(pseudo_inverse[place]))
+    is_place = xp.arange(len(active)) == place
+    remaining = pseudo_inverse - xp.outer(pseudo_inverse @ unit, unit)
+    return Projection(
+        point=point,
+        active=xp.where(is_place, NONE, active),
+        multipliers=xp.where(is_place, 0, multipliers),
+        null_projector=null_projector + xp.outer(unit, unit),
+        pseudo_inverse=xp.where(is_place[:, None], 0, remaining),
+    )
+
+
 def _step(normals: Array, slack: Array, search: _Search) -> _Search:
-    """Raise the multiplier of the entering constraint until it holds, or until another falls to 0."""
+    """Raise the multiplier of the entering constraint until it holds, or another falls to zero."""
     xp, tiny = namespace(normals), _dependence(normals)
-    point, active, multipliers, tangent, duals = search.current
-    normal = normals[search.entering]
+    old, normal = search.current, normals[search.entering]
 
     # For each unit of the new multiplier, the point moves by `direction`, and the others fall by
     # `relief`.
-    direction, relief = tangent @ (tangent @ normal), duals @ normal
-    can_move = (norm(direction) > tiny) & (active == NONE).any()
+    direction = old.null_projector @ (old.null_projector @ normal)
+    relief = old.pseudo_inverse @ normal
+    can_move = (norm(direction) > tiny) & (old.active == NONE).any()
     direction = xp.where(can_move, direction, 0)
-    inverse_length = reciprocal(norm(direction))
-    violation = -(slack[search.entering] + normal @ point)
-    to_hold = xp.where(can_move, violation * inverse_length**2, np.inf)
-    to_release = xp.where(relief > tiny, multipliers.clip(0) * reciprocal(relief), np.inf)
-    holds = to_hold <= to_release.min()
-    is_stuck = xp.minimum(to_hold, to_release.min()) == np.inf
-    length = xp.where(is_stuck, 0, xp.minimum(to_hold, to_release.min()))
-    multiplier = search.multiplier + length
+    violation = -(slack[search.entering] + normal @ old.point)
+    to_hold = xp.where(can_move, violation * reciprocal(norm(direction)) ** 2, np.inf)
+    to_release = xp.where(relief > tiny, old.multipliers.clip(0) * reciprocal(relief), np.inf)
+    length = xp.minimum(to_hold, to_release.min())
 
-    # Either way one unit vector passes between the tangent space and the span of the active normals.
-    place = xp.where(holds, active.argmin(), to_release.argmin())
-    is_place = (xp.arange(len(active)) == place) & ~is_stuck
-    released = duals[place] * reciprocal(norm(duals[place]))
-    passing = xp.where(holds, direction * inverse_length, released)
-    shares = xp.where(holds, xp.where(is_place, -1, relief) * inverse_length, duals @ passing)
-    current = Projection(
-        point=point + length * direction,
-        active=xp.where(is_place, xp.where(holds, search.entering, NONE), active),
-        multipliers=xp.where(
-            is_place, xp.where(holds, multiplier, 0), multipliers - length * relief
-        ),
-        tangent=tangent + xp.outer(xp.where(holds, -passing, passing), passing),
-        duals=xp.where((is_place & ~holds)[:, None], 0, duals - xp.outer(shares, passing)),
+    is_stuck = length == np.inf
+    length = xp.where(is_stuck, 0, length)
+
+    multiplier = search.multiplier + length
+    moved = old._replace(
+        point=old.point + length * direction, multipliers=old.multipliers - length * relief
     )
-    entering = xp.where(holds, _most_violated(normals, slack, current), search.entering)
-    return _Search(current, xp.where(is_stuck, NONE, entering), xp.where(holds, 0, multiplier))
+    activated = _activate(moved, search.entering, multiplier, normal)
+    if_holds = _Search(activated, _most_violated(normals, slack, activated), 0 * multiplier)
+    if_released = _Search(_release(moved, to_release.argmin()), search.entering, multiplier)
+    if_stuck = search._replace(entering=xp.full_like(search.entering, NONE))
+    progress = select(to_hold <= to_release.min(), if_holds, if_released)
+    return select(is_stuck, if_stuck, progress)
 
 
 def _solve_active(normals: Array, slack: Array, target: Array, active: Array) -> Projection:
-    """Compute the projection afresh from its active set, since the updates have gathered rounding."""
+    """Compute the projection afresh from its active set, since the updates have gathered
+    rounding."""
     xp = namespace(normals)
     active = xp.sort(active)[::-1]
     is_used = active != NONE
     Q, R = qr(xp.where(is_used[:, None], normals[active], 0).T)
-    duals = xp.where(is_used[:, None], invert_upper(xp.where(is_used, R, identity(R))) @ Q.T, 0)
-    tangent = xp.where(is_used, 0, Q) @ Q.T
-    point = tangent @ target
+    inverse = invert_upper(xp.where(is_used, R, identity(R)))
+    pseudo_inverse = xp.where(is_used[:, None], inverse @ Q.T, 0)
+    null_projector = xp.where(is_used, 0, Q) @ Q.T
+    point = null_projector @ target
     for _ in range(2):  # the second time removes the rounding of the first
-        point = point - (slack[active] + normals[active] @ point) @ duals
-    return Projection(point, active, duals @ (point - target), tangent, duals)
+        point = point - (slack[active] + normals[active] @ point) @ pseudo_inverse
+    return Projection(
+        point, active, pseudo_inverse @ (point - target), null_projector, pseudo_inverse
+    )
 
 
 def _is_optimal(normals: Array, slack: Array, target: Array, found: Projection) -> Array:
     """The conditions of Karush, Kuhn and Tucker. Rounding counts for more where the active
-    constraints are nearly dependent, which makes the duals long."""
+    constraints are nearly dependent, which makes the pseudo-inverse large."""
     xp = namespace(normals)
-    size = norm(found.point) + xp.where(found.tangent.any(), norm(target), 0)
+    size = norm(found.point) + xp.where(found.null_projector.any(), norm(target), 0)
     error = 64 * epsilon(target) * len(target) ** 0.5 * size
-    is_feasible = slack + normals @ found.point >= -error * (
-        1 + abs(normals @ found.duals.T).sum(1)
-    )
-    least_multiplier = -(error + _dependence(target) * norm(target)) * norm(found.duals)
+    amplification = 1 + xp.abs(normals @ found.pseudo_inverse.T).sum(1)
+    is_feasible = slack + normals @ found.point >= -error * amplification
+    least_multiplier = -(error + _dependence(target) * norm(target)) * norm(found.pseudo_inverse)
     return is_feasible.all() & (found.multipliers >= least_multiplier).all()
 
 

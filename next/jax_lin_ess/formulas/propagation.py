@@ -22,10 +22,14 @@ from jax_lin_ess.formulas.loops import iterate
 ACCURACY = 0.03
 """Each row's mean and variance are matched to this share. The fit only steers the samplers."""
 
+JOINT_WEIGHT = 0.6
+"""The error of all rows together is allowed to be a little greater than that of each."""
+
 MOST_ROUNDS = 60
 
 LEAST_CAVITY = 1e-5
-"""The least share of a marginal precision that is left without its site. float32 resolves no less."""
+"""The least share of a marginal precision that is left without its site. float32 resolves no
+less."""
 
 LONGEST_STEP = 0.8
 SHORTEST_STEP = 0.05
@@ -33,18 +37,18 @@ SHORTEST_STEP = 0.05
 
 
 class Sites(NamedTuple):
-    """The sites as functions of `t`, the distance of their row from its mean in standard deviations:
-    `exp(slope t - curvature t^2 / 2)`."""
+    """The sites as functions of `t`, the distance of their row from its mean in standard
+    deviations: `exp(shift t - curvature t^2 / 2)`."""
 
     curvature: Array  # (m,), between 0 for a constraint that does not matter and 1
-    slope: Array  # (m,)
+    shift: Array  # (m,)
     density: Array  # (m,), of the constrained normal at the two ends together, per unit of t
 
 
 class Approximation(NamedTuple):
-    """`a = whiten (mean + e)` for a standard normal `e`."""
+    """`a = root (mean + e)` for a standard normal `e`."""
 
-    whiten: Array  # (r, r), upper triangular
+    root: Array  # (r, r), upper triangular
     mean: Array  # (r,)
     sites: Sites
 
@@ -70,39 +74,40 @@ def _joint_error(normals: Array, curvature_change: Array, mean_change: Array, pu
 def _update(state: _State) -> _State:
     frame, xp = state.frame, namespace(state)
     weighted = frame.G * xp.sqrt(state.precision)[..., None]
-    whiten = invert_upper(cholesky_upper(state.prior_precision + weighted.mT @ weighted))
-    G = frame.G @ whiten
-    mean = vecmat(vecmat(state.shift, frame.G) - frame.gradient, whiten)
+    root = invert_upper(cholesky_upper(state.prior_precision + weighted.mT @ weighted))
+    G = frame.G @ root
+    mean = vecmat(vecmat(state.shift, frame.G) - frame.gradient, root)
 
     # From here on, each row is measured by t, whose marginal is standard normal.
     row_mean, row_sd = matvec(G, mean), norm(G)
     row_sd = xp.where(row_sd > 0, row_sd, 1)
     curvature = state.precision * row_sd**2
-    slope = (state.shift - state.precision * row_mean) * row_sd
+    shift = (state.shift - state.precision * row_mean) * row_sd
     cavity = truncated.TruncatedNormal(
-        slope=slope,
+        slope=shift,  # dividing by the site turns its sign
         curvature=xp.maximum(1 - curvature, LEAST_CAVITY),
         low=(frame.low - row_mean) / row_sd,
         high=(frame.high - row_mean) / row_sd,
     )
     m, v, density = truncated.moments(cavity)
     new_curvature = xp.maximum(1 / v - cavity.curvature, 0)
-    new_slope = m * (new_curvature + cavity.curvature) + slope
+    new_shift = m * (new_curvature + cavity.curvature) + shift
 
     normals = G / row_sd[..., None]
-    joint = _joint_error(normals, new_curvature - curvature, cavity.curvature * m, new_slope)
-    error = xp.maximum((abs(m) + abs(v - 1)).max(-1), 0.6 * joint)
+    joint = _joint_error(normals, new_curvature - curvature, cavity.curvature * m, new_shift)
+    error = xp.maximum((xp.abs(m) + xp.abs(v - 1)).max(-1), JOINT_WEIGHT * joint)
     damping = xp.where(error > state.error, 0.6, 1.1) * state.damping
     damping = xp.clip(damping, SHORTEST_STEP, LONGEST_STEP)
 
-    precision = new_curvature / row_sd**2
-    shift = new_slope / row_sd + precision * row_mean
+    # Back from t to the rows' own units.
+    goal_precision = new_curvature / row_sd**2
+    goal_shift = new_shift / row_sd + goal_precision * row_mean
     return state._replace(
-        precision=state.precision + damping[..., None] * (precision - state.precision),
-        shift=state.shift + damping[..., None] * (shift - state.shift),
+        precision=state.precision + damping[..., None] * (goal_precision - state.precision),
+        shift=state.shift + damping[..., None] * (goal_shift - state.shift),
         damping=damping,
         error=error,
-        approximation=Approximation(whiten, mean, Sites(curvature, slope, density)),
+        approximation=Approximation(root, mean, Sites(curvature, shift, density)),
     )
 
 
@@ -113,6 +118,7 @@ def approximate(frame: Frame) -> Approximation:
     """
     xp, zeros = namespace(frame), 0 * frame.unit
     prior_precision = frame.directions.mT @ frame.directions
+    placeholder = Approximation(prior_precision, frame.gradient, Sites(zeros, zeros, zeros))
     first = _State(
         frame=frame,
         prior_precision=prior_precision,
@@ -120,6 +126,6 @@ def approximate(frame: Frame) -> Approximation:
         shift=-1 / frame.low - 1 / frame.high,
         damping=xp.full_like(zeros[..., 0], LONGEST_STEP),
         error=xp.full_like(zeros[..., 0], np.inf),
-        approximation=Approximation(prior_precision, frame.gradient, Sites(zeros, zeros, zeros)),
+        approximation=placeholder,
     )
     return iterate(lambda state: state.error > ACCURACY, _update, first, MOST_ROUNDS).approximation

@@ -13,15 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import (
-    Array,
-    diagonal,
-    identity,
-    matvec,
-    namespace,
-    norm,
-    take,
-)
+from jax_lin_ess.formulas.arrays import Array, diagonal, identity, matvec, namespace, norm, take
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import cholesky_upper
 from jax_lin_ess.formulas.propagation import Sites
@@ -29,9 +21,10 @@ from jax_lin_ess.formulas.sweep import Conditionals, sweep
 
 LEAST_KEPT = 0.3
 MOST_KEPT = 0.7
-"""The share of a site's curvature that is kept is the least, plus the prior's share of the precision
-along its row, up to the most. Under a flat prior the tails are exponential: on a uniform polytope of
-24 dimensions, keeping 0.65 gave weights of 1e8 times their mean, and keeping 0.3 gave 6."""
+"""The share of a site's curvature that is kept is the least, plus the prior's share of the
+precision along its row, up to the most. Under a flat prior the tails are exponential: on a uniform
+polytope of 24 dimensions, keeping 0.65 gave weights of 1e8 times their mean, and keeping 0.3 gave
+6."""
 
 LEAST_CURVATURE = 1e-3
 """Of a conditional, as a share of that with its site. A thin interval then still spans a tenth of a
@@ -41,7 +34,7 @@ PILOT_DRAWS = 512
 
 
 def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
-    """The entries of `values` for the pivots. A pivot past the last row is an axis, and gets `fill`."""
+    """The pivots' entries of `values`. A pivot past the last row is an axis, and gets `fill`."""
     xp = namespace(values, pivots)
     padded = xp.concatenate([values, xp.full_like(values[..., :1], fill)], -1)
     return take(padded, xp.minimum(pivots, values.shape[-1]))
@@ -69,9 +62,9 @@ def guided_conditionals(
     with_site = diagonal(K) ** 2
     curvature = xp.maximum(with_site - for_pivots(kept, pivots, 0), LEAST_CURVATURE * with_site)
 
-    # Taking the site away changes the slope at the mean by the site's slope there.
+    # Dividing by the site adds the gradient of its logarithm at the mean to the slope there.
     mean_of_pivots = for_pivots(matvec(G, mean), pivots, 0)
-    of_site = for_pivots(sites.slope, pivots, 0) + (with_site - curvature) * mean_of_pivots
+    of_site = for_pivots(sites.shift, pivots, 0) + (with_site - curvature) * mean_of_pivots
     return Conditionals(
         intercept=of_site - diagonal(K) * shift,
         coupling=diagonal(K)[..., None] * xp.tril(K, -1),
@@ -91,8 +84,8 @@ def propose(
     xp = namespace(frame)
     u, log_proposal = sweep(conditionals, uniforms, frame.num_two_sided > 0)
     values = frame.G @ u
-    is_outside = (values < frame.low[:, None]) | (values > frame.high[:, None])
-    is_outside = (is_outside & ~is_pivot[:, None]).any(0)
+    breaks = (values < frame.low[:, None]) | (values > frame.high[:, None])
+    is_outside = (breaks & ~is_pivot[:, None]).any(0)
     return u, xp.where(is_outside, -np.inf, frame.log_density(u) - log_proposal)
 
 

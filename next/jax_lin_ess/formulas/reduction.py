@@ -3,9 +3,10 @@
 Write `x = mean + L y`, with `y` standard normal. The equalities `C x + d = 0` fix the part of `y`
 in the row space of `C L`. An orthonormal basis `Q` for the rest gives `W = L Q`, and
 
-    x = point + W a,   z = centre + a ~ N(0, I),   low <= G a <= high,
+    x = point + W a,   z = z0 + a ~ N(0, I),   low <= G a <= high,
 
-where `G` is `A W` with rows of unit length. `W W'` is the paper's `F cov F'`.
+where `z0` belongs to `point`, and `G` is `A W` with rows of unit length. `W W'` is the paper's
+`F cov F'`.
 
 If the inequalities are few, `Q` spans only their rows. What is left of `x` is its *free part*. That
 is a normal which no constraint touches, and which is independent of `a`. It is drawn as in the
@@ -31,7 +32,7 @@ from jax_lin_ess.formulas.arrays import (
     vecmat,
 )
 from jax_lin_ess.formulas.frame import Frame
-from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, probes, qr
+from jax_lin_ess.formulas.linalg import invert_upper, probes, qr, rank_revealing_qr
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Structure
 from jax_lin_ess.formulas.root import Root, off_support, times_precision
 
@@ -42,10 +43,10 @@ UNREACHABLE = 1e16
 class Layout(NamedTuple):
     """What must be known of a problem before its values are, because it decides shapes or code."""
 
-    num_two_sided: int  # only so many first intervals have an upper side
-    has_free_part: bool
-    may_be_flat: bool  # the precision may be singular
-    may_be_singular: bool  # the covariance may be singular
+    num_two_sided: int  # only so many first intervals may have an upper side
+    has_free_part: bool  # never with a flat prior
+    may_be_flat: bool  # a precision was given, and may be singular
+    may_be_singular: bool  # a covariance or a factor was given, and may be singular
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +54,7 @@ class Layout(NamedTuple):
 class Standard:
     """A problem after the reduction."""
 
-    frame: Frame  # its basis is W, its gradient is the centre, and its directions are the identity
+    frame: Frame  # its basis is W, its gradient is z0, and its directions are the identity
     V: Array  # (r, n), a left inverse of W
     equalities: Array  # (q,), the numbers of an independent set of them, then `ABSENT`
     C: Array  # (q, n), their rows
@@ -102,20 +103,23 @@ class _Plane(NamedTuple):
 def _split(
     equalities: Array, rows: Array, is_live: Array, tolerance: Array | None, has_free_part: bool
 ) -> _Plane:
-    """Split `y` by a QR factorisation. `equalities` and `rows` act on `y`, and have unit length.
+    """Split `y` by a QR factorisation. `equalities` and `rows` act on `y`.
+
+    Each was scaled to have unit length if the variables were independent, so one is far shorter
+    only if its terms cancel.
 
     Householder's method keeps the digits of small coordinates if the large ones come first (Cox and
-    Higham, 1998). That lets variances be very far apart. Coordinates of no variance come last, where
-    the factorisation leaves them alone.
+    Higham, 1998). That lets variances be very far apart. Coordinates of no variance come last,
+    where the factorisation leaves them alone.
     """
     xp = namespace(equalities, rows)
-    sizes = [abs(each).max(-2, initial=0) for each in (rows, equalities)]
+    sizes = [xp.abs(each).max(-2, initial=0) for each in (rows, equalities)]
     sort = xp.lexsort((-sizes[0], -sizes[1], ~is_live), axis=-1)
     equalities, rows = take_rows(equalities.mT, sort).mT, take_rows(rows.mT, sort).mT
 
-    order, Q, R = pivoted_qr(equalities, "reduced" if has_free_part else "complete")
+    order, Q, R = rank_revealing_qr(equalities, "reduced" if has_free_part else "complete")
     least = 0 if tolerance is None else tolerance[..., None]
-    is_independent = xp.cumsum(~(abs(diagonal(R)) > least), -1) == 0
+    is_independent = xp.cumsum(~(xp.abs(diagonal(R)) > least), -1) == 0
     fixed = xp.where(is_independent[..., None, :], Q[..., : R.shape[-1]], 0)
     gain = fixed @ invert_upper(xp.where(is_independent[..., None, :], R, identity(R))).mT
     if has_free_part:
@@ -140,17 +144,18 @@ def reduce(
     xp = namespace(problem, root)
     C, A = problem.rows(structure.equalities), problem.rows(structure.lower_sides)
     C_in_y, A_in_y = root.rows_in_y(C), root.rows_in_y(A)
-    # Each row is divided by the standard deviation that it would have if its terms were independent.
+    # Each row is divided by the standard deviation that it would have if its terms were
+    # independent.
     C_scale, A_sd = reciprocal(norm(C * root.sd[..., None, :])), norm(A * root.sd[..., None, :])
     C_in_y, A_in_y = C_in_y * C_scale[..., None], A_in_y * reciprocal(A_sd)[..., None]
     plane = _split(C_in_y, A_in_y, root.is_live, tolerance, layout.has_free_part)
 
     least = xp.zeros(()) if tolerance is None else tolerance[..., None]
-    # A row inherits the rounding of the equalities that are substituted into it.
+    # A row inherits the rounding of the equalities, times its coefficients on them.
     G = A_in_y @ plane.Q
     length = norm(G)
-    coefficients = norm(A_in_y @ (plane.gain @ probes(plane.gain)))
-    varies = length > least * (1 + coefficients)
+    size_of_coefficients = norm(A_in_y @ (plane.gain @ probes(plane.gain)))
+    varies = length > least * (1 + size_of_coefficients)
     length = xp.where(varies, length, 0)
 
     W = root.colour(plane.Q.mT).mT
@@ -188,7 +193,7 @@ def reduce(
     )
 
 
-def project(problem: Problem, root: Root, standard: Standard, x: Array) -> Array:
+def onto_plane(problem: Problem, root: Root, standard: Standard, x: Array) -> Array:
     """Move `x` onto the support and the equalities, and put its free part at the mean."""
     xp, offset = namespace(problem, x), (x - problem.mean)[..., None, :]
     outside = off_support(root, offset)

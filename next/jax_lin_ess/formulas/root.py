@@ -1,5 +1,7 @@
 """A square root `L` of the covariance, so that `x = mean + L y` for a standard normal `y`.
 
+`y` has `w` coordinates, which is `n` unless a factor has fewer columns.
+
 A singular covariance has columns of zeros in `L`. A singular precision has *flat* coordinates of
 `y`, in which the density is constant. Their columns of `L` give only a direction.
 """
@@ -20,7 +22,7 @@ class DenseRoot(NamedTuple):
     L: Array  # (n, w)
     inverse: Array  # (w, n), a left inverse of the columns that are not zero
     is_flat: Array  # (w,)
-    angle: Array  # by which rounding may have turned a null space; zero if there is none
+    angle: Array  # by this share of `sd`, rounding may have moved a column into or off a null space
 
     @property
     def sd(self) -> Array:
@@ -65,8 +67,11 @@ class DiagonalRoot(NamedTuple):
     def whiten(self, x: Array) -> Array:
         return x * reciprocal(self.sd)[..., None, :]
 
-    rows_in_y = colour
-    rows_in_x = whiten
+    def rows_in_y(self, rows: Array) -> Array:
+        return self.colour(rows)
+
+    def rows_in_x(self, rows: Array) -> Array:
+        return self.whiten(rows)
 
 
 Root: TypeAlias = DenseRoot | DiagonalRoot
@@ -89,17 +94,17 @@ def times_precision(root: Root, x: Array) -> Array:
 
 
 def _of_diagonal(entries: Array, is_precision: bool) -> tuple[Root, Defects]:
-    xp, largest = namespace(entries), abs(entries).max(-1)
-    # A posterior variance of zero is often computed as minus a rounding of the largest variance.
-    least = entries.min(-1) * reciprocal(largest)
-    negativity = xp.where(least < -Defects.tolerance(epsilon(entries)), least, 0)
+    xp = namespace(entries)
+    least = entries.min(-1)
+    share = xp.minimum(least * reciprocal(xp.abs(entries).max(-1)), -xp.finfo(least.dtype).tiny)
+    negativity = xp.where(least < 0, share, 0)
     sd = xp.sqrt(xp.maximum(entries, 0))
     is_flat = (sd == 0) & is_precision
-    if is_precision:
+    if is_precision:  # a flat variable borrows the scale of the widest other one
         sd = reciprocal(sd)
         widest = sd.max(-1, keepdims=True)
         sd = xp.where(is_flat, xp.where(widest > 0, widest, 1), sd)
-    zero = xp.zeros_like(largest)
+    zero = xp.zeros_like(least)
     return DiagonalRoot(sd, is_flat, zero), Defects(zero, negativity)
 
 
@@ -113,7 +118,7 @@ def _of_covariance(spectrum: Spectrum) -> DenseRoot:
         L=scale[..., None] * vectors * sd[..., None, :],
         inverse=reciprocal(sd)[..., None] * vectors.mT * reciprocal(scale)[..., None, :],
         is_flat=xp.zeros_like(sd, bool),
-        angle=xp.where(has_null_space, spectrum.rounding / least, 0),
+        angle=xp.where(has_null_space, spectrum.error / least, 0),
     )
 
 
@@ -126,13 +131,16 @@ def _of_precision(spectrum: Spectrum) -> DenseRoot:
         L=vectors / scale[..., None] / size[..., None, :],
         inverse=size[..., None] * vectors.mT * scale[..., None, :],
         is_flat=is_flat,
-        angle=xp.where(is_flat.any(-1), spectrum.rounding / size.min(-1), 0),
+        angle=xp.where(is_flat.any(-1), spectrum.error / size.min(-1), 0),
     )
 
 
 def _factor_spectrum(factor: Array, rounding: Array | float) -> Spectrum:
-    """The spectrum of `factor @ factor.T`, by an SVD of the factor, which loses half the digits
-    that the product would."""
+    """The spectrum of `factor @ factor.T`, by an SVD of the factor.
+
+    An `error` in the factor moves an eigenvalue `sd^2` by about `error * sd`. That is far less than
+    the rounding of the product would.
+    """
     xp, scale = namespace(factor), norm(factor)
     unit = xp.nan_to_num(factor * reciprocal(scale)[..., None])
     vectors, sd, _ = svd(unit)

@@ -31,7 +31,7 @@ class Conditionals(NamedTuple):
 
 
 def log_density(conditionals: Conditionals, u: Array) -> Array:
-    """The log density with which `sweep` draws each column of `u`, of shape `(r, draws)`."""
+    """The log density, per unit of `u`, with which `sweep` draws each column of `u`."""
     intercept, coupling, curvature, low, high = conditionals
     slope = intercept[:, None] + coupling @ u
     law = TruncatedNormal(slope, curvature[:, None], low[:, None], high[:, None])

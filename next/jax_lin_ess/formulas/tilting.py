@@ -8,13 +8,17 @@ conditional with a changed slope,
 
 truncated to the pivot's interval. The log weight is then a concave function of `u`. Adding
 `multipliers' slack` for the other constraints, with multipliers that are not negative, keeps it
-concave and does not lower it inside the region. So where the gradient of that sum is zero, its value
-bounds every weight. That point of contact is the mean of the proposal's conditionals there:
+concave and does not lower it inside the region. So where the gradient of that sum is zero, its
+value bounds every weight. At that point of contact, `u` is the mean of the proposal's conditionals,
+and their slopes there are
 
-    u = mean(tilt),   with   tilt = gradient of -log density at u, less normals' multipliers.
+    slope = gradient + (K' K - diag(K_jj^2)) u - normals' multipliers,
 
-Newton's method solves these equations. The multipliers are `barrier / slack` for a small `barrier`,
+with the `gradient` of the frame. Newton's method solves these equations. The multipliers are
+`barrier / slack` for a small `barrier`,
 which is close to the choice that makes the bound least.
+
+Nothing here proves that the search has converged. The sampler compares every weight with the bound.
 """
 
 from typing import NamedTuple
@@ -46,29 +50,27 @@ PILOT_NUMBERS = 2**15
 class Tilt(NamedTuple):
     conditionals: Conditionals
     log_bound: Array  # of the weights that `proposal.propose` gives
-    tolerance: Array  # by which rounding may put a log weight above the bound
+    tolerance: Array  # by which rounding and the least curvature may put a log weight above it
     acceptance: Array  # as a pilot found it
 
 
 class _Newton(NamedTuple):
-    """The conditionals here are those with every level at zero, so that `slope` is measured at
-    `u = 0`. The point of contact is their mean."""
-
-    slope: Array  # (r,)
+    slope: Array  # (r,), of each conditional, given the earlier coordinates of the point of contact
     multipliers: Array  # one for each face; zero for a pivot's
     barrier: Array
     error: Array
 
 
 def _contact(fit: Fit, K: Array, curvature: Array) -> tuple[Array, Array, Array]:
-    """Solve for the point of contact. Return it, the slopes, and the sum of multiplier times slack."""
+    """Solve for the point of contact. Return it, the slopes, and the sum of multiplier times
+    slack."""
     xp, frame = namespace(fit), fit.edges
     low, high = fit.conditionals.low, fit.conditionals.high
     normals, slack = frame.faces()
     is_other = ~xp.concatenate([fit.is_pivot, fit.is_pivot[: frame.num_two_sided]]) & normals.any(1)
     least_barrier = BARRIER_TOTAL / xp.maximum(is_other.sum().astype(K.dtype), 1)
     precision = K.T @ K
-    coupling = precision - xp.diag(diagonal(K) ** 2)
+    off_diagonal = precision - xp.diag(diagonal(K) ** 2)
 
     def moments(slope: Array) -> truncated.TruncatedMoments:
         return truncated.moments(TruncatedNormal(slope, curvature, low, high))
@@ -78,19 +80,20 @@ def _contact(fit: Fit, K: Array, curvature: Array) -> tuple[Array, Array, Array]
         # slack(u) = barrier / multiplier * (2 - new multiplier / multiplier).
         mean, variance, _ = moments(old.slope)
         stiffness = old.multipliers**2 / old.barrier
-        at_mean = 2 * old.multipliers - stiffness * (slack + normals @ mean)
-        residual = old.slope - frame.gradient - coupling @ mean + at_mean @ normals
-        own = xp.maximum(1 / variance - curvature, 0)
-        hessian = precision + xp.diag(own) + (normals.T * stiffness) @ normals
+        multipliers_at_mean = 2 * old.multipliers - stiffness * (slack + normals @ mean)
+        residual = old.slope - frame.gradient - off_diagonal @ mean + multipliers_at_mean @ normals
+        from_truncation = xp.maximum(1 / variance - curvature, 0)
+        hessian = precision + xp.diag(from_truncation) + (normals.T * stiffness) @ normals
         root = invert_upper(cholesky_upper(hessian))
         move = root @ (residual @ root)
 
         relative = move / xp.sqrt(variance)
-        factor = (at_mean - stiffness * (normals @ move)) / xp.where(is_other, old.multipliers, 1)
-        change = xp.where(is_other, factor - 1, 0)
+        new_multipliers = multipliers_at_mean - stiffness * (normals @ move)
+        change = xp.where(is_other, new_multipliers / xp.where(is_other, old.multipliers, 1) - 1, 0)
         largest = xp.maximum(abs(relative).max(), -change.min())
         length = LONGEST_STEP / xp.maximum(largest, LONGEST_STEP)
         barrier = xp.where(length < 1, old.barrier, xp.maximum(old.barrier / 2, least_barrier))
+        # As the barrier falls, a multiplier and its slack share the fall equally.
         return _Newton(
             slope=old.slope - length * move / variance,
             multipliers=old.multipliers * (1 + length * change) * (barrier / old.barrier) ** 0.5,
@@ -110,8 +113,8 @@ def find_tilt(fit: Fit, eps: Array) -> Tilt:
     """Find the proposal for draws in a float type whose machine epsilon is `eps`."""
     xp, frame = namespace(fit), fit.edges
     K = qr(frame.directions[:, ::-1])[1][::-1, ::-1]
-    # A little curvature lets a thin interval keep its digits. It changes the law by about as much as
-    # their rounding does.
+    # A little curvature lets a thin interval keep its digits. It changes the law by about as much
+    # as their rounding does.
     least_curvature = eps ** (2 / 3)
     curvature = xp.maximum(diagonal(K) ** 2, least_curvature)
     u, slope, allowance = _contact(fit, K, curvature)

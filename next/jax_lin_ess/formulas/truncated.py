@@ -6,6 +6,9 @@ The normal is given by its natural parameters. Its density is proportional to
 
 In a far tail or on a thin interval the curvature hardly matters, and a mean and a variance would be
 huge numbers that cancel. So all lengths are measured from the mode, which lies in the interval.
+
+For a standard normal `Z`, `scaled_tail(x)` is `P(Z > x) exp(x^2 / 2)`, and `s - tail_gap(s)` is the
+`x` with `P(Z > x) = exp(-s^2 / 2)`.
 """
 
 import functools
@@ -42,6 +45,7 @@ class TruncatedNormal(NamedTuple):
 class _Standardised(NamedTuple):
     """The same law as that of a standard normal `Z` on `[start - behind, start + ahead]`.
 
+    `behind` and `ahead` are the distances from the mode to the ends, in standard deviations, and
     `Z = start + (u - mode) / step`. The sign of `step` makes `start >= 0`, so either the interval
     holds zero and `start = 0`, or it lies in the upper tail and `behind = 0`. The three
     probabilities are multiplied by `exp(start^2 / 2)`, so that they cannot underflow.
@@ -82,15 +86,15 @@ def _standardise(law: TruncatedNormal, two_sided: bool) -> _Standardised:
 def log_density(law: TruncatedNormal, u: Array) -> Array:
     """The normalised log density at a point `u` of the interval.
 
-    It is per standard deviation of the normal before truncation. Add `log(curvature) / 2` to have it
-    per unit of `u`.
+    It is per standard deviation of the normal before truncation. Add `log(curvature) / 2` to have
+    it per unit of `u`.
     """
     z = _standardise(law, two_sided=True)
     return z.log_density((u - z.mode) / z.step)
 
 
 def quantile(law: TruncatedNormal, p: Array, two_sided: bool = True) -> tuple[Array, Array]:
-    """The quantile `p`, and `log_density` there.
+    """The quantile `p`, and `log_density` there. Neither `p` nor `1 - p` may round to one.
 
     Pass `two_sided=False` if every `high` is infinite, which saves one tail. The mass is a
     difference of tails, so an interval of `w` standard deviations loses `-log10(w)` digits.
@@ -129,7 +133,7 @@ def _legendre_rule() -> tuple[np.ndarray, np.ndarray]:
 
 
 def moments(law: TruncatedNormal) -> TruncatedMoments:
-    """The moments by Gauss-Legendre quadrature. The closed forms cancel in tails and thin intervals."""
+    """By Gauss-Legendre quadrature, since the closed forms cancel in tails and thin intervals."""
     xp, mode = namespace(law), law.mode()
     nodes, weights = (array.astype(mode.dtype) for array in _legendre_rule())
     slope = law.slope + law.curvature * mode

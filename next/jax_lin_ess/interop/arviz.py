@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 def _read_names(var_names: Iterable[str], shape: tuple[int, ...]) -> list[str]:
+    if isinstance(var_names, set | frozenset):
+        raise ValueError("`var_names` is a set, which has no order. Pass a list.")
     names = [var_names] if isinstance(var_names, str) else list(map(str, var_names))
     if not len(names) == len(set(names)) == shape[-1]:
         raise ValueError(
@@ -69,12 +71,11 @@ def to_arviz(draws: Numbers, var_names: Iterable[str] | None = None) -> Inferenc
         raise ValueError(
             f"`draws` has shape {array.shape}. Pass (chains, draws, n), as from `sample`."
         )
-    check_labels({"draws": draws}, array.shape[-1])
+    check_labels({"draws": draws}, array.shape[-1])  # it may be a list of frames
     posterior = {"x": array}
     if var_names is not None:
-        posterior = dict(
-            zip(_read_names(var_names, array.shape), np.moveaxis(array, -1, 0), strict=True)
-        )
+        names = _read_names(var_names, array.shape)
+        posterior = dict(zip(names, np.moveaxis(array, -1, 0), strict=True))
     # Version 0.23 accepts the newer call too, and silently misreads it.
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(posterior=posterior)

@@ -1,4 +1,5 @@
-"""Name the pytrees for `jax.export`, so that a function that takes or returns them can be stored."""
+"""Name the pytrees for `jax.export`, so that a function that takes or returns them can be
+stored."""
 
 import contextlib
 import json
@@ -29,7 +30,10 @@ def _read_static_fields(text: bytes) -> tuple[object, ...]:
 
 
 def name_pytrees() -> None:
-    """JAX refuses a name that it has already, as it does after `importlib.reload`."""
+    """Register every type that a result or a distribution holds. It is called on import.
+
+    JAX refuses a name that it has already, as it does after `importlib.reload`.
+    """
     for named_tuple in (*RESULTS, *PARTS):
         with contextlib.suppress(ValueError):
             name = f"jax_lin_ess.{named_tuple.__name__}"

@@ -9,6 +9,7 @@ def require(module: str, feature: str, extra: str) -> ModuleType:
     try:
         # ArviZ 1 leaves NumPyro to be loaded on first use. If that use is the import of a
         # submodule, Python runs the submodule twice, and the second copy lacks its own submodules.
+        # `dir` is a first use that loads the package itself.
         dir(importlib.import_module(package))
         return importlib.import_module(module)
     except ImportError as error:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jax_lin_ess.api.arrays import Numbers
-from jax_lin_ess.api.distribution import ConstrainedNormal, in_order_of, unwrap
+from jax_lin_ess.api.distribution import ConstrainedNormal, unwrap, with_checked_labels
 from jax_lin_ess.api.labels import check_labels
 from jax_lin_ess.api.masks import refuse_masked
 from jax_lin_ess.interop.optional import require
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEAST_CORRELATION = 0.5
-"""A constraint whose slack has a lower multiple correlation with the two coordinates is left out."""
+"""A constraint whose slack has a lower multiple correlation with the two coordinates is left
+out."""
 
 ROUNDING = 1e-6
 """A part of a vector below this share is float32's rounding."""
@@ -39,26 +40,28 @@ def _read_plane(plane: Numbers, n: int) -> tuple[np.ndarray, list[str]]:
 def _draw_constraints(ax: Axes, dist: Prepared, matrix: np.ndarray, offset: np.ndarray) -> None:
     """Regress each slack on the two coordinates under the normal approximation, and draw the line
     where that prediction is zero. The line is solid if the prediction is exact."""
-    frame, root = dist.geometry.whitened, dist.root
-    # The coordinates are `seen @ e` for a standard normal `e`: first the sampled part, then the free.
-    free = dist.standard.free_part(root.colour(root.rows_in_y(matrix))) @ matrix.T
-    values, vectors = np.linalg.eigh(free)
-    seen = np.hstack([matrix @ frame.basis, vectors * np.sqrt(values.clip(0))])
+    frame, root = dist.geometry.whitened, dist.root  # with its origin near the mean
     centre = matrix @ frame.point + offset
 
-    faces, slacks = frame.faces()
-    numbers = np.concatenate(
-        [dist.structure.lower_sides, dist.structure.upper_sides[: frame.num_two_sided]]
-    )
-    normals = np.pad(faces, [(0, 0), (0, 2)]) @ np.linalg.pinv(seen, ROUNDING)
-    for face in np.argsort(numbers):
-        normal = normals[face]
-        correlation = np.linalg.norm(normal @ seen)
+    # The two coordinates are `centre + loadings @ e`, for a standard normal `e`. Its entries are
+    # the frame's coordinates, and then two for the free part.
+    cov_times_matrix = root.colour(root.rows_in_y(matrix))
+    values, vectors = np.linalg.eigh(dist.standard.free_part(cov_times_matrix) @ matrix.T)
+    loadings = np.hstack([matrix @ frame.basis, vectors * np.sqrt(values.clip(0))])
+    sd = np.linalg.norm(loadings, axis=1)
+    sd = np.where(sd > 0, sd, 1)
+    loadings = loadings / sd[:, None]
+
+    # Each slack has unit variance, so that of its prediction is its squared multiple correlation.
+    rows, slacks = frame.faces()
+    coefficients = np.pad(rows, [(0, 0), (0, 2)]) @ np.linalg.pinv(loadings, ROUNDING)
+    numbers = np.r_[dist.structure.lower_sides, dist.structure.upper_sides[: frame.num_two_sided]]
+    for index in np.argsort(numbers):  # the lines come in the order of the user's constraints
+        normal = coefficients[index]
+        correlation = np.linalg.norm(normal @ loadings)
         if correlation > LEAST_CORRELATION:
-            foot = centre - slacks[face] * normal / (normal @ normal)
-            along = (
-                np.array([-normal[1], normal[0]]) * np.linalg.norm(seen) / np.linalg.norm(normal)
-            )
+            foot = centre - sd * slacks[index] * normal / (normal @ normal)
+            along = sd * np.array([-normal[1], normal[0]]) / np.linalg.norm(normal)
             style = "-" if correlation > 1 - ROUNDING else "--"
             ax.axline(foot, foot + along, color="0.25", lw=1, ls=style)
 
@@ -75,7 +78,8 @@ def plot(
     """Scatter draws in two coordinates, with the inequalities as lines.
 
     No draw crosses a solid line. A dashed one also depends on other coordinates, and is shown
-    with those at their typical values. This needs Matplotlib, and does not work under `jit`.
+    with those at their conditional means. One that mostly depends on them is left out. This
+    needs Matplotlib, and does not work under `jit`.
 
     Args:
         dist: From `constrained_normal`.
@@ -99,9 +103,9 @@ def plot(
     prepared = to_numpy(unwrap(dist))
     n = prepared.problem.num_variables
     if np.asarray(refuse_masked("plane", plane)).ndim == 2:
-        plane = in_order_of(dist, "plane", plane)
+        plane = with_checked_labels(dist, "plane", plane)
         check_labels({"draws": draws, "plane": plane, "offset": offset}, n)
-    x = np.asarray(refuse_masked("draws", in_order_of(dist, "draws", draws)), float)
+    x = np.asarray(refuse_masked("draws", with_checked_labels(dist, "draws", draws)), float)
     shift = np.asarray(refuse_masked("offset", offset), float)
     if x.shape[-1:] != (n,):
         raise ValueError(f"`draws` has shape {x.shape}, but there are {n} variables.")
@@ -111,6 +115,8 @@ def plot(
     points = x.reshape(-1, n) @ matrix.T + shift
     style = {"s": 6, "alpha": min(1.0, max(0.05, 1000 / max(len(points), 1))), "linewidths": 0}
     ax.scatter(*points.T, **style | scatter_options)
-    ax.set(xlabel=names[0], ylabel=names[1], xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    ax.set(xlabel=names[0], ylabel=names[1])
+    of_draws = ax.dataLim.frozen()
     _draw_constraints(ax, prepared, matrix, shift)
+    ax.dataLim.set(of_draws)  # a distant line must not widen the view
     return ax

@@ -6,7 +6,8 @@ Along the ellipse, a constraint's slack is `p cos(theta) + q sin(theta) + k`. Wi
     (k + p) s^2 - 2 q s + (k - p) < 0,
 
 which is an interval of `s`, or nowhere. The current point, `theta = 0`, is at both ends of the `s`
-axis. Lengths of arcs are measured in `theta / 2`.
+axis. Lengths of arcs are measured in `theta / 2`, so the whole ellipse has length `pi`. `arccot`
+has the range `[0, pi]`.
 """
 
 from typing import NamedTuple
@@ -43,21 +44,23 @@ def _length(start: jax.Array, end: jax.Array) -> jax.Array:
 
 
 def _length_through_current(first_start: jax.Array, last_end: jax.Array) -> jax.Array:
-    """Of the arc that holds the current point, from the last blocked interval round to the first."""
-    return stage(arccot(last_end)) + arccot(-first_start)
+    """Of the arc that holds the current point, from the last blocked interval round to the first.
+
+    If nothing is blocked, each of its two parts would be the whole ellipse.
+    """
+    return jnp.minimum(stage(arccot(last_end)) + arccot(-first_start), jnp.pi)
 
 
 def choose_by_sorting(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
     """Choose a free arc with probability in proportion to its length, by the uniform number `u`.
 
-    Sort the starts and the ends of the blocked intervals separately. There is a gap after the `i`-th
-    end if the next start comes later.
+    Sort the starts and the ends of the blocked intervals separately. There is a gap after the
+    `i`-th end if the next start comes later.
     """
     is_blocking = starts <= ends
     last_end = jnp.where(is_blocking, ends, -jnp.inf).max()
-    starts, ends = jnp.sort(
-        jnp.where(is_blocking, jnp.stack([starts, ends]), jnp.inf), stable=False
-    )
+    blocking = jnp.where(is_blocking, jnp.stack([starts, ends]), jnp.inf)
+    starts, ends = jnp.sort(blocking, stable=False)
     following = jnp.append(starts[1:], jnp.inf)
     lengths = jnp.where((ends < following) & (following < jnp.inf), _length(ends, following), 0)
     lengths = jnp.append(_length_through_current(starts[0], last_end), lengths)
@@ -74,7 +77,8 @@ class _Walk(NamedTuple):
 
 
 def choose_by_walking(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
-    """The same choice without a sort. It walks along `s`, and keeps one arc by reservoir sampling.
+    """A choice with the same law, and no sort. It walks along `s`, and keeps one arc by reservoir
+    sampling.
 
     Each turn jumps to the farthest end of the intervals that have started, or across a gap. A few
     turns nearly always cover them all.

@@ -2,6 +2,9 @@
 
 It is the only large program of a run. The numbers of its steps are arguments, so another length,
 warm-up or thinning compiles nothing.
+
+A sampler must not multiply by a large transposed matrix on the left, as in `G.T @ a`. With jaxlib
+0.10.2 on a CPU, that product has wrong rows when two threads run such programs at once.
 """
 
 import functools
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jax_lin_ess.formulas.arrays import Array
+from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Target
 from jax_lin_ess.mcmc.plan import Sizes
@@ -31,8 +34,14 @@ class Schedule(NamedTuple):
     """Take `num_draws * thin` steps, and keep the position after every `thin`-th."""
 
     first_step: Array  # uint32
-    num_draws: Array  # int32, at most the size of a block
+    num_draws: Array  # int32; for `advance`, at most the size of a block
     thin: Array  # int32
+
+    @staticmethod
+    def of(first_step: Array | int, num_draws: Array | int, thin: Array | int) -> "Schedule":
+        xp = namespace(first_step, num_draws, thin)
+        counts = xp.asarray(num_draws, np.int32), xp.asarray(thin, np.int32)
+        return Schedule(xp.asarray(first_step, np.uint32), *counts)
 
 
 class Advanced(NamedTuple):
@@ -69,7 +78,8 @@ def _advance_tile(run: Run, sizes: Sizes, schedule: Schedule, chains: Chains) ->
 def _advance_device(
     kernel: Kernel, sizes: Sizes, target: Target, schedule: Schedule, chains: Chains
 ) -> Advanced:
-    # Without the barrier, XLA would compute the products of a closed-over problem while it compiles.
+    # Without the barrier, XLA would compute the products of a closed-over problem while it
+    # compiles.
     run = kernel.bind(jax.lax.optimization_barrier(target))
     together = functools.partial(_advance_tile, run, sizes, schedule)
     count = len(chains.keys)
@@ -79,9 +89,8 @@ def _advance_device(
 
     def split(leaf: jax.Array) -> jax.Array:
         spare = [(0, -count % num_tiles)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, spare, "edge").reshape(
-            num_tiles, -(-count // num_tiles), *leaf.shape[1:]
-        )
+        padded = jnp.pad(leaf, spare, "edge")
+        return padded.reshape(num_tiles, len(padded) // num_tiles, *leaf.shape[1:])
 
     def join(leaf: jax.Array) -> jax.Array:
         return jax.lax.collapse(leaf, 0, 2)[:count]
@@ -92,7 +101,8 @@ def _advance_device(
     return jax.lax.platform_dependent(chains, cpu=in_tiles, default=together)
 
 
-def _advance(
+@compiled(num_static=3)
+def advance(
     kernel: Kernel,
     sizes: Sizes,
     mesh: Mesh | None,
@@ -104,8 +114,8 @@ def _advance(
     if mesh is None:
         return on_device(target, schedule, chains)
     split = jax.P(mesh.axis_names)
-    specs = {"in_specs": (jax.P(), jax.P(), split), "out_specs": split}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(target, schedule, chains)
-
-
-advance = compiled(_advance, num_static=3)
+    in_specs = jax.P(), jax.P(), split
+    on_mesh = jax.shard_map(
+        on_device, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False
+    )
+    return on_mesh(target, schedule, chains)

@@ -30,8 +30,9 @@ TRUSTED_EFFICIENCY = 0.2
 def guided_time(fit: Fit) -> Array:
     """The autocorrelation time of the guided sampler, from the efficiency `e` of the pilot.
 
-    It is about `2 / e - 1` (Liu, 1996), and is multiplied by the cube of any shortfall from a
-    trusted efficiency.
+    The pilot is a sample of proposals, made in preparation, and `e` is `mean(w)^2 / mean(w^2)` for
+    their weights. The time is about `2 / e - 1` (Liu, 1996), and is multiplied by the cube of any
+    shortfall from a trusted efficiency.
     """
     assert fit.efficiency is not None
     efficiency = on_host(fit.efficiency).clip(1e-3)
@@ -39,6 +40,7 @@ def guided_time(fit: Fit) -> Array:
 
 
 def gibbs_time(fit: Fit) -> Array:
+    """The forecast of the autocorrelation time, in sweeps."""
     return on_host(fit.gibbs_time)
 
 
@@ -46,8 +48,8 @@ def prefers_guided(fit: Fit, num_chains: int) -> Array:
     """Whether the guided sampler gives an independent draw at less cost than Gibbs.
 
     A sweep over `m` rows costs as much as `1 + m / 128 + 32 / num_chains` guided proposals. The
-    last term is the cost of each operation, which the chains of a sweep share. Overrelaxation leaves
-    about a third of the forecast for Gibbs. A problem without a pilot gets Gibbs.
+    last term is the cost of each operation, which the chains of a sweep share. Overrelaxation
+    leaves about a third of the forecast for Gibbs. A problem without a pilot gets Gibbs.
     """
     if fit.efficiency is None:
         return np.array(False)

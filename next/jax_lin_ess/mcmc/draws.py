@@ -30,19 +30,15 @@ def _keep_draws(plan: Plan, inputs: Inputs) -> tuple[jax.Array, SampleInfo]:
     dist = inputs.dist
     bounds = dist.problem.lower, dist.problem.upper
     blank = jnp.zeros((plan.num_chains, plan.num_draws, len(dist.point)), dist.dtype)
-    draws, info = run(
-        plan,
-        inputs,
-        blank,
-        lambda draws, block: _write(draws, block, dist.point, bounds, inputs.is_good),
-    )
+    write = functools.partial(_write, point=dist.point, bounds=bounds, is_good=inputs.is_good)
+    draws, info = run(plan, inputs, blank, write)
     if plan.mesh is not None:
         split = jax.NamedSharding(plan.mesh, jax.P(plan.mesh.axis_names))
         draws = jax.lax.with_sharding_constraint(draws, split)
     return draws, info
 
 
-_as_one_program = compiled(_keep_draws, num_static=1)
+_as_one_program = compiled(num_static=1)(_keep_draws)
 
 
 def keep_draws(plan: Plan, inputs: Inputs) -> tuple[jax.Array, SampleInfo]:

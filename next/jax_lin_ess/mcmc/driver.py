@@ -1,6 +1,7 @@
 """The one loop over blocks. Under `jit` it is a `lax.fori_loop`. Otherwise it is Python's, so that
 Ctrl-C works, progress can be shown, and groups of chains can run in threads."""
 
+import math
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess.formulas.arrays import Array, namespace
-from jax_lin_ess.formulas.check import spread
+from jax_lin_ess.formulas.check import variable_sd
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.formulas.mixing import Sums, stretch_length
 from jax_lin_ess.mcmc.block import Advanced, Chains, Schedule, advance
@@ -24,7 +25,8 @@ from jax_lin_ess.prepare.tracing import compiled, own_arithmetic, without_tangen
 Record = TypeVar("Record")
 
 STRETCHES = 1024
-"""Of all chains together, for the effective sample size."""
+"""The chains together are cut into about so many stretches, whose sums give the effective sample
+size."""
 
 MOST_THINNED_STEPS = 8
 """Outside `jit`, a block takes at most this many steps for each draw that it has room for."""
@@ -53,16 +55,14 @@ class Tally(NamedTuple):
     """What the diagnostics need."""
 
     sums: Sums
-    num_moves: jax.Array  # (chains,)
+    num_moves: Array  # (chains,)
 
 
-def _blank_tally(sampler: Sampler, measures_size: bool) -> Tally:
+def _blank_tally(sampler: Sampler, measures_ess: bool) -> Tally:
     chains, n = sampler.plan.num_chains, len(sampler.dist.point)
-    count = 2 * max(STRETCHES // (2 * chains), 1) if measures_size else 0
-    zeros, dtype = np.zeros if sampler.plan.is_eager else jnp.zeros, sampler.dist.dtype
-    sums = Sums(
-        zeros((2, chains, n), dtype), zeros((2, chains, n), dtype), zeros((count, chains, n), dtype)
-    )
+    num_stretches = 2 * max(STRETCHES // (2 * chains), 1) if measures_ess else 0
+    zeros = np.zeros if sampler.plan.is_eager else jnp.zeros
+    sums = Sums(*(zeros((parts, chains, n), sampler.dist.dtype) for parts in (2, 2, num_stretches)))
     return Tally(sums, zeros(chains, np.int32))
 
 
@@ -73,48 +73,54 @@ def free_draws(dist: Prepared, keys: Keys) -> jax.Array:
     return jnp.reshape(x, (*y.shape[:2], -1))
 
 
+class _Place(NamedTuple):
+    """Of a block in its run."""
+
+    first_draw: Array
+    num_draws: Array
+    num_tallied: Array  # the draws of the whole run that count in the sums
+
+
+def _add_to_sums(sums: Sums, values: jax.Array, place: _Place) -> Sums:
+    """`values` has shape `(chains, block, n)`."""
+    in_block = jnp.arange(values.shape[1], dtype=np.int32)
+    length = jnp.asarray(place.num_tallied)
+    index = place.first_draw + in_block
+    counts = (in_block < place.num_draws) & (index < length)
+    in_half = jnp.stack([index < length // 2, index >= length - length // 2])
+    weights = (counts & in_half).astype(values.dtype)
+    stretches = jnp.asarray(sums.stretches)
+    if num_stretches := len(stretches):
+        stretch = jnp.where(counts, index // stretch_length(length, num_stretches), num_stretches)
+        stretches = stretches.at[stretch].add(values.swapaxes(0, 1), mode="drop")
+    return Sums(
+        halves=sums.halves + jnp.einsum("hb,cbn->hcn", weights, values),
+        half_squares=sums.half_squares + jnp.einsum("hb,cbn->hcn", weights, values**2),
+        stretches=stretches,
+    )
+
+
+@compiled()
 def _read_block(
     basis: jax.Array,
     with_free_part: Prepared | None,
     groups: list[Advanced],
-    counts: tuple[jax.Array, jax.Array, jax.Array],
+    place: _Place,
     tally: Tally,
 ) -> tuple[Block, Tally]:
     """Turn positions into offsets, and add those to the tally."""
-    first_draw, num_draws, length = counts
-    keys, positions, num_moves = (
-        jnp.concatenate(parts)
-        for parts in zip(*((g.chains.keys, g.positions, g.num_moves) for g in groups), strict=True)
-    )
-    place = jnp.arange(positions.shape[1], dtype=np.int32)
-    index, is_draw = first_draw + place, place < num_draws
-    offsets, draw_keys = positions @ basis.T, Keys(keys, index.astype(np.uint32))
-    scale = abs(basis).max(1, initial=0)
+    chains, positions, num_moves = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+    index = place.first_draw + jnp.arange(positions.shape[1], dtype=np.int32)
+    offsets, keys = positions @ basis.T, Keys(chains.keys, index.astype(np.uint32))
+    scale: Array = abs(basis).max(1, initial=0)
     if (dist := with_free_part) is not None:
-        offsets = offsets + free_draws(dist, draw_keys).swapaxes(0, 1)
-        scale = spread(dist.root, dist.standard, dist.geometry.whitened)
+        offsets = offsets + free_draws(dist, keys).swapaxes(0, 1)
+        scale = variable_sd(dist.root, dist.standard, dist.geometry.whitened)
 
     # Scaling each variable to a size near one keeps its square within the range of float32.
-    values = offsets / jnp.where(scale > 0, scale, 1)
-    halves, half_squares, stretches = tally.sums
-    in_half = (
-        is_draw & (index < length) & jnp.stack([index < length // 2, index >= length - length // 2])
-    )
-    in_half = in_half.astype(values.dtype)
-    if count := len(stretches):
-        stretch = jnp.where(is_draw, index // stretch_length(length, count), count)
-        stretches = stretches.at[stretch].add(values.swapaxes(0, 1), mode="drop")
-    sums = Sums(
-        halves=halves + jnp.einsum("hb,cbn->hcn", in_half, values),
-        half_squares=half_squares + jnp.einsum("hb,cbn->hcn", in_half, values**2),
-        stretches=stretches,
-    )
-    return Block(offsets, first_draw, num_draws, draw_keys), Tally(
-        sums, tally.num_moves + num_moves
-    )
-
-
-read_block = compiled(_read_block)
+    sums = _add_to_sums(tally.sums, offsets / jnp.where(scale > 0, scale, 1), place)
+    block = Block(offsets, place.first_draw, place.num_draws, keys)
+    return block, Tally(sums, tally.num_moves + num_moves)
 
 
 def _advance_groups(sampler: Sampler, groups: list[Chains], schedule: Schedule) -> list[Advanced]:
@@ -137,9 +143,8 @@ def _advance_groups(sampler: Sampler, groups: list[Chains], schedule: Schedule) 
 
 def _show_progress(label: str, share: float) -> None:
     bar = "#" * int(30 * share)
-    print(
-        f"\r{label:8}[{bar:30}] {share:4.0%}", end="\n" * (share == 1), file=sys.stderr, flush=True
-    )
+    end = "\n" if share == 1 else ""
+    print(f"\r{label:8}[{bar:30}] {share:4.0%}", end=end, file=sys.stderr, flush=True)
 
 
 def take_steps(
@@ -148,7 +153,7 @@ def take_steps(
     schedule: Schedule,
     record: Record = None,  # type: ignore[assignment]
     add: Callable[[Record, Block], Record] | None = None,
-    measures_size: bool = False,
+    measures_ess: bool = False,
     num_tallied: Array | None = None,
 ) -> tuple[list[Chains], Tally, Record]:
     """Follow a `schedule` of any length, and `add` each block of draws to the `record`.
@@ -158,9 +163,9 @@ def take_steps(
     """
     plan, dist, (first_step, length, thin) = sampler.plan, sampler.dist, schedule
     has_free_part = add is not None and dist.layout.has_free_part
-    stride = sampler.sizes.block
+    stride = sampler.sizes.block  # the draws of one call
     if plan.is_eager:
-        stride = max(stride // -(-int(thin) // MOST_THINNED_STEPS), 1)
+        stride = max(stride // math.ceil(int(thin) / MOST_THINNED_STEPS), 1)
 
     def run_block(
         index: Array | int, carry: tuple[list[Chains], Tally, Record]
@@ -170,16 +175,12 @@ def take_steps(
         num_draws = xp.asarray(xp.minimum(length - first_draw, stride), np.int32)
         step = first_step + (first_draw * thin).astype(np.uint32)
         advanced = _advance_groups(sampler, groups, Schedule(step, num_draws, thin))
-        counts = (
-            first_draw,
-            num_draws,
-            xp.asarray(length if num_tallied is None else num_tallied, np.int32),
-        )
-        basis = sampler.target.frame.basis
-        block, tally = read_block(basis, dist if has_free_part else None, advanced, counts, tally)
+        tallied = xp.asarray(length if num_tallied is None else num_tallied, np.int32)
+        place, basis = _Place(first_draw, num_draws, tallied), sampler.target.frame.basis
+        block, tally = _read_block(basis, dist if has_free_part else None, advanced, place, tally)
         return [each.chains for each in advanced], tally, add(record, block) if add else record
 
-    carry = groups, _blank_tally(sampler, measures_size), record
+    carry = groups, _blank_tally(sampler, measures_ess), record
     num_blocks = (length + (stride - 1)) // stride
     if not plan.is_eager:
         return jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
@@ -199,9 +200,8 @@ def repeat_while(
 ) -> Record:
     """`lax.while_loop`, or Python's loop if the plan is eager."""
     if not plan.is_eager:
-        return jax.lax.while_loop(
-            unfinished, lambda s: vary_together(body(s)), vary_together(state)
-        )
+        state = vary_together(state)
+        return jax.lax.while_loop(unfinished, lambda old: vary_together(body(old)), state)
     while unfinished(state):
         state = body(state)
     return state

@@ -16,6 +16,7 @@ import numpy as np
 
 from jax_lin_ess._tuned.fusion import get_row, least, set_row, stage
 from jax_lin_ess._tuned.polynomials import log
+from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target, scan_steps
 from jax_lin_ess.mcmc.random import Keys, uniform
@@ -23,8 +24,8 @@ from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import is_known
 
 JITTER = 0.55
-"""The greatest shift that is added to the mirror image, in widths of the slice. Less would carry a
-mean further, but leave squared deviations as they were."""
+"""The greatest shift that is added to the mirror image, in widths of the slice. With less, means
+would be more antithetic, but squared deviations would mix more slowly."""
 
 LEAST_CURVATURE = 1e-24
 """Along an axis on which the prior is flat. It keeps the ends of a slice finite in float32."""
@@ -44,12 +45,16 @@ def slice_step(
     current point is mirrored in the middle of the slice, shifted by `jitter` times its width, and
     reflected at its ends. `jitter` is symmetric about zero, so the way back is as likely.
     """
+    # The two roots of the quadratic, in a form that subtracts no nearly equal numbers.
     steep = abs(slope) + jnp.sqrt(slope * slope + 2 * curvature * exponential)
-    uphill, downhill = 2 * exponential / steep, steep / curvature
-    down = jnp.minimum(down, jnp.where(slope > 0, downhill, uphill))
-    up = jnp.minimum(up, jnp.where(slope > 0, uphill, downhill))
+    away_from_mode, toward_mode = 2 * exponential / steep, steep / curvature
+    down = jnp.minimum(down, jnp.where(slope > 0, toward_mode, away_from_mode))
+    up = jnp.minimum(up, jnp.where(slope > 0, away_from_mode, toward_mode))
     width = down + up
-    return up - abs(width - abs(up + jitter * width))
+    # The mirror image is as far above the lower end as the current point is below the upper one.
+    above_lower_end = abs(up + jitter * width)
+    below_upper_end = abs(width - above_lower_end)
+    return up - below_upper_end
 
 
 class _Axes(NamedTuple):
@@ -64,10 +69,10 @@ class _Axes(NamedTuple):
 
 def _axes(frame: Frame, precision: jax.Array) -> _Axes:
     G, to_levels = jnp.asarray(frame.G).T, jnp.concatenate([frame.G, precision])
-    is_rising, is_level = G > 0, abs(G) < jnp.finfo(G.dtype).tiny
-    behind = jnp.where(is_level, -np.inf, jnp.where(is_rising, frame.low, frame.high))
-    ahead = jnp.where(is_level, np.inf, jnp.where(is_rising, frame.high, frame.low))
-    limits = jnp.stack([behind, ahead, 1 / jnp.where(is_level, 1, G)], 1)
+    is_rising, is_zero = G > 0, abs(G) < jnp.finfo(G.dtype).tiny
+    behind = jnp.where(is_zero, -np.inf, jnp.where(is_rising, frame.low, frame.high))
+    ahead = jnp.where(is_zero, np.inf, jnp.where(is_rising, frame.high, frame.low))
+    limits = jnp.stack([behind, ahead, 1 / jnp.where(is_zero, 1, G)], 1)
     return _Axes(to_levels, to_levels.T, limits, jnp.maximum(jnp.diag(precision), LEAST_CURVATURE))
 
 
@@ -96,7 +101,7 @@ def _sweep(
 def _run(
     frame: Frame, axes: _Axes, is_reversible: bool, state: State, keys: Keys, is_active: jax.Array
 ) -> Steps:
-    def step(a: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def step(a: jax.Array, number: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         own = keys._replace(steps=number[None])
         backward = None
         if is_reversible:
@@ -110,7 +115,8 @@ def _run(
 
 
 def bind(target: Target, is_reversible: bool = False) -> Run:
-    """With `is_reversible`, there is one chain, and a fair coin chooses the direction of each sweep.
+    """With `is_reversible`, there is one chain, and a fair coin chooses the direction of each
+    sweep.
 
     A sweep is a product `K_1 ... K_r` of reversible updates, so its time reversal is `K_r ... K_1`.
     The average of the two is its own time reversal. A fixed order mixes faster.

@@ -1,5 +1,7 @@
 """Independence Metropolis, with the guided draws of `formulas/proposal.py` as proposals.
 
+Points `u` are in the frame `edges`. A proposal that breaks a constraint has no weight.
+
 A proposal of weight `w'` replaces a point of weight `w` with probability `min(1, w' / w)`. The
 proposals do not depend on the chain, so those of a whole chunk of steps are drawn together.
 
@@ -25,7 +27,7 @@ from jax_lin_ess.mcmc.random import Keys, uniform, uniform_at
 from jax_lin_ess.prepare.prepared import Prepared
 
 GREATEST_LOG_RATIO = 30
-"""A chain that starts with no weight would otherwise get a mark of zero."""
+"""It keeps the ratio of two weights finite."""
 
 
 def pivot_frame(dist: Prepared) -> Frame:
@@ -34,14 +36,16 @@ def pivot_frame(dist: Prepared) -> Frame:
 
 
 def init(target: Target, position: jax.Array, keys: Keys, is_arbitrary: bool) -> State:
-    """An arbitrary position gets no weight, so that the first proposal replaces it."""
+    """The memory is the log weight, with the same constant as in `propose`, and a uniform mark.
+
+    An arbitrary position gets no weight, so the first proposal that is in the region replaces it.
+    """
     assert target.fit
-    if is_arbitrary:
-        zeros = jnp.zeros_like(position[:, 0])
-        return State(position, (zeros - np.inf, zeros + 0.5))
     mark = uniform(keys, 1, position.dtype, first=position.shape[1])[0, :, 0]
+    if is_arbitrary:
+        return State(position, (jnp.full_like(mark, -np.inf), mark))
     conditionals = target.fit.conditionals
-    u = position.T.clip(conditionals.low[:, None], conditionals.high[:, None])
+    u = position.T.clip(conditionals.low[:, None], conditionals.high[:, None])  # against rounding
     log_weight = target.frame.log_density(u) - sweep.log_density(conditionals, u)
     return State(position, (jnp.asarray(log_weight), mark))
 
@@ -61,9 +65,13 @@ def _accept_or_hold(held: _Held, proposal: tuple[jax.Array, jax.Array]) -> tuple
     ratio = jnp.where(log_weight > -np.inf, jnp.exp(log_ratio), 0)
     overshoot = ratio - jnp.maximum(1 - held.mark, 0)
     is_accepted = overshoot > 0
+    # The mark is turned by `ratio` if that is less than one, and otherwise by one.
+    on_new_arc = jnp.minimum(overshoot, held.mark) / ratio
+    # The first point of any weight keeps the uniform mark that its chain was given.
+    on_new_arc = jnp.where(held.log_weight > -np.inf, on_new_arc, held.mark)
     held = _Held(
         log_weight=jnp.where(is_accepted, log_weight, held.log_weight),
-        mark=jnp.where(is_accepted, jnp.minimum(overshoot, held.mark) / ratio, held.mark + ratio),
+        mark=jnp.where(is_accepted, on_new_arc, held.mark + ratio),
         step=jnp.where(is_accepted, step, held.step),
     )
     return held, held.step

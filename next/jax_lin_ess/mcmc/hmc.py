@@ -1,8 +1,8 @@
 """Exact Hamiltonian Monte Carlo, which bounces off the boundary (Pakman and Paninski, 2014).
 
 For `z ~ N(0, I)` subject to `G z + k >= 0`, a particle with velocity `v` moves on
-`z cos(time) + v sin(time)`. With `p = G z`, `q = G v` and `t = tan(time / 2)`, it meets a constraint
-where
+`z cos(time) + v sin(time)`. With `p = G z`, `q = G v` and `t = tan(time / 2)`, it meets a
+constraint where
 
     (k - p) t^2 + 2 q t + (k + p) = 0,
 
@@ -28,7 +28,7 @@ from jax_lin_ess.mcmc.random import Keys, normal, uniform
 WIDTHS = 2.0
 """A trajectory lasts long enough to cross this many of the distribution's standard deviations."""
 
-MOST_BOUNCES = 3000
+MOST_EXPECTED_BOUNCES = 3000
 """A trajectory is shortened until it is expected to bounce no more often than this."""
 
 
@@ -36,7 +36,8 @@ def bounce_rate(frame: Frame, fit: Fit) -> Array:
     """The expected bounces in unit time, in a `frame` in which the prior is standard normal.
 
     By Rice's formula, a face is met at the rate of the density there, times the mean speed toward
-    it, which is `1 / sqrt(2 pi)`.
+    it, which is `1 / sqrt(2 pi)`. `fit.density` is that at the ends of each interval, per unit of
+    the whitened frame.
     """
     density = fit.density * frame.unit * reciprocal(fit.whitened.unit)
     return density.sum() / math.sqrt(2 * math.pi)
@@ -56,11 +57,14 @@ class _Flight(NamedTuple):
 
 
 class Billiard(NamedTuple):
-    """The dynamics in one frame. Positions are `a = z - centre`."""
+    """The dynamics in one frame, whose `directions` are taken for the identity.
 
-    G: jax.Array  # (faces, r)
-    slack_at_centre: jax.Array
-    centre: jax.Array
+    Positions are `a = z - z0`, where `z0` is the origin.
+    """
+
+    G: jax.Array  # (faces, r), with rows of unit length
+    slack_at_origin: jax.Array
+    z0: jax.Array
     gram: jax.Array | None  # G G', unless it would be far larger than G
 
     @staticmethod
@@ -75,16 +79,20 @@ class Billiard(NamedTuple):
         opposite = 2 * k - slack  # k - p
         discriminant = q * q - slack * opposite
         root = jnp.sqrt(jnp.maximum(discriminant, 0))
-        meets = (discriminant > 0) & ((q < 0) | (opposite < 0))
-        numerator = jnp.where(meets, jnp.where(q < 0, slack, q + root), jnp.inf)
-        times = numerator / jnp.where(meets, jnp.where(q < 0, root - q, -opposite), 1)
-        face = jnp.argmin(times)
-        t = jnp.minimum(times[face], flight.remaining)
-        remaining = (flight.remaining - t) / (1 + flight.remaining * t)
+        # The least positive root has one stable form for a slack that falls, and one for a slack
+        # that rises. The second is positive only if the far side of the ellipse is outside.
+        is_falling = q < 0
+        meets = (discriminant > 0) & (is_falling | (opposite < 0))
+        numerator = jnp.where(is_falling, slack, q + root)
+        denominator = jnp.where(is_falling, root - q, -opposite)
+        to_face = jnp.where(meets, numerator, jnp.inf) / jnp.where(meets, denominator, 1)
+        face = jnp.argmin(to_face)
+        t = jnp.minimum(to_face[face], flight.remaining)
+        remaining = (flight.remaining - t) / (1 + flight.remaining * t)  # tan of a difference
 
         cos_less_one, sin = map(stage, _rotation(t))
         speed = q[face] + cos_less_one * q[face] - sin * (slack[face] - k[face])
-        kick = stage(jnp.where(times[face] < flight.remaining, 2 * abs(speed), 0))
+        kick = stage(jnp.where(to_face[face] < flight.remaining, 2 * abs(speed), 0))
         cosines = self.G @ self.G[face] if self.gram is None else self.gram[face]
         return _Flight(
             slack=jnp.maximum(slack + cos_less_one * (slack - k) + sin * q, 0),
@@ -101,22 +109,18 @@ class Billiard(NamedTuple):
         A trajectory with too many bounces is rejected. Its time reversal has as many, so that keeps
         the chain exact.
         """
-        G, k, t = self.G, self.slack_at_centre - self.G @ self.centre, jnp.tan(time / 2)
-        slack = jnp.maximum(
-            self.slack_at_centre + a @ G.T, jnp.finfo(a.dtype).eps * self.slack_at_centre
-        )
-        first = (
-            jnp.zeros_like(most_bounces),
-            _Flight(slack, velocity @ G.T, jnp.zeros_like(slack), t),
-        )
+        G, k, t = self.G, self.slack_at_origin - self.G @ self.z0, jnp.tan(time / 2)
+        least_slack = jnp.finfo(a.dtype).eps * self.slack_at_origin
+        slack = jnp.maximum(self.slack_at_origin + a @ G.T, least_slack)
+        flight = _Flight(slack, velocity @ G.T, jnp.zeros_like(slack), t)
         _, flight = jax.lax.while_loop(
             lambda carry: (carry[0] < most_bounces) & (carry[1].remaining > 0).any(),
             lambda carry: (carry[0] + 1, jax.vmap(self._bounce, (None, 0))(k, carry[1])),
-            vary_together(first),
+            vary_together((jnp.zeros_like(most_bounces), flight)),
         )
         cos_less_one, sin = _rotation(t[:, None])
-        end = a + (cos_less_one * (a + self.centre) + sin * velocity + flight.impulses @ G)
-        moved = (flight.remaining == 0) & ((self.slack_at_centre + end @ G.T).min(1) >= 0)
+        end = a + (cos_less_one * (a + self.z0) + sin * velocity + flight.impulses @ G)
+        moved = (flight.remaining == 0) & ((self.slack_at_origin + end @ G.T).min(1) >= 0)
         return jnp.where(moved[:, None], end, a), moved
 
 
@@ -133,7 +137,7 @@ def _run(
     keys: Keys,
     is_active: jax.Array,
 ) -> Steps:
-    def step(a: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def step(a: jax.Array, number: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         own = keys._replace(steps=number[None])
         # A random duration rules out periodic orbits.
         time = duration * (0.8 + 0.4 * uniform(own, 1, a.dtype)[0, :, 0])
@@ -148,10 +152,10 @@ def bind(target: Target) -> Run:
     """A quarter of the period gives an independent draw where nothing is in the way."""
     assert target.fit
     rate = bounce_rate(target.frame, target.fit)
-    duration = jnp.minimum(jnp.minimum(WIDTHS * target.fit.width, jnp.pi / 2), MOST_BOUNCES / rate)
-    return functools.partial(
-        _run, Billiard.of(target.frame), duration, bounce_limit(duration * rate)
-    )
+    duration = jnp.minimum(WIDTHS * target.fit.greatest_sd, jnp.pi / 2)
+    duration = jnp.minimum(duration, MOST_EXPECTED_BOUNCES / rate)
+    limit = bounce_limit(duration * rate)
+    return functools.partial(_run, Billiard.of(target.frame), duration, limit)
 
 
 HMC = Kernel("hmc", lambda dist: dist.standard.frame, bind)

@@ -35,7 +35,8 @@ class SampleInfo:
     Attributes:
         r_hat: The worst split R-hat over the variables; NaN with fewer than four draws a chain.
         ess: The least effective sample size over the variables, of all chains together.
-        moved: The share of steps, after warm-up, that moved their chain.
+        moved: The share of steps, after warm-up, that moved their chain. For independent draws it
+            is the share that are not NaN.
     """
 
     r_hat: jax.Array
@@ -43,6 +44,7 @@ class SampleInfo:
     moved: jax.Array
     _kernel: jax.Array
     _thin: jax.Array
+    _is_warm: jax.Array
 
     @property
     def method(self) -> Names:
@@ -61,7 +63,14 @@ class SampleInfo:
         )
 
 
-def diagnose(plan: Plan, kernel: Kernel, tally: Tally, thin: Array, is_good: Array) -> SampleInfo:
+def gave_up_warming(info: SampleInfo) -> bool:
+    """Whether the chains still disagreed after the longest warm-up."""
+    return not info._is_warm
+
+
+def diagnose(
+    plan: Plan, kernel: Kernel, tally: Tally, thin: Array, is_warm: Array, is_good: Array
+) -> SampleInfo:
     """For an eager run, the fields are NumPy's. They are NaN unless every chain `is_good`."""
     if plan.is_eager:
         tally, is_good = to_numpy((tally, is_good))
@@ -69,13 +78,20 @@ def diagnose(plan: Plan, kernel: Kernel, tally: Tally, thin: Array, is_good: Arr
     dtype = sums.halves.dtype
     r_hat = split_r_hat(sums, num_draws) if num_draws >= 4 else np.nan
     size: Array | float = np.nan
-    if kernel.is_exact:
-        size = float(plan.num_chains * num_draws)
-    elif plan.measures_size and num_draws >= 4:
+    if kernel.is_independent:
+        size = xp.where(num_moves.min() == num_draws, float(plan.num_chains * num_draws), np.nan)
+    elif plan.measures_ess and num_draws >= 4:
         size = effective_size(sums, num_draws)
     moved = num_moves.astype(dtype).mean() / (num_draws * thin).astype(dtype)
-    figures = (
-        xp.where(is_good.all(), figure, np.nan).astype(dtype) for figure in (r_hat, size, moved)
+
+    def unless_failed(figure: Array | float) -> jax.Array:
+        return xp.where(is_good.all(), figure, np.nan).astype(dtype)
+
+    return SampleInfo(
+        r_hat=unless_failed(r_hat),
+        ess=unless_failed(size),
+        moved=unless_failed(moved),
+        _kernel=xp.asarray([*METHODS].index(kernel.name), np.int32),
+        _thin=xp.asarray(thin, np.int32),
+        _is_warm=xp.asarray(is_warm),
     )
-    code = [*METHODS].index(kernel.name)
-    return SampleInfo(*figures, xp.asarray(code, np.int32), xp.asarray(thin, np.int32))

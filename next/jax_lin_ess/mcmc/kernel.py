@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import select
+from jax_lin_ess.formulas.arrays import Array, select
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.tilting import Tilt
@@ -58,12 +58,15 @@ def position_only(target: Target, position: jax.Array, keys: Keys, is_arbitrary:
 
 
 Run: TypeAlias = Callable[[State, Keys, jax.Array], Steps]
-"""`run(state, keys, is_active)` takes a *chunk* of steps, one for each of `keys.steps`. The chains
-stand still at the last steps, from the first that is not active."""
+"""`run(state, keys, is_active)` takes a *chunk* of steps, one for each of `keys.steps`. The state
+stands still from the first step that is not active, and `path` and `moved` then mean nothing."""
 
 
 class Kernel(NamedTuple):
-    """A Markov transition that leaves the constrained normal invariant."""
+    """A Markov transition that leaves the constrained normal invariant.
+
+    Preparation has replaced any flat prior by a very wide one, so `z` is always standard normal.
+    """
 
     name: str
     frame: Callable[[Prepared], Frame]
@@ -83,7 +86,7 @@ class Kernel(NamedTuple):
     """The chains that a CPU works on together. More would leave the cache, or XLA would split each
     small operation over threads, at a cost greater than the operation's."""
 
-    is_exact: bool = False
+    is_independent: bool = False
     """Whether each step is an independent draw."""
 
 
@@ -101,16 +104,17 @@ def scan_steps(
         new, position, moved = step(old, given[0])
         return select(given[1], new, old), (position, moved)
 
-    carry, (path, moved) = jax.lax.scan(masked, carry, (noise, is_active))
-    return carry, path, moved
+    carry, outputs = jax.lax.scan(masked, carry, (noise, is_active))
+    return carry, *outputs
 
 
-def pulled_inside(frame: Frame, position: jax.Array) -> jax.Array:
+def pulled_inside(frame: Frame, position: Array) -> jax.Array:
     """Move a point that is on the boundary, where a chain could stick, a little way in.
 
     A point that is outside by over a hundredth is in an interval too thin for its float type. To
-    pull it all the way would also shrink its other coordinates, so the sampler is left to do that.
+    pull it all the way would also shrink its other coordinates, so it is left there.
+    The caller must have checked that the point is in the region, up to rounding.
     """
     gauge = frame.gauge(position).max(-1, keepdims=True, initial=0)
     is_on_boundary = gauge > 1 - 16 * jnp.finfo(position.dtype).eps
-    return position * jnp.where(is_on_boundary, 0.999 / gauge.clip(0.5, 1.01), 1)
+    return jnp.where(is_on_boundary, 0.999 / gauge.clip(0.5, 1.01), 1) * position

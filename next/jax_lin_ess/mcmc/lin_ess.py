@@ -4,8 +4,8 @@ For `z ~ N(0, I)` subject to `G z + k >= 0`, draw `nu ~ N(0, I)` and move to
 
     z cos(theta) + nu sin(theta),
 
-with `theta` uniform over all the arcs of that ellipse that lie in the region. The slacks are carried
-along, so a step needs only the product `G nu`, which does not depend on the position.
+with `theta` uniform over all the arcs of that ellipse that lie in the region. The slacks are
+carried along, so a step needs only the product `G nu`, which does not depend on the position.
 """
 
 import functools
@@ -31,15 +31,15 @@ from jax_lin_ess.mcmc.random import Keys, normal, uniform
 class _Region(NamedTuple):
     G: jax.Array
     k: jax.Array
-    centre: jax.Array
-    slack_at_centre: jax.Array
+    z0: jax.Array  # the origin
+    slack_at_origin: jax.Array
 
     def keep_positive(self, slack: jax.Array) -> jax.Array:
-        return jnp.maximum(slack, jnp.finfo(slack.dtype).eps * self.slack_at_centre)
+        return jnp.maximum(slack, jnp.finfo(slack.dtype).eps * self.slack_at_origin)
 
 
 class _Point(NamedTuple):
-    a: jax.Array  # z - centre
+    a: jax.Array  # z - z0
     slack: jax.Array  # G z + k
 
 
@@ -62,7 +62,7 @@ def step(
     # A step that rounding takes outside stays where it is. To draw again would bias the chain.
     moved = stage(least(slack + cos_less_one * p + sin * q)) > 0
     cos_less_one, sin = jnp.where(moved, cos_less_one, 0), jnp.where(moved, sin, 0)
-    a = a + (cos_less_one * (a + region.centre) + sin * nu)
+    a = a + (cos_less_one * (a + region.z0) + sin * nu)
     return _Point(a, region.keep_positive(slack + cos_less_one * p + sin * q)), moved
 
 
@@ -73,7 +73,8 @@ def _run(region: _Region, state: State, keys: Keys, is_active: jax.Array) -> Ste
     axis = int(chains_last)
 
     def step_all(points: _Point, noise: _Noise) -> tuple[_Point, jax.Array, jax.Array]:
-        # XLA's sort is slow on a CPU. An accelerator would wait for the host at each turn of a walk.
+        # XLA's sort is slow on a CPU. An accelerator would wait for the host at each turn of a
+        # walk.
         walking, sorting = (
             jax.vmap(functools.partial(step, choose_arc, region), axis, (axis, 0))
             for choose_arc in (choose_by_walking, choose_by_sorting)
@@ -85,15 +86,15 @@ def _run(region: _Region, state: State, keys: Keys, is_active: jax.Array) -> Ste
     q = jnp.broadcast_to(G, (len(nu), *G.shape)) @ nu if chains_last else nu @ G.T
     noise = _Noise(nu, q, uniform(keys, 2, dtype, chains_last=chains_last))
     # Each chunk computes the slacks afresh, so that their rounding does not build up.
-    slack = region.keep_positive(region.slack_at_centre + state.position @ G.T)
+    slack = region.keep_positive(region.slack_at_origin + state.position @ G.T)
     first = _Point(jnp.moveaxis(state.position, 0, axis), jnp.moveaxis(slack, 0, axis))
     last, path, moved = scan_steps(step_all, first, noise, is_active)
     return Steps(State(jnp.moveaxis(last.a, axis, 0)), jnp.moveaxis(path, 1 + axis, 1), moved)
 
 
 def bind(target: Target) -> Run:
-    G, slack, centre = map(jnp.asarray, (*target.frame.faces(), target.frame.gradient))
-    return functools.partial(_run, _Region(G, slack - G @ centre, centre, slack))
+    G, slack, z0 = map(jnp.asarray, (*target.frame.faces(), target.frame.gradient))
+    return functools.partial(_run, _Region(G, slack - G @ z0, z0, slack))
 
 
 LIN_ESS = Kernel("lin_ess", lambda dist: dist.standard.frame, bind, chunk_draws=4096, tile=1024)

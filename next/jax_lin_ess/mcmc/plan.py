@@ -30,11 +30,11 @@ class Plan(NamedTuple):
     num_draws: int
     method: Method
     warmup: int | None  # None: for as long as a check finds it needed
-    thin: int | None  # None: by as much as a pilot run finds it needed
+    thin: int | None  # None: by as much as a trial run finds it needed
     mesh: Mesh | None
-    measures_size: bool  # whether the effective sample size is wanted
+    measures_ess: bool  # whether the user wants the diagnostics, and so the effective sample size
     progress: bool
-    is_eager: bool  # whether Python loops over the blocks, and not `lax.scan`
+    is_eager: bool  # whether Python loops over the blocks, and not JAX; never with a `mesh`
     auto_kernel: Kernel | None = None  # the one that "auto" takes, once that is known
 
 
@@ -46,26 +46,30 @@ class Sizes(NamedTuple):
 
 
 def _power_of_two_below(count: float) -> int:
-    return 1 << max(int(count), 1).bit_length() - 1
+    return 2 ** (max(int(count), 1).bit_length() - 1)
 
 
-def num_groups(plan: Plan, platform: str) -> int:
+def _power_of_two_above(count: int) -> int:
+    return 2 ** (count - 1).bit_length()
+
+
+def count_groups(plan: Plan, platform: str) -> int:
     """One for each core, if Python runs the loop on a CPU and the chains divide evenly."""
     if not plan.is_eager or platform != "cpu":
         return 1
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
     return max(count for count in range(1, cores + 1) if plan.num_chains % count == 0)
 
 
 def choose_sizes(plan: Plan, kernel: Kernel, width: int, groups: int) -> Sizes:
-    """`width` is the number of variables or of coordinates, whichever is greater."""
+    """`width` is how many numbers a draw counts for."""
     numbers = plan.num_chains * width
     shortest = min(SHORTEST_CHUNK, _power_of_two_below(MOST_BLOCK_NUMBERS / numbers))
     longest = min(_power_of_two_below(BLOCK_NUMBERS / numbers), LONGEST_BLOCK)
-    needed = _power_of_two_below(2 * plan.num_draws - 1)
-    if plan.is_eager:  # a block this small costs nothing, and so many numbers of draws share it
+    needed = _power_of_two_above(plan.num_draws)
+    if plan.is_eager:  # a block this small costs nothing, and spares short runs a program each
         needed = max(needed, _power_of_two_below(BLOCK_NUMBERS / 8 / numbers))
     block = max(min(longest, needed), shortest)
 

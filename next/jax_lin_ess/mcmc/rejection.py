@@ -21,7 +21,8 @@ LEAST_ACCEPTANCE = 1e-4
 """Below this rate, no draw is tried."""
 
 PATIENCE = 200
-"""A chain gives up after as many proposals as should have given it this many draws more."""
+"""A chain gives up after as many proposals as should have given it four times its draws, and this
+many more. Its missing draws are NaN."""
 
 STEPS_IN_A_STREAM = 4096
 """The proposals are counted in 32 bits, so a new stream begins after this many draws. It is a
@@ -84,13 +85,14 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
         one_round,
         vary_together(first),
     )
-    return Steps(
-        State(state.position, (last.next_proposal,)), last.path, ~jnp.isnan(last.path[..., 0])
-    )
+    is_drawn = ~jnp.isnan(last.path[..., 0])
+    return Steps(State(state.position, (last.next_proposal,)), last.path, is_drawn)
 
 
 def bind(target: Target) -> Run:
     return functools.partial(run, target)
 
 
-REJECTION = Kernel("rejection", pivot_frame, bind, init, chunk_draws=256, tile=32, is_exact=True)
+REJECTION = Kernel(
+    "rejection", pivot_frame, bind, init, chunk_draws=256, tile=32, is_independent=True
+)

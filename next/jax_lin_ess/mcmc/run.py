@@ -18,12 +18,18 @@ from jax_lin_ess.mcmc.gibbs import GIBBS
 from jax_lin_ess.mcmc.guided import GUIDED
 from jax_lin_ess.mcmc.info import SampleInfo, diagnose
 from jax_lin_ess.mcmc.kernel import Kernel, Target, pulled_inside
-from jax_lin_ess.mcmc.plan import Plan, choose_sizes, num_groups
+from jax_lin_ess.mcmc.plan import Plan, choose_sizes, count_groups
 from jax_lin_ess.mcmc.random import START_STEP, Keys, chain_keys, uniform
 from jax_lin_ess.mcmc.unconstrained import UNCONSTRAINED
 from jax_lin_ess.mcmc.warm_up import choose_thin, warm_up
 from jax_lin_ess.prepare.prepared import Prepared
-from jax_lin_ess.prepare.tracing import compiled, is_known, max_over_batch, without_tangents
+from jax_lin_ess.prepare.tracing import (
+    compiled,
+    is_known,
+    max_over_batch,
+    on_host,
+    without_tangents,
+)
 
 Record = TypeVar("Record")
 
@@ -34,13 +40,13 @@ class Inputs(NamedTuple):
     key: jax.Array
     dist: Prepared
     tilt: Tilt | None  # for method="independent"
-    init: jax.Array | None  # (chains, n), or (1, n) for all
+    init: Array | None  # (chains, n), or (1, n) for all
     is_good: Array  # (chains,) or (1,): the problem is sound, and the chain's `init` is inside
 
 
 def _in_groups(
     kernel: Kernel,
-    count: int,
+    num_groups: int,
     target: Target,
     keys: jax.Array,
     position: jax.Array,
@@ -48,101 +54,99 @@ def _in_groups(
 ) -> list[Chains]:
     start_keys = Keys(keys, jnp.array([START_STEP], np.uint32))
     chains = Chains(keys, kernel.init(target, position, start_keys, is_arbitrary))
-    size = len(keys) // count
+    size = len(keys) // num_groups
     parts = [slice(first, first + size) for first in range(0, len(keys), size)]
     return [jax.tree.map(lambda leaf, part=part: leaf[part], chains) for part in parts]
 
 
-def _scatter(
-    kernel: Kernel, num_chains: int, count: int, target: Target, key: jax.Array
+@compiled(num_static=3)
+def scatter(
+    kernel: Kernel, num_chains: int, num_groups: int, target: Target, key: jax.Array
 ) -> list[Chains]:
     """Start with the spread of the approximation, so that slow directions have theirs at once.
 
-    A point that falls outside is pulled in along its ray from the origin. The guided sampler and the
-    exact ones need no such start, since their first step does not depend on it.
+    A point that falls outside is pulled in along its ray from the origin. The guided sampler and
+    the independent ones need no such start, since their proposals do not depend on it.
     """
     frame, keys = target.frame, chain_keys(key, num_chains)
     r, dtype = len(frame.gradient), frame.gradient.dtype
     position = jnp.zeros((num_chains, r), dtype)
-    if not kernel.is_exact and kernel is not GUIDED:
+    if not kernel.is_independent and kernel is not GUIDED:
         assert target.fit
         uniforms = uniform(Keys(keys, jnp.array([START_STEP], np.uint32)), r, dtype)[0]
-        position = 12**0.5 * (uniforms - 0.5) @ target.fit.whitened.directions.T @ frame.inverse.T
+        of_unit_variance = 12**0.5 * (uniforms - 0.5)
+        position = jnp.asarray(target.fit.whitened.convert(of_unit_variance, frame))
         position = position / jnp.maximum(1.05 * frame.gauge(position).max(1, keepdims=True), 1)
-    return _in_groups(kernel, count, target, keys, position, is_arbitrary=True)
+    return _in_groups(kernel, num_groups, target, keys, position, is_arbitrary=True)
 
 
-def _start_at(
+@compiled(num_static=3)
+def start_at(
     kernel: Kernel,
     num_chains: int,
-    count: int,
+    num_groups: int,
     target: Target,
-    dist: Prepared,
-    key: jax.Array,
-    init: jax.Array,
+    inputs: Inputs,
 ) -> list[Chains]:
-    offsets = jnp.nan_to_num(init - dist.point)
-    position = pulled_inside(
-        target.frame, jnp.asarray(dist.standard.coordinates(target.frame, offsets))
-    )
+    """A chain whose `init` is outside starts at the origin, so that it cannot spoil the checks that
+    all chains share. Its draws are made NaN later."""
+    assert inputs.init is not None
+    dist, keys = inputs.dist, chain_keys(inputs.key, num_chains)
+    offsets = jnp.where(inputs.is_good[:, None], inputs.init - dist.point, 0)
+    position = pulled_inside(target.frame, dist.standard.coordinates(target.frame, offsets))
     position = jnp.broadcast_to(position, (num_chains, position.shape[1]))
-    return _in_groups(
-        kernel, count, target, chain_keys(key, num_chains), position, is_arbitrary=False
-    )
+    return _in_groups(kernel, num_groups, target, keys, position, is_arbitrary=False)
 
 
-def _hand_over(kernel: Kernel, target: Target, old: Target, groups: list[Chains]) -> list[Chains]:
+@compiled(num_static=1)
+def hand_over(kernel: Kernel, target: Target, old: Target, groups: list[Chains]) -> list[Chains]:
     """Start `kernel` where the chains of another have stopped."""
     keys = jnp.concatenate([chains.keys for chains in groups])
     position = jnp.concatenate([chains.state.position for chains in groups])
-    position = pulled_inside(
-        target.frame, position @ old.frame.directions.T @ target.frame.inverse.T
-    )
+    position = pulled_inside(target.frame, old.frame.convert(position, target.frame))
     return _in_groups(kernel, len(groups), target, keys, position, is_arbitrary=False)
 
 
-scatter = compiled(_scatter, num_static=3)
-start_at = compiled(_start_at, num_static=3)
-hand_over = compiled(_hand_over, num_static=1)
+class _Warmed(NamedTuple):
+    groups: list[Chains]
+    next_step: int
+    is_warm: Array  # false if the warm-up was given up
 
 
-def _warm_chains(inputs: Inputs, sampler: Sampler, count: int) -> tuple[list[Chains], int]:
-    """The chains after their warm-up, and the number of the next step.
-
-    A `warmup` of the user's is taken by the sampler itself. The default one is taken by Gibbs if a
-    method was named, since that one may mix too slowly to forget its start.
-    """
+def _warm_chains(inputs: Inputs, sampler: Sampler, num_groups: int) -> _Warmed:
+    """A `warmup` of the user's is taken by the sampler itself. The default one is taken by Gibbs if
+    a method was named, since that one may mix too slowly to forget its start."""
     plan, kernel, _, dist, target = sampler
     first = sampler
-    if plan.warmup is None and plan.method != "auto" and not kernel.is_exact:
-        first = _sampler(plan, GIBBS, inputs, count)
-    shape = first.kernel, plan.num_chains, count
-    if inputs.init is None or kernel.is_exact:
+    if plan.warmup is None and plan.method != "auto" and not kernel.is_independent:
+        first = _sampler(plan, GIBBS, inputs, num_groups)
+    shape = first.kernel, plan.num_chains, num_groups
+    if inputs.init is None or kernel.is_independent:
         groups = scatter(*shape, first.target.without_variables(), inputs.key)
     else:
-        groups = start_at(*shape, first.target, dist, inputs.key, inputs.init)
+        groups = start_at(*shape, first.target, inputs)
 
-    if kernel.is_exact or plan.warmup == 0:
-        return groups, 0
+    if kernel.is_independent or plan.warmup == 0:
+        return _Warmed(groups, 0, np.array(True))
     if plan.warmup is not None:
-        schedule = Schedule(np.uint32(0), np.int32(plan.warmup), np.int32(1))  # type: ignore[arg-type]
-        return take_steps(sampler, groups, schedule)[0], plan.warmup
+        schedule = Schedule.of(first_step=0, num_draws=plan.warmup, thin=1)
+        return _Warmed(take_steps(sampler, groups, schedule)[0], plan.warmup, np.array(True))
     assert dist.fit
-    groups = warm_up(
-        first, groups, (guided_time if first.kernel is GUIDED else gibbs_time)(dist.fit)
-    )
+    forecast = guided_time(dist.fit) if first.kernel is GUIDED else gibbs_time(dist.fit)
+    groups, is_warm = warm_up(first, groups, forecast)
     if first.kernel is not kernel:
-        groups = hand_over(
-            kernel, target.without_variables(), first.target.without_variables(), groups
-        )
-    return groups, 0
+        targets = target.without_variables(), first.target.without_variables()
+        groups = hand_over(kernel, *targets, groups)
+    return _Warmed(groups, 0, is_warm)
 
 
-def _sampler(plan: Plan, kernel: Kernel, inputs: Inputs, count: int) -> Sampler:
+def _sampler(plan: Plan, kernel: Kernel, inputs: Inputs, num_groups: int) -> Sampler:
     dist = inputs.dist
     target = Target(kernel.frame(dist), dist.fit, inputs.tilt)
-    width = max(len(dist.point) if dist.layout.has_free_part else 1, len(target.frame.gradient))
-    return Sampler(plan, kernel, choose_sizes(plan, kernel, width, count), dist, target)
+    # A variable that is only read off the coordinates is much cheaper than one that is drawn.
+    n = len(dist.point)
+    width = max(n if dist.layout.has_free_part else n // 8, len(target.frame.gradient), 1)
+    return Sampler(plan, kernel, choose_sizes(plan, kernel, width, num_groups), dist, target)
 
 
 def _run_kernel(
@@ -152,26 +156,35 @@ def _run_kernel(
     record: Record,
     add: Callable[[Record, Block], Record],
 ) -> tuple[Record, SampleInfo]:
-    count = num_groups(plan, jax.default_backend())
-    sampler = _sampler(plan, kernel, inputs, count)
-    groups, first_step = _warm_chains(inputs, sampler, count)
-    thin: Array = np.array(1 if kernel.is_exact else plan.thin or 1, np.int32)
-    if plan.thin is None and not kernel.is_exact:
+    num_groups = count_groups(plan, jax.default_backend())
+    sampler = _sampler(plan, kernel, inputs, num_groups)
+    groups, first_step, is_warm = _warm_chains(inputs, sampler, num_groups)
+    thin: Array | int = 1 if kernel.is_independent else plan.thin or 1
+    if plan.thin is None and not kernel.is_independent:
         groups, thin = choose_thin(sampler, groups)
-    schedule = Schedule(np.array(first_step, np.uint32), np.array(plan.num_draws, np.int32), thin)
-    measures_size = plan.measures_size and not kernel.is_exact
-    _, tally, record = take_steps(sampler, groups, schedule, record, add, measures_size)
-    return record, diagnose(plan, kernel, tally, thin, inputs.is_good)
+    schedule = Schedule.of(first_step, plan.num_draws, thin)
+    measures_ess = plan.measures_ess and not kernel.is_independent
+    _, tally, record = take_steps(sampler, groups, schedule, record, add, measures_ess)
+    return record, diagnose(plan, kernel, tally, schedule.thin, is_warm, inputs.is_good)
+
+
+def _takes_guided(plan: Plan, dist: Prepared) -> Array:
+    """Proposals that were fitted to another mean may be useless. Gibbs hardly minds a stale fit."""
+    assert dist.fit
+    is_preferred = prefers_guided(dist.fit, plan.num_chains)
+    if is_known(is_preferred) and not is_preferred:
+        return is_preferred
+    return is_preferred & ~on_host(dist.is_stale)
 
 
 def settle_method(plan: Plan, inputs: Inputs) -> Plan:
     """Make the choice of "auto" now if its figures are known, so that one sampler is compiled."""
     if plan.method != "auto" or plan.auto_kernel or inputs.dist.fit is None:
         return plan
-    is_guided = prefers_guided(inputs.dist.fit, plan.num_chains)
-    return (
-        plan._replace(auto_kernel=GUIDED if is_guided else GIBBS) if is_known(is_guided) else plan
-    )
+    is_guided = _takes_guided(plan, inputs.dist)
+    if not is_known(is_guided):
+        return plan
+    return plan._replace(auto_kernel=GUIDED if is_guided else GIBBS)
 
 
 def run(
@@ -186,13 +199,13 @@ def run(
     if not plan.is_eager:
         inputs, record = vary_together((inputs, record))
     with_kernel = functools.partial(_run_kernel, plan=plan, inputs=inputs, record=record, add=add)
-    if (fit := inputs.dist.fit) is None:
+    if inputs.dist.fit is None:
         return with_kernel(UNCONSTRAINED)
     if plan.method != "auto":
         return with_kernel(KERNELS[plan.method])
     if plan.auto_kernel:
         return with_kernel(plan.auto_kernel)
-    is_guided = prefers_guided(fit, plan.num_chains)
+    is_guided = _takes_guided(plan, inputs.dist)
     # A batch takes one sampler for all, since a branch on a batched value would run both.
     any_gibbs = max_over_batch((~is_guided & inputs.dist.ok).astype(np.int32))
     branches = [

@@ -10,8 +10,8 @@ from jax_lin_ess.mcmc.random import Keys, normal
 
 
 def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps:
-    centre = target.frame.gradient
-    path = normal(keys, len(centre), centre.dtype) - centre
+    z0 = target.frame.gradient  # of the origin
+    path = normal(keys, len(z0), z0.dtype) - z0
     return Steps(state, path, jnp.ones(path.shape[:2], bool))
 
 
@@ -20,5 +20,5 @@ def bind(target: Target) -> Run:
 
 
 UNCONSTRAINED = Kernel(
-    "unconstrained", lambda dist: dist.standard.frame, bind, chunk_draws=256, is_exact=True
+    "unconstrained", lambda dist: dist.standard.frame, bind, chunk_draws=256, is_independent=True
 )

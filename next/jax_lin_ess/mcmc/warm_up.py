@@ -9,19 +9,20 @@ from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.mixing import effective_size, split_r_hat
 from jax_lin_ess.mcmc.block import Chains, Schedule
 from jax_lin_ess.mcmc.driver import Sampler, repeat_while, take_steps
-from jax_lin_ess.mcmc.random import FIRST_PILOT_STEP, FIRST_WARM_UP_STEP
+from jax_lin_ess.mcmc.random import FIRST_TRIAL_STEP, FIRST_WARM_UP_STEP, MOST_STEPS
 from jax_lin_ess.prepare.tracing import on_host
 
 MIXED_R_HAT = math.sqrt(1.5)
 """A run with a lower split R-hat is longer than about five autocorrelation times."""
 
 LONGEST_CHECK = 4096
+"""In steps. Chains that still disagree over so many are given up, and the user is warned."""
 
 CHECKED_STEPS = 256
 """Of all chains together, if the run is long enough to afford them."""
 
-PILOT_DRAWS = 1600
-"""Of all chains together, in each pilot run for the thinning."""
+TRIAL_DRAWS = 1600
+"""Of all chains together, in each trial run for the thinning."""
 
 LEAST_THIN = 3
 MOST_THIN = 2001
@@ -34,10 +35,12 @@ class _Round(NamedTuple):
     first_step: Array
     length: Array  # of the part that is checked
     has_mixed: Array
+    was_longest: Array
 
 
-def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> list[Chains]:
-    """Run the chains in rounds, until they have forgotten their start.
+def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> tuple[list[Chains], Array]:
+    """Run the chains in rounds until they have forgotten their start. Also return whether they
+    have.
 
     A forecast of the autocorrelation time knows the region only by its normal approximation, and
     misses narrow corners. So the first half of each round is checked by the split R-hat of every
@@ -45,56 +48,63 @@ def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> list[Cha
     that the check has no say in where the chains end.
 
     The first half of the first round is five times the `forecast`, and five steps more. With few
-    chains R-hat is noisy, so a long run, which can afford it, checks more steps.
+    chains R-hat is noisy, so a long run, which can afford it, checks more steps. A NaN comes of a
+    problem that has failed, and ends the warm-up at once.
     """
 
     def run_round(old: _Round) -> _Round:
-        schedule = Schedule(old.first_step, 2 * old.length, np.int32(1))
+        schedule = Schedule.of(old.first_step, 2 * old.length, thin=1)
         groups, tally, _ = take_steps(sampler, old.groups, schedule, num_tallied=old.length)
         r_hat = split_r_hat(on_host(tally.sums), old.length)
         return _Round(
             groups=groups,
             first_step=old.first_step + (2 * old.length).astype(np.uint32),
             length=namespace(r_hat).minimum(2 * old.length, LONGEST_CHECK),
-            has_mixed=~(r_hat > MIXED_R_HAT) | (old.length >= LONGEST_CHECK),
+            has_mixed=~(r_hat > MIXED_R_HAT),
+            was_longest=old.length >= LONGEST_CHECK,
         )
 
     plan = sampler.plan
     shortest = max(10, min(CHECKED_STEPS // plan.num_chains, plan.num_draws // 16))
     length = namespace(forecast).nan_to_num(5 + 5 * forecast).clip(shortest, LONGEST_CHECK)
-    first = _Round(groups, np.uint32(FIRST_WARM_UP_STEP), length.astype(np.int32), np.False_)
-    return repeat_while(plan, lambda old: ~old.has_mixed, run_round, first).groups
+    first_step, no = np.array(FIRST_WARM_UP_STEP, np.uint32), np.array(False)
+    first = _Round(groups, first_step, length.astype(np.int32), no, no)
+    last = repeat_while(plan, lambda old: ~(old.has_mixed | old.was_longest), run_round, first)
+    return last.groups, last.has_mixed
 
 
-class _Pilot(NamedTuple):
+class _Trial(NamedTuple):
     groups: list[Chains]
     first_step: Array
     thin: Array
-    is_enough: Array
+    is_finished: Array
 
 
 def choose_thin(sampler: Sampler, groups: list[Chains]) -> tuple[list[Chains], Array]:
-    """Thin pilot runs by more and more, until their draws are nearly independent.
+    """Thin trial runs by more and more, until the means of their draws are as good as those of
+    nearly independent ones, or until `MOST_THIN`.
 
-    The result is odd. Overrelaxed Gibbs swings from side to side, and an even number would turn that
-    into a positive correlation.
+    The result is odd. Overrelaxed Gibbs swings from side to side, and an even number would turn
+    that into a positive correlation.
     """
-    num_draws = max(PILOT_DRAWS // sampler.plan.num_chains, 20)
+    num_draws = max(TRIAL_DRAWS // sampler.plan.num_chains, 20)
+    most_thin = min(MOST_THIN, MOST_STEPS // sampler.plan.num_draws - 2)
 
-    def run_pilot(old: _Pilot) -> _Pilot:
-        schedule = Schedule(old.first_step, np.int32(num_draws), old.thin)
-        groups, tally, _ = take_steps(sampler, old.groups, schedule, measures_size=True)
+    def run_trial(old: _Trial) -> _Trial:
+        schedule = Schedule.of(old.first_step, num_draws, old.thin)
+        groups, tally, _ = take_steps(sampler, old.groups, schedule, measures_ess=True)
         size = effective_size(on_host(tally.sums), num_draws)
         xp, time = namespace(size), sampler.plan.num_chains * num_draws / size
-        is_enough = ~(time > GOOD_TIME) | (old.thin >= MOST_THIN)
-        longer = xp.minimum(old.thin * time, MOST_THIN).astype(np.int32) // 2 * 2 + 1
-        return _Pilot(
+        is_finished = ~(time > GOOD_TIME) | (old.thin >= most_thin)
+        longer = xp.minimum(old.thin * time, most_thin).astype(np.int32) // 2 * 2 + 1
+        return _Trial(
             groups=groups,
             first_step=old.first_step + (num_draws * old.thin).astype(np.uint32),
-            thin=xp.where(is_enough, old.thin, xp.maximum(longer, old.thin + 2)),
-            is_enough=is_enough,
+            thin=xp.where(is_finished, old.thin, xp.maximum(longer, old.thin + 2)),
+            is_finished=is_finished,
         )
 
-    first = _Pilot(groups, np.uint32(FIRST_PILOT_STEP), np.int32(LEAST_THIN), np.False_)  # type: ignore[arg-type]
-    last = repeat_while(sampler.plan, lambda old: ~old.is_enough, run_pilot, first)
+    first_step, thin = np.array(FIRST_TRIAL_STEP, np.uint32), np.array(LEAST_THIN, np.int32)
+    first = _Trial(groups, first_step, thin, np.array(False))
+    last = repeat_while(sampler.plan, lambda old: ~old.is_finished, run_trial, first)
     return last.groups, last.thin

@@ -1,7 +1,8 @@
-"""Whether the constraints leave a region, a flat set or nothing.
+"""Whether the constraints leave a region with an interior, force further equalities, or conflict.
 
-`simplify` needs only linear algebra, and is enough for most problems. `decide` adds linear programs.
-Every hidden equality and every conflict that it reports has a certificate that was checked.
+`simplify` needs only linear algebra, and is enough for most problems. `decide` adds linear
+programs. Every hidden equality and every conflict that it reports has a certificate that was
+checked.
 """
 
 import contextlib
@@ -12,7 +13,7 @@ import scipy
 
 from jax_lin_ess.errors import SolverError
 from jax_lin_ess.prepare.certificates import Certificate, Verdict, judge, undecided
-from jax_lin_ess.prepare.linear_programs import RESOLUTION, always_tight, widest_margin
+from jax_lin_ess.prepare.linear_programs import RESOLUTION, TOLERANCE, always_tight, widest_margin
 from jax_lin_ess.prepare.plane import (
     Intervals,
     Plane,
@@ -43,7 +44,7 @@ def simplify(system: System, is_equality: np.ndarray) -> Region | Conflict:
     plane = find_plane(system, is_equality)
     is_constant = is_equality | plane.is_constant(system.rows, system.tolerance)
     if found := conflict_among_constants(system, plane, is_constant, is_equality):
-        return Conflict(found.support)
+        return Conflict(found.indices)
     varying = np.flatnonzero(~is_constant)
     rows = system.rows[varying]
     slack = rows @ plane.point + system.offsets[varying]
@@ -55,9 +56,31 @@ def _judge_duals(
     system: System, region: Region, indices: np.ndarray, duals: np.ndarray, point: np.ndarray
 ) -> Certificate:
     weights = np.zeros(len(system.rows))
-    # A dual of a hundred roundings only cancels the rounding of the other rows.
+    # A dual that is not far above the rows' rounding only serves to cancel that.
     weights[indices] = np.where(duals > 100 * system.tolerance * duals.max(), duals, 0)
     return judge(system, region.plane.cancelling(weights, system.rows), region.is_equality, point)
+
+
+def _first_unit(slack: np.ndarray) -> float:
+    """The worst violation or, failing that, a typical slack."""
+    if slack.min() < 0:
+        return -slack.min()
+    return next((size for size in (np.median(slack), slack.max()) if size > 0), 1.0)
+
+
+def _with_other_groups(
+    system: System, region: Region, found: Certificate, tight: np.ndarray, point: np.ndarray
+) -> Certificate:
+    """A certificate names one group of hidden equalities, and a flux model has hundreds. This adds
+    the others among the constraints that are `tight` at a feasible `point`."""
+    rows = scipy.sparse.csr_array(system.rows[tight])
+    equalities = scipy.sparse.csr_array(system.rows[region.plane.independent])
+    with contextlib.suppress(SolverError):  # the next round finds what this one could not
+        if len(tight) and (duals := always_tight(rows, equalities, system.tolerance)).any():
+            more = _judge_duals(system, region, tight, duals, point)
+            if more.verdict is Verdict.TIGHT:
+                return found._replace(indices=np.union1d(found.indices, more.indices))
+    return found
 
 
 def _obstacle(system: System, region: Region) -> Certificate | None:
@@ -73,33 +96,27 @@ def _obstacle(system: System, region: Region) -> Certificate | None:
     equalities = scipy.sparse.csr_array(system.rows[region.plane.independent])
     point = region.plane.point
     slack = rows @ point + system.offsets[sides]
-    unit = -slack.min() if slack.min() < 0 else float(np.median(slack)) or slack.max() or 1.0
+    unit = _first_unit(slack)
 
     for _ in range(MOST_MAGNIFICATIONS):
         step, (margin,), duals = widest_margin(rows, slack / unit, equalities, system.tolerance)
         point, slack = point + unit * step, slack + unit * (rows @ step)
         noise = system.offset_errors[sides] + system.tolerance * unit * (abs(rows) @ abs(step))
-        if margin > RESOLUTION and (not duals.any() or margin * unit > duals @ noise):
+        is_positive = margin > RESOLUTION
+        if is_positive and margin * unit > duals @ noise:
             return None
+
+        # The margin is negative, or so small that only exact weights can tell its sign.
         found = _judge_duals(system, region, sides, duals, point)
         if found.verdict is Verdict.CONFLICT:
             return found
         if found.verdict is Verdict.TIGHT:
-            break
-        if margin > RESOLUTION:
+            is_tight = slack <= np.maximum(TOLERANCE * unit, 4 * noise)
+            return _with_other_groups(system, region, found, sides[is_tight], point)
+        if is_positive:
             return None
         unit = found.gap
-    else:
-        raise undecided()
-
-    # Those duals name one group of hidden equalities, and a flux model has hundreds.
-    tight = np.flatnonzero(slack <= np.maximum(RESOLUTION * unit / 1000, 4 * noise))
-    with contextlib.suppress(SolverError):  # the next round finds what this one could not
-        if len(tight) and (duals := always_tight(rows[tight], equalities, system.tolerance)).any():
-            more = _judge_duals(system, region, sides[tight], duals, point)
-            if more.verdict is Verdict.TIGHT:
-                return found._replace(support=np.union1d(found.support, more.support))
-    return found
+    raise undecided()
 
 
 def decide(system: System, region: Region | Conflict) -> Region | Conflict:
@@ -108,10 +125,10 @@ def decide(system: System, region: Region | Conflict) -> Region | Conflict:
     while isinstance(region, Region):
         if (found := _obstacle(system, region)) is None:
             return region
-        proofs = np.union1d(proofs, found.support)
+        proofs = np.union1d(proofs, found.indices)
         if found.verdict is Verdict.CONFLICT:
             return Conflict(proofs)
-        is_equality = region.is_equality | np.isin(np.arange(len(system.rows)), found.support)
+        is_equality = region.is_equality | np.isin(np.arange(len(system.rows)), found.indices)
         if (is_equality == region.is_equality).all():
             raise undecided()
         region = simplify(system, is_equality)
@@ -132,8 +149,8 @@ def _is_circuit(rows: np.ndarray) -> bool:
 def irreducible(system: System, conflict: Conflict) -> np.ndarray:
     """Shrink a conflict until removing any one constraint ends it.
 
-    This is Chinneck's (1991) deletion filter, on groups of constraints that halve in size. A circuit
-    cannot be shrunk, and the duals of the simplex method nearly always are one.
+    This is Chinneck's (1991) deletion filter, on groups of constraints that halve in size. A
+    circuit cannot be shrunk, and the duals of the simplex method nearly always are one.
     """
 
     def conflicts(indices: np.ndarray) -> bool:

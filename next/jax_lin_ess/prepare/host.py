@@ -13,17 +13,19 @@ from jax_lin_ess.formulas.linalg import probes
 from jax_lin_ess.formulas.membership import origin_is_inside
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
 from jax_lin_ess.formulas.reduction import Layout, reduce
-from jax_lin_ess.formulas.root import DenseRoot, Root, is_singular, square_root
-from jax_lin_ess.formulas.spectrum import FLOAT32_ROUNDING
+from jax_lin_ess.formulas.root import Root, is_singular, square_root
 from jax_lin_ess.prepare.feasibility import Conflict, Region, decide, irreducible, simplify
 from jax_lin_ess.prepare.padding import without_padding
 from jax_lin_ess.prepare.plane import merge_parallel
 from jax_lin_ess.prepare.prepared import fits_in
 from jax_lin_ess.prepare.sizes import check_size, wants_free_part
-from jax_lin_ess.prepare.system import System, scaled_system
+from jax_lin_ess.prepare.system import System, has_oblique_support, scaled_system
 
 CLEARANCE = 512
 """A centre whose slacks are this many roundings of their terms needs no linear program."""
+
+DROPPED_ROW_ERROR = 1e-10
+"""By this share of its terms, a constraint may fail that follows from thousands of others."""
 
 MANY_EQUALITIES = 200
 """With more, the linear programs come first. Such a problem is as a rule a flux model, which has
@@ -86,8 +88,8 @@ def _structure(problem: Problem, root: Root, system: System, region: Region) -> 
         sd = np.where(root.sd > 0, root.sd, 1)
         directions = probes(sd) * sd[:, None]
         values = np.asarray(problem.rows(system.numbers[varying]) @ directions)
-        offsets = np.asarray(problem.offsets(system.numbers[varying]))
-        lower, upper = merge_parallel(varying, values, offsets)
+        slack = np.asarray(problem.slacks(system.numbers[varying], problem.mean))
+        lower, upper = merge_parallel(varying, values, slack)
     else:
         lower, upper = region.intervals
 
@@ -96,7 +98,7 @@ def _structure(problem: Problem, root: Root, system: System, region: Region) -> 
         return norm(system.rows[indices] @ region.plane.directions) * system.scale[indices]
 
     is_fixed = np.zeros(problem.num_variables, bool)
-    if not (isinstance(root, DenseRoot) and is_singular(root)):
+    if not has_oblique_support(root):  # otherwise the plane is in terms of `y`
         is_fixed = region.plane.fixed_variables(system.tolerance)
     is_hidden = np.isin(np.arange(problem.all_offsets().size), system.numbers[region.is_equality])
     return Structure(
@@ -123,17 +125,16 @@ def _attempt(
     num_two_sided = int((structure.upper_sides != ABSENT).sum())
     layout = Layout(num_two_sided, has_free_part, is_flat, bool(is_singular(root)))
 
-    standard = reduce(problem, root, structure, layout, tolerance=None)
-    start = np.clip(problem.mean, problem.lower, problem.upper)
-    geometry, is_sound = attempt(problem, root, structure, layout, without_padding(standard), start)
+    standard = reduce(problem, root, structure, layout, tolerance=None)  # the rank is decided
+    geometry, is_sound = attempt(problem, root, structure, layout, without_padding(standard))
 
     # The reduction never saw the constraints that were dropped as constant.
     dropped = np.setdiff1d(system.numbers[region.is_constant], structure.equalities)
     is_constant = keeps_constant(problem, root, geometry.standard, geometry.whitened, dropped)
-    errors = Rounding(system.rounding, CLEARANCE * system.rounding + 1e-10)
-    is_sound = is_sound and origin_is_inside(problem, root, geometry, errors)
-    is_sound = is_sound and is_constant.all() and standard.dimension == dimension
-    return Solved(structure, layout, geometry, bool(is_sound))
+    error = CLEARANCE * system.rounding + DROPPED_ROW_ERROR
+    holds = is_constant.all() and origin_is_inside(problem, root, geometry, error)
+    has_dimension = standard.dimension == dimension
+    return Solved(structure, layout, geometry, bool(is_sound and holds and has_dimension))
 
 
 def _is_clear(problem: Problem, system: System, solved: Solved) -> bool:
@@ -174,15 +175,16 @@ def solve(
     if len(impossible := np.flatnonzero(problem.all_offsets() == -np.inf)):
         _raise_conflict(problem, root, impossible[:1])
     count, n = int((problem.all_offsets() < np.inf).sum()), problem.num_variables
-    check_size("The matrix of all constraints", (count // 2, n))  # two bounds make one interval
-    system = scaled_system(problem, root, min(float(rounding.constraints), FLOAT32_ROUNDING))
+    check_size("The matrix of all intervals", (count // 2, n))  # at best, two constraints in each
+    system = scaled_system(problem, root, float(rounding.constraints))
     solved = _search_or_decide(problem, root, system, has_free_part)
 
     if solved.layout.may_be_flat and not solved.is_sound:
         raise ImproperError(
             "`precision` is singular, to the rounding of its type, and the constraints leave a "
             "direction open in which it is flat, so the density is improper. Bound that "
-            "direction, fix it with `C` and `d`, or add to the diagonal of `precision`."
+            "direction, fix it with `C` and `d`, or add to the diagonal of `precision`. If it is "
+            "bounded already, it is too long for float64 beside the others: rescale the variables."
         )
     if not solved.is_sound:
         raise SolverError(

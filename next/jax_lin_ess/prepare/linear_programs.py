@@ -28,20 +28,20 @@ def _maximise(
     equalities: Sparse,
     t_matrix: Sparse,
     least_t: float | None,
-    rounding: float,
+    row_error: float,
 ) -> Solution:
     """Maximise `sum(t)` subject to `rows step + offsets >= t_matrix t`, `equalities step = 0`, and
     `least_t <= t <= 1`.
 
-    Two opposite rows that float32 has rounded open into a wedge far away. A penalty of `rounding`
+    Two opposite rows that float32 has rounded open into a wedge far away. A penalty of `row_error`
     times the 1-norm of `step` ignores any widening that is so slow. In float64 the solver's own
     tolerance does that.
     """
     sparse, width, count = scipy.sparse, rows.shape[1], t_matrix.shape[1]
     A, C, cost, least_step = rows, equalities, np.zeros(width), None
-    if is_penalised := rounding > TOLERANCE:  # `step` is then a difference of two positive vectors
+    if is_penalised := row_error > TOLERANCE:  # `step` is then a difference of two positive vectors
         A, C = sparse.hstack([A, -A]), sparse.hstack([C, -C])
-        cost, least_step = np.full(2 * width, rounding), 0
+        cost, least_step = np.full(2 * width, row_error), 0
 
     lines, columns = rows.shape[0] + equalities.shape[0], len(cost) + count
     options = {
@@ -66,24 +66,26 @@ def _maximise(
     if result.status != 0:
         raise SolverError(
             f"The linear program solver (scipy.optimize.linprog) failed: {result.message} The "
-            "constraints may still be satisfiable. Remove nearly parallel rows, or write equalities "
-            "in `C` and `d`."
+            "constraints may still be satisfiable. Remove nearly parallel rows, or write "
+            "equalities in `C` and `d`."
         )
     step = result.x[:width] - (result.x[width : 2 * width] if is_penalised else 0)
     return Solution(step, result.x[len(cost) :], np.maximum(-result.ineqlin.marginals, 0))
 
 
-def widest_margin(rows: Sparse, slack: np.ndarray, equalities: Sparse, rounding: float) -> Solution:
+def widest_margin(
+    rows: Sparse, slack: np.ndarray, equalities: Sparse, row_error: float
+) -> Solution:
     """Find the step that makes the least slack greatest, up to one.
 
     If that margin is not positive, the duals are a Farkas certificate. The paper's own program only
     asks for a feasible point. It ends on a vertex, and cannot tell whether there is an interior.
     """
     ones = scipy.sparse.csc_array(np.ones((rows.shape[0], 1)))
-    return _maximise(rows, np.minimum(slack, 1 / TOLERANCE), equalities, ones, None, rounding)
+    return _maximise(rows, np.minimum(slack, 1 / TOLERANCE), equalities, ones, None, row_error)
 
 
-def always_tight(rows: Sparse, equalities: Sparse, rounding: float) -> np.ndarray:
+def always_tight(rows: Sparse, equalities: Sparse, row_error: float) -> np.ndarray:
     """For constraints that are all tight at one feasible point, a certificate for those that no
     direction loosens.
 
@@ -91,5 +93,5 @@ def always_tight(rows: Sparse, equalities: Sparse, rounding: float) -> np.ndarra
     once (Freund, Roundy and Todd, 1985).
     """
     eye = scipy.sparse.eye_array(rows.shape[0])
-    solution = _maximise(rows, np.zeros(rows.shape[0]), equalities, eye, 0, rounding)
+    solution = _maximise(rows, np.zeros(rows.shape[0]), equalities, eye, 0, row_error)
     return np.where(solution.slacks < RESOLUTION, solution.duals, 0)

@@ -1,7 +1,8 @@
 """Bring the arrays of a problem that was prepared on the host to standard sizes.
 
 A program is compiled for each shape. So the numbers of coordinates and of intervals are rounded up,
-and a problem with a variable or a row more mostly finds its samplers compiled. `formulas/frame.py`
+and a problem with a variable or a row more mostly finds its samplers compiled, since
+they never see the variables themselves. `formulas/frame.py`
 says what a padding coordinate and a padding row are.
 """
 
@@ -19,7 +20,7 @@ from jax_lin_ess.formulas.reduction import Standard
 from jax_lin_ess.formulas.sweep import Conditionals
 
 
-class Sizes(NamedTuple):
+class Shapes(NamedTuple):
     coordinates: int
     intervals: int
     two_sided: int
@@ -35,7 +36,7 @@ def rounded_up(count: int, least_step: int = 1) -> int:
 def without_padding(standard: Standard) -> Standard:
     """Drop the padding coordinates that `reduce` leaves, so that the fit does not work on them."""
     frame, kept = standard.frame, ~standard.is_padding
-    eye = np.eye(kept.sum())
+    eye = np.eye(int(kept.sum()))
     frame = dataclasses.replace(
         frame,
         basis=frame.basis[:, kept],
@@ -49,9 +50,9 @@ def without_padding(standard: Standard) -> Standard:
 
 def _pad(array: Array, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
     """Extend the last axes of `array` to `shape`."""
-    old_shape = array.shape[array.ndim - len(shape) :]
     padded = np.full(array.shape[: array.ndim - len(shape)] + shape, fill, array.dtype)
-    padded[..., *(slice(size) for size in old_shape)] = array
+    corner = tuple(slice(size) for size in array.shape)
+    padded[corner] = array
     return padded
 
 
@@ -59,8 +60,8 @@ def _pad_with_identity(matrix: Array, size: int) -> np.ndarray:
     return _pad(matrix, (size, size)) + np.diag(np.arange(size) >= matrix.shape[-1])
 
 
-def _pad_frame(frame: Frame, sizes: Sizes) -> Frame:
-    r, m, n = sizes.coordinates, sizes.intervals, frame.point.shape[-1]
+def _pad_frame(frame: Frame, shapes: Shapes) -> Frame:
+    r, m, n = shapes.coordinates, shapes.intervals, frame.point.shape[-1]
     return Frame(
         point=frame.point,
         basis=_pad(frame.basis, (n, r)),
@@ -71,7 +72,7 @@ def _pad_frame(frame: Frame, sizes: Sizes) -> Frame:
         low=_pad(frame.low, (m,), -np.inf),
         high=_pad(frame.high, (m,), np.inf),
         unit=_pad(frame.unit, (m,)),
-        num_two_sided=sizes.two_sided,
+        num_two_sided=shapes.two_sided,
     )
 
 
@@ -91,12 +92,12 @@ def _exact_fit(frame: Frame) -> Fit:
         gibbs_precision=frame.directions,
         gibbs_time=one,
         density=np.zeros(0),
-        width=one,
+        greatest_sd=one,
     )
 
 
-def _pad_fit(fit: Fit, sizes: Sizes) -> Fit:
-    r, m = sizes.coordinates, sizes.intervals
+def _pad_fit(fit: Fit, shapes: Shapes) -> Fit:
+    r, m = shapes.coordinates, shapes.intervals
     intercept, coupling, curvature, low, high = fit.conditionals
     conditionals = Conditionals(
         intercept=_pad(intercept, (r,)),
@@ -106,8 +107,8 @@ def _pad_fit(fit: Fit, sizes: Sizes) -> Fit:
         high=_pad(high, (r,), np.inf),
     )
     return fit._replace(
-        whitened=_pad_frame(fit.whitened, sizes),
-        edges=_pad_frame(fit.edges, sizes),
+        whitened=_pad_frame(fit.whitened, shapes),
+        edges=_pad_frame(fit.edges, shapes),
         is_pivot=_pad(fit.is_pivot, (m,), False),
         conditionals=conditionals,
         gibbs_precision=_pad_with_identity(fit.gibbs_precision, r),
@@ -115,10 +116,10 @@ def _pad_fit(fit: Fit, sizes: Sizes) -> Fit:
     )
 
 
-def pad(structure: Structure, geometry: Geometry, sizes: Sizes) -> tuple[Structure, Geometry]:
+def pad(structure: Structure, geometry: Geometry, shapes: Shapes) -> tuple[Structure, Geometry]:
     standard, n = geometry.standard, geometry.standard.V.shape[-1]
-    r, m, _, q = sizes
-    fit = _pad_fit(geometry.fit or _exact_fit(standard.frame), sizes) if m else None
+    r, m, _, q = shapes
+    fit = _pad_fit(geometry.fit or _exact_fit(standard.frame), shapes) if m else None
     structure = structure._replace(
         equalities=_pad(structure.equalities, (q,), ABSENT),
         lower_sides=_pad(structure.lower_sides, (m,), ABSENT),
@@ -127,7 +128,7 @@ def pad(structure: Structure, geometry: Geometry, sizes: Sizes) -> tuple[Structu
     )
     standard = dataclasses.replace(
         standard,
-        frame=_pad_frame(standard.frame, sizes),
+        frame=_pad_frame(standard.frame, shapes),
         V=_pad(standard.V, (r, n)),
         equalities=_pad(standard.equalities, (q,), ABSENT),
         C=_pad(standard.C, (q, n)),

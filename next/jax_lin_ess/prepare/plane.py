@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.formulas.arrays import norm, reciprocal
-from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, probes
+from jax_lin_ess.formulas.linalg import invert_upper, probes, rank_revealing_qr
 from jax_lin_ess.prepare.certificates import Certificate, Verdict, judge
 from jax_lin_ess.prepare.system import System
 
@@ -22,7 +22,7 @@ class Plane(NamedTuple):
     inverse: np.ndarray  # of R
     point: np.ndarray  # the point of the plane that is nearest to zero
     directions: np.ndarray  # the directions of `linalg.probes`, projected into the plane
-    moves: np.ndarray  # steps off the plane that change the equalities' slacks by a set of probes
+    moves: np.ndarray  # `norm(row @ moves)` is about the size of its coefficients on the equalities
 
     def cancelling(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Add to `weights` those on the equalities that cancel the most of `weights @ rows`."""
@@ -43,7 +43,7 @@ class Plane(NamedTuple):
 
 def find_plane(system: System, is_equality: np.ndarray) -> Plane:
     equalities = np.flatnonzero(is_equality)
-    order, Q, R = map(np.asarray, pivoted_qr(system.rows[equalities]))
+    order, Q, R = map(np.asarray, rank_revealing_qr(system.rows[equalities]))
     rank = int(np.cumprod(abs(R.diagonal()) > system.tolerance).sum())
     independent, Q = equalities[order[:rank]], Q[:, :rank]
     inverse = np.asarray(invert_upper(R[:rank, :rank]))
@@ -97,11 +97,13 @@ def merge_parallel(indices: np.ndarray, values: np.ndarray, slack: np.ndarray) -
     group = np.empty(len(indices), int)
     group[order] = np.cumsum(starts_group) - 1
 
+    # Sorted by distance, the first row on each side of each group is its tightest.
+    side = is_flipped.astype(int)
+    by_distance = np.argsort(slack / length, kind="stable")
+    _, first = np.unique((2 * group + side)[by_distance], return_index=True)
+    chosen = by_distance[first]
     tightest = np.full((group.max() + 1, 2), -1)
-    by_slack = np.argsort(slack / length, kind="stable")
-    _, first = np.unique((2 * group + is_flipped)[by_slack], return_index=True)
-    chosen = by_slack[first]
-    tightest[group[chosen], is_flipped[chosen].astype(int)] = indices[chosen]
+    tightest[group[chosen], side[chosen]] = indices[chosen]
 
     # The side that the user gave first is called the lower one.
     is_two_sided = (tightest >= 0).all(1)

@@ -28,7 +28,7 @@ class Prepared:
     structure: Structure
     standard: Standard
     fit: Fit | None  # None if there are no inequalities
-    is_stale: Array  # `fit` was made for another mean; its frames are still exact
+    is_stale: Array  # `fit` was made for another mean, so samplers are exact with it but slow
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @property
@@ -46,14 +46,15 @@ class Prepared:
 
     @property
     def ok(self) -> Array:
+        """Whether the status is `OK` or `POINT`, which have the two lowest codes."""
         return on_host(self.status) <= int(Status.POINT)
 
-    def unless(self, condition: Array, status: Status) -> "Prepared":
-        """With this `status` if `condition` is false, and nothing else was wrong before."""
+    def require(self, condition: Array, otherwise: Status) -> "Prepared":
+        """Set the status to `otherwise` if `condition` is false. An earlier failure is kept."""
         old, is_kept = on_host(self.status), on_host(condition) | ~self.ok
         if is_known(is_kept) and is_kept.all():
             return self
-        new = namespace(old, is_kept).where(is_kept, old, np.int32(status))
+        new = namespace(old, is_kept).where(is_kept, old, np.int32(otherwise))
         return dataclasses.replace(self, status=as_jax(new))
 
 
@@ -64,16 +65,16 @@ def status_of(standard: Standard, is_sound: Array) -> Array:
 
 
 def fits_in(dtype: DTypeLike, geometry: Geometry) -> Array:
-    """Whether `dtype` can hold the frames: no entry overflows, and no slack or scale underflows."""
+    """Whether `dtype` has the range for the origin, the scales, the gradients and the slacks."""
     xp, limits = namespace(geometry), np.finfo(dtype)
     frames = [geometry.standard.frame, geometry.whitened]
     checks = []
     for frame in frames:
-        scale = abs(frame.basis).max(-1, initial=0)
+        scale = xp.abs(frame.basis).max(-1, initial=0)
         checks += [
-            xp.maximum(scale, abs(frame.point)) <= limits.max,
+            xp.maximum(scale, xp.abs(frame.point)) <= limits.max,
             (scale == 0) | (scale >= limits.tiny),
-            abs(frame.gradient) <= limits.max,
+            xp.abs(frame.gradient) <= limits.max,
             xp.minimum(-frame.low, frame.high) >= limits.tiny,
         ]
     return xp.concatenate(checks, -1).all(-1)

@@ -6,8 +6,9 @@ MOST_ENTRIES = 2**28
 """Of one dense matrix. That is 2 GiB in float64, and preparation holds about twenty."""
 
 MOST_WITHOUT_PILOT = 16
-"""A traced problem of up to so many coordinates is sampled by Gibbs. Such problems come in large
-batches, and a pilot of guided draws for each would cost more than it could save."""
+"""A *pilot* is a sample of guided draws, whose weights show whether `method="auto"` should take
+that sampler. A traced problem of up to so many coordinates gets none, and is sampled by Gibbs. Such
+problems come in large batches, where the pilots would cost more than they could save."""
 
 
 def check_size(what: str, shape: tuple[int, ...]) -> None:

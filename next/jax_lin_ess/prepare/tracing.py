@@ -42,11 +42,13 @@ def to_numpy(tree: Tree, dtype: DTypeLike = np.float64) -> Tree:
 
 
 def on_host(tree: Tree) -> Tree:
-    """Known leaves as NumPy arrays of the same type, so that arithmetic on them compiles nothing."""
+    """Known leaves as NumPy arrays of the same type, so that arithmetic on them compiles
+    nothing."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_known(leaf) else leaf, tree)
 
 
 def as_jax(array: Array) -> jax.Array:
+    """`to_jax` for one array, which keeps its type."""
     return cast(jax.Array, to_jax(array, array.dtype))
 
 
@@ -82,14 +84,18 @@ def own_arithmetic(function: Callable[Arguments, Tree]) -> Callable[Arguments, T
     return wrapped
 
 
-def compiled(function: Callable[..., Tree], num_static: int = 0) -> Callable[..., Tree]:
-    """`jax.jit` for a function with loops, whose first `num_static` arguments are static."""
+def compiled(num_static: int = 0) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
+    """A decorator: `jax.jit` under `own_arithmetic`, with the first `num_static` arguments
+    static."""
 
-    @functools.wraps(function)
-    def program(*args: object) -> Tree:
-        return function(*args[:num_static], *vary_together(args[num_static:]))
+    def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
+        @functools.wraps(function)
+        def program(*args: object) -> Tree:
+            return function(*args[:num_static], *vary_together(args[num_static:]))
 
-    return jax.jit(own_arithmetic(program), static_argnums=tuple(range(num_static)))
+        return jax.jit(own_arithmetic(program), static_argnums=tuple(range(num_static)))
+
+    return decorate
 
 
 def run_formula(formula: Callable[..., Tree], dtype: DTypeLike, *args: object) -> Tree:
@@ -99,19 +105,19 @@ def run_formula(formula: Callable[..., Tree], dtype: DTypeLike, *args: object) -
     """
     if is_known(args):
         return formula(*to_numpy(args))
-    return _in_jax(formula)(*to_jax(args, dtype))
+    return _compiled_formula(formula)(*to_jax(args, dtype))
 
 
 @functools.cache
-def _in_jax(formula: Callable[..., Tree]) -> Callable[..., Tree]:
-    return compiled(formula)
+def _compiled_formula(formula: Callable[..., Tree]) -> Callable[..., Tree]:
+    return compiled()(formula)
 
 
-def when(is_wanted: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(is_wanted: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`update(state)` if it is wanted, and otherwise `state`.
 
-    Under `vmap`, `lax.cond` would always run `update`. This loop of at most one turn runs it only if
-    some member of the batch wants it.
+    Under `vmap`, `lax.cond` would always run `update`. This loop of at most one turn runs it only
+    if some member of the batch wants it.
     """
     start = vary_together((is_wanted, state))
     return jax.lax.while_loop(
@@ -123,8 +129,8 @@ def when(is_wanted: jax.Array, update: Callable[[Tree], Tree], state: Tree) -> T
 
 @jax.custom_batching.custom_vmap
 def max_over_batch(value: jax.Array) -> jax.Array:
-    """`value`, or under `vmap` the greatest of the batch. A loop or a branch on that is not batched,
-    so it needs no masks."""
+    """A count, or under `vmap` the greatest of the batch. A loop or a branch on that is not
+    batched, so it needs no masks."""
     return value
 
 

@@ -4,6 +4,7 @@ Floats cross as their bytes. JAX would otherwise round a float64 constant to its
 the callback's thread does not see a local switch to float64.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -11,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import Buffer, buffer_callback
 
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.loops import vary_together
@@ -53,7 +55,8 @@ class HostArguments(NamedTuple):
         return HostArguments(jax.tree.map(convert, tree))
 
     def blank(self) -> Arguments:  # type: ignore[type-var]
-        """A batch of one, in the shapes that the host gets. Floats are NaN, and the rest is zero."""
+        """A batch of one, in the shapes that the host gets. Floats are NaN, and the rest is
+        zero."""
 
         def like(leaf: Array) -> np.ndarray:
             shape = (1, *leaf.shape[:-1])
@@ -80,6 +83,24 @@ def _check_host() -> None:
         ) from None
 
 
+def _call_back(callback: Callable[..., Result], types: Result, leaves: list[Array]) -> Result:
+    """`jax.pure_callback`, once for a whole batch.
+
+    That function has a worker thread copy its arguments. On a CPU all workers may be waiting for
+    this very call, as on a mesh, and then it never returns. So there the buffers are read in place.
+    """
+
+    def write(_: object, outputs: Result, *buffers: Buffer) -> None:
+        results = callback(*map(np.asarray, buffers))
+        jax.tree.map(lambda output, result: np.copyto(np.asarray(output), result), outputs, results)
+
+    return jax.lax.platform_dependent(
+        *leaves,
+        cpu=buffer_callback(write, types, vmap_method="expand_dims"),
+        default=functools.partial(jax.pure_callback, callback, types, vmap_method="expand_dims"),
+    )
+
+
 def call_host(
     function: Callable[[Arguments], Result],
     arguments: HostArguments,
@@ -97,7 +118,7 @@ def call_host(
         with np.errstate(over="ignore"):
             return _to_bytes(leaf.astype(dtype if is_float(like) else like.dtype))
 
-    def callback(*received: jax.Array) -> Result:
+    def callback(*received: Array) -> Result:
         arrays = [_from_bytes(np.asarray(leaf)) for leaf in received]
         num_axes = arrays[0].ndim - len(shapes[0])  # one for each enclosing `vmap`
         batch = np.broadcast_shapes(*(array.shape[:num_axes] for array in arrays))
@@ -114,5 +135,5 @@ def call_host(
 
     sent = jax.tree.map(lambda leaf: for_device(leaf, leaf)[0], example)
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), sent)
-    result = jax.pure_callback(callback, types, *leaves, vmap_method="expand_dims")
+    result = _call_back(callback, types, leaves)
     return vary_together((jax.tree.map(from_host, result), leaves))[0]

@@ -11,16 +11,15 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess.errors import Status
-from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
+from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.check import is_clearly_inside
 from jax_lin_ess.formulas.geometry import Geometry, attempt
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
 from jax_lin_ess.formulas.reduction import Layout, reduce
 from jax_lin_ess.formulas.root import Root, is_singular, square_root
-from jax_lin_ess.formulas.spectrum import FLOAT32_ROUNDING
 from jax_lin_ess.prepare.prepared import fits_in, status_of
 from jax_lin_ess.prepare.sizes import check_size, wants_free_part
-from jax_lin_ess.prepare.system import ROW_ROUNDINGS
+from jax_lin_ess.prepare.system import ROW_ROUNDINGS, SUPPORT_ANGLES
 from jax_lin_ess.prepare.tracing import is_known
 
 
@@ -32,7 +31,8 @@ class Outcome(NamedTuple):
 
 
 def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
-    """The structure, from the shapes and from whatever is known: the bounds, and perhaps the `root`.
+    """The structure, from the shapes and from whatever is known: the bounds, and perhaps the
+    `root`.
 
     A bound that is known to be infinite is left out, and known equal bounds are an equality.
     """
@@ -92,24 +92,24 @@ def prepare_as_written(
     rounding: Rounding,
     root: Root | None,
     structure: Structure,
-    start: Array,
+    start: Array | None,
 ) -> Outcome:
     """The status is `FAILED` unless the centre or `start` is inside by `clearance` roundings.
 
-    Pass the `root` if it is at hand. The search for the centre begins at `start`.
+    Pass the `root` if it is at hand.
     """
-    xp, valid = namespace(problem, start), is_valid(problem)
+    xp, valid = namespace(problem), is_valid(problem)
     if root is None:
         root, defects = square_root(problem, rounding.spread)
         valid = valid & ~defects.any()
-    error = xp.clip(rounding.constraints + 0 * root.angle, 2 * epsilon(start), FLOAT32_ROUNDING)
-    noise = xp.where(is_singular(root), 4 * root.angle, 0)
+    error = xp.full_like(root.angle, rounding.constraints)
+    noise = xp.where(is_singular(root), SUPPORT_ANGLES * root.angle, 0)
     standard = reduce(problem, root, structure, layout, ROW_ROUNDINGS * error + noise)
-    geometry, is_sound = attempt(problem, root, structure, layout, standard, start)
+    geometry, is_sound = attempt(problem, root, structure, layout, standard)
 
     frame, margin = geometry.whitened, clearance * error + noise
-    is_clear = [
-        is_clearly_inside(problem, structure, frame, x, margin) for x in (frame.point, start)
-    ]
-    status = status_of(standard, is_sound & (is_clear[0] | is_clear[1]) & fits_in(dtype, geometry))
+    is_clear = is_clearly_inside(problem, structure, frame, frame.point, margin)
+    if start is not None:
+        is_clear = is_clear | is_clearly_inside(problem, structure, frame, start, margin)
+    status = status_of(standard, is_sound & is_clear & fits_in(dtype, geometry))
     return Outcome(xp.where(valid, status, np.int32(Status.INVALID)), root, structure, geometry)
