@@ -1,7 +1,7 @@
 """The package in `next/` beside the last release, in one run.
 
-`python -m benchmarks.sampling.rewrite [mixing] [steps] [fresh] [flux]`. Each figure is measured in a
-process of its own, and the two packages take turns. It needs the repository's history.
+`python -m benchmarks.sampling.rewrite [mixing] [steps] [fresh] [flux]`. Each figure is measured in
+a process of its own, and the two packages take turns. It needs the repository's history.
 """
 
 import functools

@@ -17,8 +17,8 @@ SNAP = 8
 
 
 def _active_faces(dist: Prepared, found: Projection) -> tuple[Array, Array]:
-    """The numbers of all faces, in the order of `Frame.faces`. And for each place of the active set,
-    what turns the user's slack into the standard frame's, or zero if the place is empty."""
+    """The numbers of all faces, in the order of `Frame.faces`. And for each place of the active
+    set, what turns the user's slack into the standard frame's, or zero if the place is empty."""
     xp, frame, structure = namespace(dist), dist.standard.frame, dist.structure
     count = frame.num_two_sided
     sides = xp.concatenate([structure.lower_sides, structure.upper_sides[:count]])

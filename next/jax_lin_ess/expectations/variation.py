@@ -44,6 +44,7 @@ class Change:
 
     tangent: Problem
     moves_spread: bool = dataclasses.field(metadata={"static": True})
+    moves_rows: bool = dataclasses.field(metadata={"static": True})
     moves_plane: bool = dataclasses.field(metadata={"static": True})
     moves_boundary: bool = dataclasses.field(metadata={"static": True})
 
@@ -60,7 +61,8 @@ class Change:
         dense = jax.tree.map(
             lambda leaf: leaf if moves(leaf) else jnp.zeros(leaf.shape, leaf.dtype), tangent
         )
-        return Change(dense, moves(tangent.spread), plane, boundary)
+        rows = moves(tangent.C) or moves(tangent.A)
+        return Change(dense, moves(tangent.spread), rows, plane, boundary)
 
 
 def _symmetric_product(change: Change, x: Array) -> Array:
@@ -123,7 +125,9 @@ def carried(dist: Prepared, change: Change, offsets: Array) -> Carried:
     force_at_origin = times_precision(root, (dist.point - dist.problem.mean)[None])
     forces = times_precision(root, offsets)
     miss_at_origin = _slack_change_at_origin(dist, change, standard.equalities)[None]
-    linear_miss = offsets @ change.tangent.general_rows(standard.equalities).T
+    linear_miss: Array = jnp.zeros((len(offsets), len(standard.equalities)), offsets.dtype)
+    if change.moves_rows:
+        linear_miss = offsets @ change.tangent.general_rows(standard.equalities).T
     at_origin: Array = jnp.zeros_like(force_at_origin)
     linear: Array = jnp.zeros_like(forces)
     if dist.layout.may_be_singular:

@@ -111,7 +111,9 @@ def is_faithful(
     has_row = row_error <= TOLERANCE * frame.unit + ROUNDINGS * eps * terms
 
     is_constant = keeps_constant(problem, root, standard, frame, sides)
-    intervals = xp.where(is_used, has_row & has_limits(problem, structure, frame, sd, eps), is_constant)
+    intervals = xp.where(
+        is_used, has_row & has_limits(problem, structure, frame, sd, eps), is_constant
+    )
     equalities = keeps_constant(problem, root, standard, frame, structure.equalities)
     return (
         intervals.all(-1)

@@ -32,7 +32,7 @@ from jax_lin_ess.formulas.arrays import (
     vecmat,
 )
 from jax_lin_ess.formulas.frame import Frame
-from jax_lin_ess.formulas.linalg import invert_upper, probes, qr, rank_revealing_qr
+from jax_lin_ess.formulas.linalg import invert_upper, qr, rank_revealing_qr
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Structure
 from jax_lin_ess.formulas.root import Root, off_support, times_precision
 
@@ -150,13 +150,12 @@ def reduce(
     C_in_y, A_in_y = C_in_y * C_scale[..., None], A_in_y * reciprocal(A_sd)[..., None]
     plane = _split(C_in_y, A_in_y, root.is_live, tolerance, layout.has_free_part)
 
-    least = xp.zeros(()) if tolerance is None else tolerance[..., None]
-    # A row inherits the rounding of the equalities, times its coefficients on them.
     G = A_in_y @ plane.Q
-    length = norm(G)
-    size_of_coefficients = norm(A_in_y @ (plane.gain @ probes(plane.gain)))
-    varies = length > least * (1 + size_of_coefficients)
-    length = xp.where(varies, length, 0)
+    length, least = norm(G), xp.zeros(())
+    if tolerance is not None:
+        # A row inherits the rounding of the equalities, times its coefficients on them.
+        least = tolerance[..., None]
+        length = xp.where(length > least * (1 + norm(A_in_y @ plane.gain)), length, 0)
 
     W = root.colour(plane.Q.mT).mT
     is_fixed = structure.is_fixed | (norm(W) <= least * root.sd)
