@@ -8,6 +8,7 @@ NOTEBOOKS ?= notebooks/*.ipynb
 BIN = $(VENV)/bin
 PYTEST_OPTIONS = -q -n auto --maxprocesses 4 --dist worksteal
 PYTEST = $(BIN)/python -m pytest $(PYTEST_OPTIONS)
+PYTEST_NEXT = cd next && $(abspath $(BIN))/python -m pytest -c pytest.ini $(PYTEST_OPTIONS)
 FLOORS_TESTS ?= $(addprefix tests/,interop released test_distribution.py numpyro/test_contract.py \
 	prepare/test_cases.py probability/test_likelihood.py \
 	$(addprefix sparse/test_,equalities.py fields.py rows.py totals.py))
@@ -15,8 +16,8 @@ BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform tour models costs) \
 	$(addprefix probability.,mass probit jobs tobit) $(addprefix large.,fields equalities scale) \
 	correctness.soak
 
-.PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-floors test-all lint \
-	notebooks benchmarks
+.PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-floors test-all \
+	test-next test-next-slow lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -43,6 +44,14 @@ test-all: $(VENV)/.has-test
 test-compiler: $(VENV)/.has-test
 	env -u XLA_FLAGS $(PYTEST) -m truth --default-compiler
 
+# The package in next/. The second has all its other tests but the long ones.
+test-next: $(VENV)/.has-test
+	$(PYTEST_NEXT) -m "not slow"
+
+test-next-slow: $(VENV)/.has-test
+	$(PYTEST_NEXT) -m "slow and not truth and not long"
+	unset XLA_FLAGS && $(PYTEST_NEXT) -m truth --default-compiler
+
 # A part of the tests, on the least versions that pyproject.toml allows. It needs Python 3.11 or 3.12.
 test-floors: $(FLOORS_VENV)/.ready
 	$(FLOORS_VENV)/bin/python -m pytest $(PYTEST_OPTIONS) -m "not slow" $(FLOORS_TESTS)
@@ -51,6 +60,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	cd next && $(abspath $(BIN))/mypy --config-file ../pyproject.toml
 
 # Add `SAVE=--inplace` to keep the new output. `NOTEBOOKS` may name copies in another folder.
 notebooks: $(VENV)/.has-notebooks

@@ -6,6 +6,7 @@ import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -75,3 +76,15 @@ def test_a_plot_has_its_lines_in_any_units_and_leaves_room_for_the_next(key, mon
     assert line.get_linestyle() == "-"
     np.testing.assert_allclose([line.get_xy1(), line.get_xy2()] @ np.array([1, 1e7]), 0, atol=1e-9)
     assert le.plot(dist, draws + np.array([100, 0]), ax=ax).get_xlim()[1] > 100
+
+
+def test_a_reduction_is_nan_where_float32_would_drop_an_equality():
+    C = [np.ones(5), 2000 + np.arange(5)]
+    assert np.linalg.matrix_rank(le.affine_reduction(np.zeros(5), 1, C=C).F, 1e-6) == 3
+    with jax.enable_x64(False):
+        assert np.isnan(le.affine_reduction(np.zeros(5), 1, C=C).g).all()
+
+
+def test_one_labelled_bound_is_not_given_to_all_variables():
+    with pytest.raises(ValueError, match="`lower` has one entry, for `b`"):
+        le.constrained_normal(pd.Series(0.0, [*"abc"]), 1, lower=pd.Series({"b": 0.0}))

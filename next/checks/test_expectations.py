@@ -156,3 +156,31 @@ def test_a_second_derivative_in_a_parameter_of_f_is_refused(half_line, key):
 
     with pytest.raises(TypeError, match="first derivatives only"):
         jax.hessian(squared_mean)(1.0)
+
+
+def test_a_threshold_far_from_zero_is_noticed(key, dtype):
+    dist = le.constrained_normal(1000, 1)
+    with pytest.raises(ValueError, match="`f` jumps in a parameter"):
+        jax.grad(lambda t: le.expectation(key, dist, lambda x: x[0] > t, 500).value)(1000.5)
+
+
+def test_a_jump_near_an_observed_value_gives_it_no_slope(key):
+    def chance(observed):
+        dist = le.constrained_normal([0, 0], 1, C=[1, 0], d=-observed)
+        return le.expectation(key, dist, lambda x: x[0] > 1, 100).value
+
+    assert jax.grad(chance)(0.9) == 0
+
+
+def test_a_jump_across_a_narrow_direction_has_its_slope(key):
+    """Given `x[2]`, the difference of the others is normal with that mean and a deviation of
+    0.05."""
+    factor = np.array([[1, 0.05, 1], [1, 0, 0], [0, 0, 1]])
+
+    def chance(observed, key):
+        dist = le.constrained_normal(np.zeros(3), factor @ factor.T, C=[0, 0, 1], d=-observed)
+        return le.expectation(key, dist, lambda x: x[0] > x[1], 500).value
+
+    slope = jax.jit(jax.grad(chance))
+    found = np.array([[slope(0.0, each)] for each in jax.random.split(key, 40)])
+    assert_mean(found, stats.norm.pdf(0, scale=0.05))

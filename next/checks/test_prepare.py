@@ -56,7 +56,7 @@ def test_a_verdict_is_right_or_is_refused_for_widths_far_apart(seed):
 
 @settings(seeded, max_examples=20)
 @given(st.integers(0, 2**32))
-def test_so_is_a_traced_verdict(seed):
+def test_a_traced_verdict_is_right_or_is_refused_too(seed):
     assert_right_or_refused(seed, traced=True)
 
 
@@ -238,3 +238,29 @@ def test_the_fit_does_not_depend_on_the_start():
 def test_the_pivots_of_a_large_problem_are_its_constraints():
     fit = unwrap(le.constrained_normal(np.zeros(200), 1 + np.eye(200), lower=-0.1)).fit
     assert fit.is_pivot.sum() == 200
+
+
+@pytest.mark.parametrize("cov", [[[1, 0.5], [0.4, 1]], [[99.5, 0, 0], [0, 1, 0.9], [0, -0.9, 1]]])
+def test_an_asymmetric_entry_is_refused_in_float32_too(cov):
+    with pytest.raises(ValueError, match="not symmetric"):
+        le.constrained_normal(np.zeros(len(cov)), np.float32(cov))
+
+
+def test_the_rounding_of_large_variances_leaves_a_small_one_alone(key):
+    cov = np.float32([[1e4, 10001.5, 0], [10001.5, 1e4, 0], [0, 0, 1]])
+    x = le.sample(key, le.constrained_normal(np.zeros(3), cov), 100, num_chains=64)
+    assert_mean(x[..., 2] ** 2, 1)
+
+
+@pytest.mark.parametrize(("sign", "bound"), [(1, "upper"), (-1, "lower")])
+def test_a_conflict_names_the_one_of_two_equal_bounds_that_causes_it(sign, bound):
+    with pytest.raises(le.InfeasibleError) as caught:
+        le.constrained_normal([0, 0], 1, A=[sign, 0], b=-2, lower=[1, -np.inf], upper=[1, np.inf])
+    assert set(caught.value.conflict) == {("A", 0), (bound, 0)}
+
+
+@pytest.mark.parametrize("n", [10, 25, 49])
+def test_shares_whose_floors_add_up_to_one_are_a_point(n):
+    floors = np.full(n, 1 / n, "float32")
+    dist = le.constrained_normal(np.zeros(n), 1, C=np.ones(n), d=-1, lower=floors)
+    assert dist.status == le.Status.POINT

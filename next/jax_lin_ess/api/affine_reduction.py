@@ -38,6 +38,17 @@ class Reduction(NamedTuple):
     k: jax.Array
 
 
+def _is_fixed(C: jax.Array, cov: jax.Array, E: jax.Array, F: jax.Array) -> jax.Array:
+    """Whether each equality has no variance left, but for the rounding of `C F` and of `cov`.
+
+    A row that is nearly parallel to others, and that the pseudo-inverse has dropped, has some.
+    """
+    left, variances, eps = C @ F, jnp.diag(cov), epsilon(C)
+    rounding_of_left = 16 * eps * (abs(C) + abs(C) @ abs(E) @ abs(C))
+    allowed = (rounding_of_left**2 + 16 * eps * left**2) @ variances
+    return (left @ cov * left).sum(1) <= allowed
+
+
 @compiled()
 def _reduce(problem: Problem) -> Reduction:
     mean, C, d, A, b = map(jnp.asarray, (problem.mean, problem.C, problem.d, problem.A, problem.b))
@@ -60,7 +71,8 @@ def _reduce(problem: Problem) -> Reduction:
 
     # `C cov C'` may have lost half the digits, so only a miss greater than that is a contradiction.
     terms = abs(C) @ (abs(g) + abs(mean)) + abs(d) + row_sd
-    g = jnp.where(jnp.all(abs(C @ g + d) <= epsilon(C) ** 0.5 * terms), g, jnp.nan)
+    is_met = abs(C @ g + d) <= epsilon(C) ** 0.5 * terms
+    g = jnp.where(jnp.all(is_met & _is_fixed(C, cov, E, F)), g, jnp.nan)
     return Reduction(E, F, g, A @ F, A @ g + b)
 
 
@@ -84,7 +96,8 @@ def affine_reduction(
         mean, cov, A, b, C, d: As in `constrained_normal`.
 
     Returns:
-        A `Reduction`. Equalities that contradict each other give NaN in its `g` and `k`.
+        A `Reduction`. Its `g` and `k` are NaN if the equalities contradict each other, or are
+        too nearly parallel for the float type.
 
     Example:
         >>> import jax_lin_ess as le

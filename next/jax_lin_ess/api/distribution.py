@@ -29,7 +29,8 @@ class ConstrainedNormal:
     """A prepared problem. Make one with `constrained_normal`, and print it for a summary.
 
     It is an immutable pytree, so it can be an argument of a jitted function. Its leaves are not
-    parameters. Once an optimiser has changed its arrays it is refused, or under `jit` is `INVALID`.
+    parameters. Once an optimiser has changed its arrays by more than a float32 rounding, it is
+    refused, or under `jit` is `INVALID`.
     """
 
     _prepared: Prepared

@@ -88,6 +88,15 @@ def _roles(name: str, value: object, has_rows: bool, num_columns: int, n: int) -
     return down, across
 
 
+def _refuse_one_label(name: str, index: PandasIndex, n: int) -> None:
+    """One number stands for all variables, but one that has a label was meant for that variable."""
+    if kind_of(index) == Kind.GIVEN:
+        raise ValueError(
+            f"`{name}` has one entry, for `{index[0]}`, but there are {n} variables. Give it an "
+            "entry for each with `.reindex`, or pass a plain number to mean all of them."
+        )
+
+
 def _labelled_axes(arguments: Named, n: int) -> dict[str, list[Axis]]:
     """The labelled axes of `arguments`, by their roles. An axis of the wrong length is left out,
     since its shape is refused elsewhere."""
@@ -96,7 +105,11 @@ def _labelled_axes(arguments: Named, n: int) -> dict[str, list[Axis]]:
         for rows, columns in _indexes(value):
             roles = _roles(name, value, rows is not None, len(columns), n)
             for role, index in zip(roles, (rows, columns), strict=True):
-                if index is not None and len(index) > 1 and (role != VARIABLES or len(index) == n):
+                if index is None:
+                    continue
+                if role == VARIABLES and rows is None and len(index) == 1 < n:
+                    _refuse_one_label(name, index, n)
+                elif len(index) > 1 and (role != VARIABLES or len(index) == n):
                     found[role].append(Axis(name, index))
     return found
 

@@ -27,6 +27,7 @@ def checked_points(dist: Prepared, name: str, points: Array) -> tuple[Array, Arr
         which = f"`{name}[{np.argmin(is_inside)}]`" if is_inside.ndim else f"`{name}`"
         raise ValueError(
             f"{which} is not a point of the region: it is not finite, breaks a constraint, or "
-            f"lies off a singular covariance's support. Leave `{name}` out to have one found."
+            "lies off a singular covariance's support. A distribution that was made without "
+            "`start` finds a point, which is `dist.start`."
         )
     return points, is_inside

@@ -91,7 +91,7 @@ def sample(
 
     The draws are differentiable in the arguments of `constrained_normal`, for any continuous
     loss. That derivative is right on average, and is not the slope of the draws for a fixed key.
-    Outside `jit`, chains that have not mixed give a `MixingWarning`.
+    Outside `jit` and `vmap`, chains that are seen not to have mixed give a `MixingWarning`.
 
     Args:
         key: A JAX random key. The same key and `dist` give the same draws.

@@ -35,7 +35,9 @@ def _warn_at_caller(message: str) -> None:
 
 
 def _check_rejection(info: SampleInfo) -> None:
-    if float(info.moved) < 1 - 1e-6:  # a float32 mean of ones may be that far from one
+    """A missing or spoilt draw is NaN, and makes the effective sample size NaN. `moved` is NaN only
+    if the problem itself has failed."""
+    if np.isnan(info.ess) and not np.isnan(info.moved):
         raise SolverError(
             'A proposal of method "independent" had a weight above its bound, or far too few were '
             "accepted: rounding has spoilt this problem's tilt. Use float64, or "

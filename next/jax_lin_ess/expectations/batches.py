@@ -43,7 +43,8 @@ class Batching(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of stretches and of groups."""
+        """The numbers of stretches and of groups. A stretch has `ceil(num_draws / stretches)`
+        draws."""
         num_groups = min(self.num_chains, NUM_BATCHES)
         length = stretch_length(self.num_draws, -(-NUM_BATCHES // num_groups))
         return -(-self.num_draws // length), num_groups

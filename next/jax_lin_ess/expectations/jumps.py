@@ -9,13 +9,13 @@ The integral is by Simpson's rule, whose error could be large for a steep `f`. S
 out for a block of draws in which bisection finds no jump.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jax_lin_ess.expectations.bisection import bisect, is_jump
+from jax_lin_ess.expectations.bisection import Stacked, bisect, is_jump, loop_while, values_at
 from jax_lin_ess.expectations.following import Followed
 from jax_lin_ess.expectations.variation import split
 from jax_lin_ess.formulas.arrays import Array, norm, reciprocal
@@ -28,6 +28,12 @@ REACH = 0.15
 """Half a segment, in standard deviations, or as a share of the way to the boundary if that is less.
 It smooths the density across the jump. That biases this term by under one percent in the bulk, and
 by three percent at three standard deviations."""
+
+MOST_CROSSING = 0.25
+SHORTEST = 1e-5
+"""At the right length, an eighth of the segments at most cross a jump. But the standard deviation
+across a jump may be far less than those of the variables. So while more than the first share cross
+one, all are cut to a quarter, down to the second share of their length."""
 
 BISECTIONS = 16
 
@@ -84,8 +90,27 @@ def segments(dist: Prepared, keys: Keys, offsets: jax.Array, followed: Followed)
 
 
 @compiled()
-def _ends(x: jax.Array, half: jax.Array) -> jax.Array:
-    return jnp.stack([x - half, x + half])
+def _three_points(x: jax.Array, half: jax.Array, factor: Array) -> jax.Array:
+    return jnp.stack([x - factor * half, x, x + factor * half])
+
+
+@compiled()
+def _is_too_long(factor: Array, values: jax.Array) -> jax.Array:
+    """On a segment that crosses a jump, most of the change is in one half."""
+    first, middle, last = values
+    crosses = abs(first - 2 * middle + last) > abs(last - first) / 2
+    crosses = crosses & is_jump(first, last, abs(last - first).mean(0))
+    return (crosses.mean(0).max() > MOST_CROSSING) & (factor > SHORTEST)
+
+
+def _shortened(f: Stacked, x: jax.Array, half: Array) -> tuple[Array, jax.Array]:
+    """The factor by which to shorten the segments, and the values at their three points then."""
+
+    def at_length(factor: Array) -> tuple[Array, jax.Array]:
+        return factor, values_at(f, _three_points(x, half, factor))
+
+    first = at_length(np.ones((), x.dtype))
+    return loop_while(lambda old: _is_too_long(*old), lambda old: at_length(old[0] / 4), first)
 
 
 @compiled()
@@ -112,15 +137,15 @@ def _jump(values: jax.Array, speed: jax.Array) -> jax.Array:
     return speed * (last - first) - (values[0] + 4 * values[1] + values[2]) / 3
 
 
-def jump_terms(
-    f: Callable[[jax.Array], list[jax.Array]], x: jax.Array, segments: Segments
-) -> list[jax.Array]:
+def jump_terms(f: Stacked, x: jax.Array, segments: Segments) -> list[jax.Array]:
     """For each row of `x` and each result of `f`, a term whose tangent is that of the jumps.
 
     `f` takes a stack of points, and must have no derivative in anything else.
     """
-    ends = _ends(x, jax.lax.stop_gradient(segments.half))
-    brackets, is_finite = bisect(f, ends, BISECTIONS)
+    half = jax.lax.stop_gradient(segments.half)
+    factor, values = _shortened(f, x, half)
+    brackets, is_finite = bisect(f, _three_points(x, half, factor), values, BISECTIONS)
+    segments = Segments(half * factor, segments.speed / factor)
     jumps = is_jump(brackets.values[0], brackets.values[2], brackets.scale)
     nodes = _nodes(x, segments, jumps, is_finite)
     return [_jump(values, segments.speed) for values in f(nodes)]

@@ -1,5 +1,4 @@
-"""A tangent for each draw, so that the mean of a continuous `f` of the draws gets the right
-gradient.
+"""A tangent for each draw, which gives the mean of a continuous `f` the right gradient.
 
 A loss that couples the draws gets it too, as far as they are independent.
 
@@ -7,7 +6,9 @@ A loss that couples the draws gets it too, as far as they are independent.
 the covariance has to become a velocity too.
 
 Where the distribution is normal with covariance `S`, and the score is `h' x + x' H x / 2`, that
-velocity is `S (h + H x / 2)`, by Stein's lemma. This is the usual reparameterisation.
+velocity is `S (h + H x / 2)`, by Stein's lemma. This is the usual reparameterisation. `x` is
+measured from the normal's mean, and the origin lies there: always in the free part, and altogether
+if there are no inequalities.
 
 Under inequalities, let `K` be exact HMC for a time `tau`, and
 `u = score + K score + K^2 score + ...`, so that `score = u - K u` up to a constant. Integrating
@@ -79,6 +80,7 @@ def _space(dist: Prepared) -> _Space:
     num_narrow = is_narrow.sum().astype(variances.dtype)
     widened = jnp.where(is_narrow, WIDENED**2 / jnp.maximum(num_narrow, 1), variances)
 
+    # A trajectory must cross the widened axes too, so their variance is added to the greatest.
     scale = greatest_sd * jnp.sqrt(widened)
     return _Space(
         frame=whitened.changed(axes / scale, axes.T * scale[:, None]),
@@ -188,8 +190,7 @@ def _tangents(dist: Prepared, change: Change, key: jax.Array, draws: jax.Array) 
 
 @jax.custom_jvp
 def with_tangents(dist: Prepared, key: jax.Array, draws: jax.Array) -> jax.Array:
-    """Return `draws` of `dist`, of shape `(chains, draws, n)`, with derivatives in its
-    arguments."""
+    """Give `draws`, of shape `(chains, draws, n)`, derivatives in the arguments of `dist`."""
     return not_differentiable(draws, dist.problem)
 
 

@@ -45,8 +45,7 @@ def zero_tangent(like: jax.Array) -> SymbolicZero:
 
 @jax.custom_jvp
 def tangent_only(tree: Tree) -> Tree:
-    """Zeros with the derivatives of `tree`. XLA computes nothing of `tree` unless those are
-    taken."""
+    """Zeros with the derivatives of `tree`. Unless those are taken, XLA computes nothing."""
     return not_differentiable(jax.tree.map(jnp.zeros_like, tree), tree)
 
 

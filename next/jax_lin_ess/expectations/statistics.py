@@ -38,8 +38,7 @@ def _estimate(
 def mean_of(
     f: Callable[[jax.Array], Value], plan: Plan, inputs: Inputs
 ) -> tuple[Estimate[Value], SampleInfo]:
-    """`f` is traced once, and is then applied to each block of draws outside the chains'
-    program."""
+    """`f` is traced once, and applied to each block of draws outside the chains' program."""
     point = without_tangents(inputs.dist.point)
 
     def as_float(result: Array) -> jax.Array:

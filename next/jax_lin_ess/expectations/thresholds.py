@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.expectations.bisection import as_table, bisect, is_jump
+from jax_lin_ess.expectations.bisection import bisect, is_jump, values_at
 
 Function = Callable[[jax.Array, list[jax.Array]], list[jax.Array]]
 """From a stack of points and the parameters to stacks of results."""
@@ -34,12 +34,17 @@ def _nudged(parameters: list[jax.Array], which: int, sign: int) -> list[jax.Arra
 
 def moves_a_jump(f: Function, x: jax.Array, parameters: list[jax.Array]) -> jax.Array:
     """For each parameter, whether it moves a jump of `f` between successive rows of `x`."""
-    ends = jnp.stack([x, jnp.roll(x, 1, 0)])
-    brackets, _ = bisect(lambda x: f(x, parameters), ends, num_steps=np.finfo(x.dtype).nmant)
+    previous = jnp.roll(x, 1, 0)
+    points = jnp.stack([previous, (previous + x) / 2, x])
+
+    def as_given(x: jax.Array) -> list[jax.Array]:
+        return f(x, parameters)
+
+    brackets, _ = bisect(as_given, points, values_at(as_given, points), np.finfo(x.dtype).nmant)
 
     def jumps_under(parameters: list[jax.Array]) -> jax.Array:
-        values = as_table(f(jax.lax.collapse(brackets.ends, 0, 2), parameters))
-        return is_jump(*jnp.split(values, 2), brackets.scale)
+        first, last = values_at(lambda x: f(x, parameters), brackets.points[::2])
+        return is_jump(first, last, brackets.scale)
 
     def is_moved_by(which: int) -> jax.Array:
         up, down = (jumps_under(_nudged(parameters, which, sign)) for sign in (1, -1))

@@ -153,8 +153,7 @@ def normal_score(dist: Prepared, change: Change, offsets: Array) -> Array:
 def slack_changes(
     dist: Prepared, change: Change, sides: Array, chosen: Array, offsets: Array
 ) -> tuple[Array, Array]:
-    """The change of the slack of constraint `sides[chosen[i]]` at point `i`, as it is carried
-    along.
+    """The change of the slack of constraint `sides[chosen[i]]` at point `i`, which is carried.
 
     Returns the change at the origin, and the part that is linear in the offset.
     """

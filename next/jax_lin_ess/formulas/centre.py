@@ -34,8 +34,7 @@ LEAST_PRODUCT = 0.01
 share of that stalls the search."""
 
 WEIGHT_DECAY = 0.1
-"""A step aims for this share of the mean of those products, or for a weight of one if that is
-more."""
+"""A step aims for this share of the mean of those products, but for no weight below one."""
 
 
 class _Search(NamedTuple):

@@ -26,8 +26,7 @@ standard deviations than this across the ellipsoid, then rounding alone has clos
 def regularise(
     problem: Problem, root: Root, structure: Structure, standard: Standard, x: Array
 ) -> tuple[Standard, Array]:
-    """From a reduction that took the flat coordinates of `y` for standard normal, make the true
-    one.
+    """Correct a reduction that took the flat coordinates of `y` for standard normal.
 
     The search starts at `x`. Also returns whether the density is proper.
     """

@@ -67,8 +67,7 @@ class Frame:
         return a @ self.directions.mT @ other.inverse.mT
 
     def log_density(self, a: Array) -> Array:
-        """Up to a constant, for each column of `a`, as `sweep.py` lays draws out. It ignores the
-        constraints."""
+        """Of each column of `a`, up to a constant. It ignores the constraints."""
         return -self.gradient @ a - ((self.directions @ a) ** 2).sum(0) / 2
 
     def gauge(self, a: Array) -> Array:

@@ -169,7 +169,7 @@ def _suits_lapack(rows: Array) -> bool:
 def _row_singletons(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns such that each row has one entry, in its column, beyond the columns before.
 
-    An entry that is far smaller than the rows are long does not count.
+    That entry must not be far smaller than the rows are long.
     """
     row, column = np.nonzero(rows)
     is_large = abs(rows[row, column]) > 1e-3 * norm(rows).max()

@@ -15,6 +15,9 @@ SUPPORT_MARGIN = 8
 of its rounding. A point may lie this many of those off the support."""
 
 
+TURNED_SUPPORT = 8
+"""A safety factor on the `angle` of a root."""
+
 FARTHEST_DRAW = 16
 """In standard deviations from the origin, along any one direction."""
 
@@ -28,8 +31,7 @@ def point_error(eps: float) -> float:
 
 
 def _slacks(problem: Problem, x: Array) -> Array:
-    """Of all constraints, for each row of `x`. That of an equality is minus the size of its
-    miss."""
+    """Of all constraints, for each row of `x`. An equality's is minus the size of its miss."""
     slacks = [x @ problem.A.T + problem.b, x - problem.lower, problem.upper - x]
     return namespace(problem, x).concatenate([-abs(x @ problem.C.T + problem.d), *slacks], -1)
 
@@ -51,7 +53,8 @@ def origin_is_inside(
     frame = geometry.whitened
     error = point_error(epsilon(frame.point)) + 4 * rounding
     size = origin_size(problem, root, geometry.standard, frame)
-    allowed = error * size + SUPPORT_MARGIN * root.angle * root.sd * is_singular(root)
+    # Rounding has turned a singular support, so a row that is constant on it may miss by that too.
+    allowed = error * size + TURNED_SUPPORT * root.angle * root.sd * is_singular(root)
     return namespace(frame).all(_slacks(problem, frame.point) + _margins(problem, allowed) >= 0)
 
 

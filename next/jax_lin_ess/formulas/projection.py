@@ -120,8 +120,7 @@ def _step(normals: Array, slack: Array, search: _Search) -> _Search:
 
 
 def _solve_active(normals: Array, slack: Array, target: Array, active: Array) -> Projection:
-    """Compute the projection afresh from its active set, since the updates have gathered
-    rounding."""
+    """Compute the projection afresh from its active set, without the rounding of the updates."""
     xp = namespace(normals)
     active = xp.sort(active)[::-1]
     is_used = active != NONE

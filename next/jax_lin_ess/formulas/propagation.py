@@ -28,8 +28,7 @@ JOINT_WEIGHT = 0.6
 MOST_ROUNDS = 60
 
 LEAST_CAVITY = 1e-5
-"""The least share of a marginal precision that is left without its site. float32 resolves no
-less."""
+"""The least share of a marginal precision that is left to its cavity, for float32's sake."""
 
 LONGEST_STEP = 0.8
 SHORTEST_STEP = 0.05
@@ -94,6 +93,8 @@ def _update(state: _State) -> _State:
     new_shift = m * (new_curvature + cavity.curvature) + shift
 
     normals = G / row_sd[..., None]
+    # An error in a mean counts by the share of the cavity, since a row that its own site pins down
+    # hardly moves the other rows.
     joint = _joint_error(normals, new_curvature - curvature, cavity.curvature * m, new_shift)
     error = xp.maximum((xp.abs(m) + xp.abs(v - 1)).max(-1), JOINT_WEIGHT * joint)
     damping = xp.where(error > state.error, 0.6, 1.1) * state.damping

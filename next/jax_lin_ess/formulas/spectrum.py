@@ -56,8 +56,8 @@ def _noise(values: Array, error: Array) -> Array:
     """An eigenvalue is noise if rounding explains it, or if a negative one is half its size.
 
     But a Matern kernel has eigenvalues that sink slowly through that level, and are real beneath
-    it. So if a tenth of the spectrum, and four values or more, lie within a factor of ten above the
-    level, it is put a hundred times lower.
+    it. So if four or more eigenvalues, and a tenth of all above the level, lie within a factor of
+    ten of it, it is put a hundred times lower.
     """
     xp = namespace(values)
     level = xp.maximum(error, -2 * values[..., -1])
@@ -102,7 +102,7 @@ def _allowed_negativity(values: Array, skew: Array) -> Array:
     zero beside one that is negative, or all at one negative value. So the allowance is
 
     - `EVIDENT_NOISE` if many are small and not bunched, or if the asymmetric part `skew` of the
-      matrix, which is rounding too, is about as large as the deficit;
+      matrix, which is rounding too, is large enough to explain the deficit;
     - zero if they are bunched;
     - `DOUBTFUL_NOISE` if they are too few to tell.
     """
@@ -125,9 +125,13 @@ def _excuse_float32(cov: Array, spectrum: Spectrum) -> Spectrum:
     is_float32 = (cov == cov.astype(np.float32)).all((-2, -1))
     is_whole = ((cov == cov.round()) & (xp.abs(cov) < 1e6)).all((-2, -1))
     is_triangular = ~xp.triu(cov, 1).any((-2, -1)) | ~xp.tril(cov, -1).any((-2, -1))
-    is_posterior = is_float32 & ~is_whole & ~is_triangular & (asymmetry <= 4 * EVIDENT_NOISE)
+    # Rounding leaves most of a large matrix a little asymmetric. A mistake is in few entries.
+    n = cov.shape[-1]
+    is_widespread = (n > FEW_EIGENVALUES) & (4 * (cov != cov.mT).sum((-2, -1)) > n * n)
+    is_symmetric = asymmetry <= xp.where(is_widespread, 4 * EVIDENT_NOISE, DOUBTFUL_NOISE)
+    is_posterior = is_float32 & ~is_whole & ~is_triangular & is_symmetric
 
-    skew = (cov - cov.mT) / spectrum.scale[..., None] ** 2
+    skew = (cov - cov.mT) / spectrum.scale[..., None] / spectrum.scale[..., None, :]
     is_allowed = -negativity <= _allowed_negativity(spectrum.values, skew)
     defects = Defects(
         asymmetry=xp.where(is_posterior, 0, asymmetry),
@@ -151,7 +155,7 @@ def covariance_spectrum(cov: Array, rounding: Array | float) -> Spectrum:
         _, cov, scale = state
         return _excuse_float32(cov, scaled_spectrum(cov, rounding, scale)), cov, scale
 
-    first = scaled_spectrum(cov, rounding), cov, common_scale
+    first = _excuse_float32(cov, scaled_spectrum(cov, rounding)), cov, common_scale
     spectrum = iterate(lambda state: state[0].defects.any(), on_one_scale, first, limit=1)[0]
     # A variable of no variance must stay exactly at its mean.
     return spectrum._replace(scale=xp.where(diagonal(cov) > 0, spectrum.scale, 0))

@@ -62,7 +62,7 @@ class _Newton(NamedTuple):
 
 
 def _contact(fit: Fit, K: Array, curvature: Array) -> tuple[Array, Array, Array]:
-    """Solve for the point of contact. Return it, the slopes, and the sum of multiplier times
+    """Return the point of contact, the slopes there, and the sum of multiplier times
     slack."""
     xp, frame = namespace(fit), fit.edges
     low, high = fit.conditionals.low, fit.conditionals.high
@@ -129,5 +129,8 @@ def find_tilt(fit: Fit, eps: Array) -> Tilt:
     count = int(np.clip(PILOT_NUMBERS // len(u), 256, 8192))
     log_weights = propose(frame, fit.is_pivot, conditionals, pilot_uniforms(u, count))[1]
     acceptance = xp.nan_to_num(xp.exp(xp.minimum(log_weights - log_bound, 0))).mean()
+    # A coordinate 11 standard deviations out gains 64 times the least curvature in log weight.
+    # Usual ones gain a hundredth of that, so a weight past this tolerance shows that the search has
+    # failed.
     tolerance = xp.full_like(acceptance, 1e-6 + 64 * len(u) * least_curvature)
     return Tilt(conditionals, log_bound, tolerance, acceptance)

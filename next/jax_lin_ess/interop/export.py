@@ -1,5 +1,4 @@
-"""Name the pytrees for `jax.export`, so that a function that takes or returns them can be
-stored."""
+"""Name the pytrees for `jax.export`, so that functions of them can be stored."""
 
 import contextlib
 import json

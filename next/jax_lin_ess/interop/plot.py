@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEAST_CORRELATION = 0.5
-"""A constraint whose slack has a lower multiple correlation with the two coordinates is left
-out."""
+"""No line is drawn for a slack with a lower multiple correlation with the two coordinates."""
 
 ROUNDING = 1e-6
 """A part of a vector below this share is float32's rounding."""
@@ -45,8 +44,9 @@ def _draw_constraints(ax: Axes, dist: Prepared, matrix: np.ndarray, offset: np.n
 
     # The two coordinates are `centre + loadings @ e`, for a standard normal `e`. Its entries are
     # the frame's coordinates, and then two for the free part.
-    cov_times_matrix = root.colour(root.rows_in_y(matrix))
-    values, vectors = np.linalg.eigh(dist.standard.free_part(cov_times_matrix) @ matrix.T)
+    matrix_times_cov = root.colour(root.rows_in_y(matrix))  # (matrix L) L'
+    cov_from_free_part = dist.standard.free_part(matrix_times_cov) @ matrix.T
+    values, vectors = np.linalg.eigh(cov_from_free_part)
     loadings = np.hstack([matrix @ frame.basis, vectors * np.sqrt(values.clip(0))])
     sd = np.linalg.norm(loadings, axis=1)
     sd = np.where(sd > 0, sd, 1)
@@ -78,7 +78,7 @@ def plot(
     """Scatter draws in two coordinates, with the inequalities as lines.
 
     No draw crosses a solid line. A dashed one also depends on other coordinates, and is shown
-    with those at their conditional means. One that mostly depends on them is left out. This
+    with those at their conditional means. One that hardly depends on the two is left out. This
     needs Matplotlib, and does not work under `jit`.
 
     Args:

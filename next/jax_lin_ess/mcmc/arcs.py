@@ -77,9 +77,9 @@ class _Walk(NamedTuple):
 
 
 def choose_by_walking(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
-    """A choice with the same law, and no sort. It walks along `s`, and keeps one arc by reservoir
-    sampling.
+    """A choice with the same law, and no sort.
 
+    It walks along `s`, and keeps one arc by reservoir sampling.
     Each turn jumps to the farthest end of the intervals that have started, or across a gap. A few
     turns nearly always cover them all.
     """

@@ -1,7 +1,7 @@
 """The compiled block, which takes a group of chains through some steps.
 
-It is the only large program of a run. The numbers of its steps are arguments, so another length,
-warm-up or thinning compiles nothing.
+It is the only large program of a run. The numbers of its steps are arguments, so another warm-up
+or thinning compiles nothing. Nor does another length, once a run has filled a block.
 
 A sampler must not multiply by a large transposed matrix on the left, as in `G.T @ a`. With jaxlib
 0.10.2 on a CPU, that product has wrong rows when two threads run such programs at once.

@@ -25,8 +25,7 @@ from jax_lin_ess.prepare.tracing import compiled, own_arithmetic, without_tangen
 Record = TypeVar("Record")
 
 STRETCHES = 1024
-"""The chains together are cut into about so many stretches, whose sums give the effective sample
-size."""
+"""The effective sample size comes from sums over about so many stretches, of all chains."""
 
 MOST_THINNED_STEPS = 8
 """Outside `jit`, a block takes at most this many steps for each draw that it has room for."""

@@ -1,5 +1,8 @@
 """Gibbs sampling along axes that the approximation has whitened and aligned with the constraints.
 
+The axes are those of `whitened` or of `edges`, whichever the fit forecasts to mix faster. The
+prior's exact precision in that frame is `gibbs_precision`.
+
 Along one axis the distribution is a normal on an interval. The update is an overrelaxed slice step
 (Neal, 2003). The slice under a normal density has closed-form ends, so the step needs one square
 root and no special function, and is exact in any tail.
@@ -28,7 +31,8 @@ JITTER = 0.55
 would be more antithetic, but squared deviations would mix more slowly."""
 
 LEAST_CURVATURE = 1e-24
-"""Along an axis on which the prior is flat. It keeps the ends of a slice finite in float32."""
+"""A very wide prior has less along a short axis. This keeps the ends of a slice finite in
+float32."""
 
 
 def slice_step(
@@ -115,8 +119,7 @@ def _run(
 
 
 def bind(target: Target, is_reversible: bool = False) -> Run:
-    """With `is_reversible`, there is one chain, and a fair coin chooses the direction of each
-    sweep.
+    """With `is_reversible`, there is one chain, and a fair coin chooses each sweep's direction.
 
     A sweep is a product `K_1 ... K_r` of reversible updates, so its time reversal is `K_r ... K_1`.
     The average of the two is its own time reversal. A fixed order mixes faster.

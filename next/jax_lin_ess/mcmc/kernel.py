@@ -112,8 +112,8 @@ def pulled_inside(frame: Frame, position: Array) -> jax.Array:
     """Move a point that is on the boundary, where a chain could stick, a little way in.
 
     A point that is outside by over a hundredth is in an interval too thin for its float type. To
-    pull it all the way would also shrink its other coordinates, so it is left there.
-    The caller must have checked that the point is in the region, up to rounding.
+    pull it all the way would also shrink its other coordinates, so it is pulled by a hundredth
+    only. The caller must have checked that the point is in the region, up to rounding.
     """
     gauge = frame.gauge(position).max(-1, keepdims=True, initial=0)
     is_on_boundary = gauge > 1 - 16 * jnp.finfo(position.dtype).eps

@@ -83,6 +83,7 @@ def _run(region: _Region, state: State, keys: Keys, is_active: jax.Array) -> Ste
         return points, points.a, moved
 
     nu = normal(keys, G.shape[1], dtype, first=2, chains_last=chains_last)
+    # As a batched product, this leaves the axes in order. `G @ nu` would transpose its result.
     q = jnp.broadcast_to(G, (len(nu), *G.shape)) @ nu if chains_last else nu @ G.T
     noise = _Noise(nu, q, uniform(keys, 2, dtype, chains_last=chains_last))
     # Each chunk computes the slacks afresh, so that their rounding does not build up.

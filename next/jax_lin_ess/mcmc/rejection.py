@@ -21,8 +21,8 @@ LEAST_ACCEPTANCE = 1e-4
 """Below this rate, no draw is tried."""
 
 PATIENCE = 200
-"""A chain gives up after as many proposals as should have given it four times its draws, and this
-many more. Its missing draws are NaN."""
+"""In each chunk, a chain gives up after `(4 * steps + PATIENCE) / acceptance` proposals. Its
+missing draws are NaN."""
 
 STEPS_IN_A_STREAM = 4096
 """The proposals are counted in 32 bits, so a new stream begins after this many draws. It is a

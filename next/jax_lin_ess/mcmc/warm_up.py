@@ -25,6 +25,7 @@ TRIAL_DRAWS = 1600
 """Of all chains together, in each trial run for the thinning."""
 
 LEAST_THIN = 3
+"""Without thinning, overrelaxed means would pass while their squares were still correlated."""
 MOST_THIN = 2001
 GOOD_TIME = 1.5
 """The autocorrelation time, in draws, at which the thinning is enough."""
@@ -39,8 +40,7 @@ class _Round(NamedTuple):
 
 
 def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> tuple[list[Chains], Array]:
-    """Run the chains in rounds until they have forgotten their start. Also return whether they
-    have.
+    """Run the chains in rounds until they forget their start. Also return whether they did.
 
     A forecast of the autocorrelation time knows the region only by its normal approximation, and
     misses narrow corners. So the first half of each round is checked by the split R-hat of every

@@ -31,8 +31,7 @@ class Outcome(NamedTuple):
 
 
 def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
-    """The structure, from the shapes and from whatever is known: the bounds, and perhaps the
-    `root`.
+    """The structure, from the shapes and from whichever of the bounds and the `root` are known.
 
     A bound that is known to be infinite is left out, and known equal bounds are an equality.
     """

@@ -23,8 +23,7 @@ from jax_lin_ess.prepare.sizes import MOST_WITHOUT_PILOT
 from jax_lin_ess.prepare.transfer import HostArguments, call_host
 
 ENTRIES_TOGETHER = 2**15
-"""NumPy prepares so many entries of `n` by `n` matrices in one pass. They then stay in the
-cache."""
+"""NumPy prepares so many entries of `n` by `n` matrices in one pass, which fit the cache."""
 
 
 def _shapes(outcome: Outcome, layout: Layout) -> Shapes:

@@ -102,6 +102,9 @@ def _obstacle(system: System, region: Region) -> Certificate | None:
         step, (margin,), duals = widest_margin(rows, slack / unit, equalities, system.tolerance)
         point, slack = point + unit * step, slack + unit * (rows @ step)
         noise = system.offset_errors[sides] + system.tolerance * unit * (abs(rows) @ abs(step))
+        if not duals.any() and (is_noise := slack <= noise).any():
+            unit = 4 * noise[is_noise].max()  # the margin is at its cap, in a unit that is noise
+            continue
         is_positive = margin > RESOLUTION
         if is_positive and margin * unit > duals @ noise:
             return None

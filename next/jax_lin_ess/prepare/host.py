@@ -147,7 +147,8 @@ def _search_or_decide(
 ) -> Solved:
     """Most problems have an interior, and the search for the centre proves that by ending well
     inside. The others need linear programs."""
-    simplified = simplify(system, system.is_equality | _equal_bounds(problem, system))
+    is_equal_bound = _equal_bounds(problem, system)
+    simplified = simplify(system, system.is_equality | is_equal_bound)
     first = None
     if isinstance(simplified, Region) and system.is_equality.sum() <= MANY_EQUALITIES:
         first = _attempt(problem, root, system, simplified, has_free_part)
@@ -155,7 +156,11 @@ def _search_or_decide(
             return first
     region = decide(system, simplified)
     if isinstance(region, Conflict):
-        _raise_conflict(problem, root, system.numbers[irreducible(system, region)])
+        # One of two equal bounds may have stood for both, and the other be the one that conflicts.
+        involved = np.isin(np.arange(len(system.rows)), region.indices)
+        shares_variable = system.rows[:, system.rows[involved & is_equal_bound].any(0)].any(1)
+        conflict = Conflict(np.flatnonzero(involved | (is_equal_bound & shares_variable)))
+        _raise_conflict(problem, root, system.numbers[irreducible(system, conflict)])
     if first and region is simplified:
         return first
     return _attempt(problem, root, system, region, has_free_part)

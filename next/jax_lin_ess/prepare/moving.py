@@ -65,8 +65,9 @@ def refit(dist: Prepared, dtype: np.dtype, limits_hold: bool) -> Prepared:
     # A limit at `UNREACHABLE` standard deviations was dropped, and a long move may bring it near.
     xp = namespace(dist)
     is_near = xp.abs(dist.standard.frame.gradient).max() < UNREACHABLE / 100
-    has_digits = is_near & limits_hold
-    geometry, has_converged = fit_from(*given, dist.layout, dist.standard, old.whitened, has_digits)
+    # Unless both hold, `fit_from` computes the limits afresh from the constraints.
+    is_kept = is_near & limits_hold
+    geometry, has_converged = fit_from(*given, dist.layout, dist.standard, old.whitened, is_kept)
     standard, fit = geometry
     assert fit
     if old.efficiency is not None:

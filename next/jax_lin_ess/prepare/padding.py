@@ -1,9 +1,8 @@
 """Bring the arrays of a problem that was prepared on the host to standard sizes.
 
-A program is compiled for each shape. So the numbers of coordinates and of intervals are rounded up,
-and a problem with a variable or a row more mostly finds its samplers compiled, since
-they never see the variables themselves. `formulas/frame.py`
-says what a padding coordinate and a padding row are.
+A program is compiled for each shape. So the numbers of coordinates and of intervals are rounded up.
+The samplers never see the variables themselves, so a problem with a variable or a row more mostly
+finds them compiled. `formulas/frame.py` says what a padding coordinate and a padding row are.
 """
 
 import dataclasses
@@ -77,10 +76,17 @@ def _pad_frame(frame: Frame, shapes: Shapes) -> Frame:
 
 
 def _exact_fit(frame: Frame) -> Fit:
-    """The fit of a standard `frame` without intervals, which is a normal already."""
+    """The fit of a standard `frame` without intervals, which is a normal already.
+
+    An intercept is the slope of the negative log density at zero, which here is the gradient.
+    """
     ones, one = np.ones_like(frame.gradient), np.ones(())
     independent = Conditionals(
-        frame.gradient, 0 * frame.directions, ones, -np.inf * ones, np.inf * ones
+        intercept=frame.gradient,
+        coupling=0 * frame.directions,
+        curvature=ones,
+        low=-np.inf * ones,
+        high=np.inf * ones,
     )
     return Fit(
         whitened=frame,
@@ -91,7 +97,7 @@ def _exact_fit(frame: Frame) -> Fit:
         gibbs_uses_edges=np.array(False),
         gibbs_precision=frame.directions,
         gibbs_time=one,
-        density=np.zeros(0),
+        density=np.zeros(0),  # at the ends of each interval
         greatest_sd=one,
     )
 

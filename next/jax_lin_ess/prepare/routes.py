@@ -36,8 +36,7 @@ DEVICE_CLEARANCE = 8
 """In roundings. The device has no linear program to turn to, so it asks less than the host does."""
 
 LONGEST_MOVE = 1e4
-"""In standard deviations. A known mean that is, or was, farther from the region is prepared
-anew."""
+"""In standard deviations. A known move from or to a mean that is farther out starts anew."""
 
 
 def _assemble(
@@ -176,7 +175,8 @@ def _with_known_mean(prepared: Prepared, mean: Array) -> Prepared:
 
 
 def with_mean(prepared: Prepared, mean: Array) -> Prepared:
-    """Known values are fitted again at once. Traced ones are only moved, and marked as stale.
+    """Known values are fitted again at once. Traced ones are only moved and marked as stale,
+    unless they have moved a singular support.
 
     A problem that has failed keeps its status.
     """

@@ -18,8 +18,7 @@ ROW_ROUNDINGS = 8
 
 BOUND_ROUNDINGS = 4
 OFFSET_ROUNDINGS = 64
-"""The error of an offset: of a row with a single entry, and of any other, which was often
-computed."""
+"""The error of an offset: of a row with a single entry, and of any other (often computed)."""
 
 
 SUPPORT_ANGLES = 4
@@ -27,8 +26,7 @@ SUPPORT_ANGLES = 4
 
 
 class System(NamedTuple):
-    """Constraints `rows v + offsets >= 0`, or `= 0`, with rows and columns scaled to entries near
-    1.
+    """Constraints `rows v + offsets >= 0`, or `= 0`, scaled so that the entries are near one.
 
     `v` is `x` in other units or, under a singular covariance matrix, the `y` of `x = mean + L y`.
     Constraints with an infinite offset are left out.

@@ -42,8 +42,7 @@ def to_numpy(tree: Tree, dtype: DTypeLike = np.float64) -> Tree:
 
 
 def on_host(tree: Tree) -> Tree:
-    """Known leaves as NumPy arrays of the same type, so that arithmetic on them compiles
-    nothing."""
+    """Known leaves as NumPy arrays of the same type, whose arithmetic compiles nothing."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_known(leaf) else leaf, tree)
 
 
@@ -85,8 +84,7 @@ def own_arithmetic(function: Callable[Arguments, Tree]) -> Callable[Arguments, T
 
 
 def compiled(num_static: int = 0) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
-    """A decorator: `jax.jit` under `own_arithmetic`, with the first `num_static` arguments
-    static."""
+    """A decorator: `jax.jit` under `own_arithmetic`, with `num_static` static arguments first."""
 
     def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         @functools.wraps(function)

@@ -55,8 +55,7 @@ class HostArguments(NamedTuple):
         return HostArguments(jax.tree.map(convert, tree))
 
     def blank(self) -> Arguments:  # type: ignore[type-var]
-        """A batch of one, in the shapes that the host gets. Floats are NaN, and the rest is
-        zero."""
+        """A batch of one, in the shapes that the host gets. Floats are NaN, and all else 0."""
 
         def like(leaf: Array) -> np.ndarray:
             shape = (1, *leaf.shape[:-1])
