@@ -70,6 +70,9 @@ RETIRED = {
         "test_a_hair_thin_slab_across_the_axes",
         "[constraints5-",
     ],
+    "Only jax.extend makes a split array that can be indexed and also fits an explicit mesh": [
+        "test_draws_combine_with_arrays_on_the_mesh[Explicit-plain-eager]",
+    ],
     "Equal bounds need no linear program, and variances have no limit on their number": [
         "test_a_solver_failure_is_not_called_infeasible",
         "test_every_program_has_limits_and_its_errors_are_caught",

@@ -49,10 +49,11 @@ def mixing(name):
     start, info = le.sample(jax.random.key(1), dist, 2, num_chains=chains, return_info=True)
     many = {"num_chains": chains, "method": info.method, "init": start[:, 0]}
     rates = []
-    for length, options in (2000, {}), (draws, many):
-        run = functools.partial(le.sample, key, dist, length, **options)
-        size = judge(run())[0]
-        rates.append(size / common.median_seconds(run, repeats=7)[0])
+    for length, options, num_keys in (2000, {}, 5), (draws, many, 1):
+        run = functools.partial(le.sample, dist=dist, num_draws=length, **options)
+        # Among four chains, one that sticks decides the size. So the median of some runs is taken.
+        size = statistics.median(judge(run(each))[0] for each in jax.random.split(key, num_keys))
+        rates.append(size / common.median_seconds(functools.partial(run, key), repeats=7)[0])
     return rates
 
 

@@ -225,7 +225,7 @@ def test_an_ellipse_that_nothing_blocks_is_one_whole_arc(choose):
 def test_guided_chains_reject_from_their_first_draws_on(key):
     """With nearly equal weights, chains that all began with the same mark would accept everything
     for a hundred steps, and give draws of the proposal."""
-    dist = le.constrained_normal([0, 0], [[1, 0.1], [0.1, 1]], lower=0)
+    dist = le.constrained_normal([0, 0], [[1, 0.7], [0.7, 1]], lower=0)
     options = dict(num_chains=20_000, method="guided", return_info=True)
     early, late = (le.sample(key, dist, 5, warmup=steps, **options)[1] for steps in (20, 600))
     assert late.moved < 0.998

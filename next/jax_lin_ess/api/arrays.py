@@ -50,7 +50,8 @@ def _as_numpy(name: str, value: Numbers) -> np.ndarray:
 def as_array(name: str, value: Numbers) -> Array:
     """A NumPy array of floats, or a JAX array if `value` is traced. A float type is kept."""
     value = _dense(name, refuse_masked(name, value))
-    array = _as_numpy(name, value) if is_known(value) else jnp.asarray(value)
+    # A copy, since JAX 0.10 fails in a derivative rule on a `vmap` over rows of a NumPy constant.
+    array = _as_numpy(name, value) if is_known(value) else jnp.array(value)
     if array.dtype.kind == "c":
         raise ValueError(f"`{name}` is complex. Pass real numbers.")
     if array.dtype.kind in "mM":

@@ -63,8 +63,9 @@ class ConstrainedNormal:
     def with_mean(self, mean: Numbers, start: Numbers | None = None) -> ConstrainedNormal:
         """The same covariance and constraints around another mean.
 
-        Under `jit` it costs a few matrix-vector products and never leaves the device, so it suits
-        the body of a `lax.scan`. Outside, it also fits the samplers to the new mean at once.
+        It costs a few matrix-vector products, and under `jit` it never leaves the device. So it
+        suits the body of a `lax.scan`. `sample` then fits its samplers to the new mean, unless it
+        is given `init` and needs no default warm-up.
 
         Args:
             mean: Shape `(n,)`, or one number.

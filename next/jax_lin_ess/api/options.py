@@ -126,7 +126,7 @@ def read_request(
         points, is_inside = checked_points(prepared, "init", points)
         points = to_jax(on_host(points).reshape(-1, points.shape[-1]), prepared.dtype)
 
-    # A traced `with_mean` leaves the old fit. Chains that have their start and their warm-up can do
+    # `with_mean` leaves the old fit. Chains that have their start and their warm-up can do
     # with that, unless it is their proposal. "auto" never takes the guided sampler with a stale
     # fit.
     if init is None or warmup is None or method in ("guided", "independent"):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, Mesh
 
 from jax_lin_ess.prepare.tracing import is_known, own_arithmetic
@@ -44,6 +45,16 @@ def _with_automatic_axes(
         return jax.tree.unflatten(structure, map(_resharded, leaves, specs))
 
 
+def _without_mesh(leaf: jax.Array) -> jax.Array:
+    """A traced `leaf` where it lies, but typed as on no mesh, so that it combines with any array.
+
+    A `switch` has the type of its first branch, and XLA removes it.
+    """
+    if is_known(leaf) or _mesh_of(leaf).empty:
+        return leaf
+    return jax.lax.switch(1, [lambda: jnp.zeros(leaf.shape, leaf.dtype), lambda: leaf])
+
+
 def _home(leaf: object) -> "jax.Device | None":
     """The device of an array that its owner has put on one particular device."""
     if isinstance(leaf, jax.Array) and is_known(leaf) and leaf.committed:
@@ -76,7 +87,9 @@ def public(
         if explicit := _explicit_mesh(leaves):
             splits_first = returns_chains and mesh is not None
             return _with_automatic_axes(explicit, function, (args, kwargs), splits_first)
-        if home is None or mesh:
+        if mesh:
+            return jax.tree.map(_without_mesh, function(*args, **kwargs))
+        if home is None:
             return function(*args, **kwargs)
         with jax.default_device(home):
             result = function(*args, **kwargs)

@@ -21,6 +21,7 @@ from jax_lin_ess.expectations.jumps import jump_terms, segments
 from jax_lin_ess.expectations.rules import tangent_only
 from jax_lin_ess.expectations.thresholds import Function, moves_a_jump
 from jax_lin_ess.formulas.arrays import Array
+from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.mcmc.driver import Block
 from jax_lin_ess.mcmc.info import SampleInfo
 from jax_lin_ess.mcmc.plan import Plan
@@ -166,19 +167,25 @@ def _means(
     return means
 
 
-def _blank_sums(batching: Batching, statistic: Statistic, dist: Prepared) -> Sums:
+def like_a_draw(inputs: Inputs) -> Array:
+    """The origin, with the type that a draw has, also inside `shard_map`."""
+    return vary_together(without_tangents(inputs)).dist.point
+
+
+def _blank_sums(batching: Batching, statistic: Statistic, inputs: Inputs) -> Sums:
     function, parameters, total = statistic
 
-    def of_one(x: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+    def of_one() -> tuple[list[jax.Array], list[jax.Array]]:
+        x = jnp.asarray(like_a_draw(inputs))[None]
         values = function(x, parameters) if function else [x]
         return values, total(values, x[:, 0])
 
-    values, totals = jax.eval_shape(of_one, jax.ShapeDtypeStruct((1, len(dist.point)), dist.dtype))
+    values, totals = jax.eval_shape(of_one)
     return Sums(
         baselines=[jnp.zeros(like.shape[1:], like.dtype) for like in values],
         batches=[jnp.zeros(batching.shape + like.shape, like.dtype) for like in totals],
         terms=[jnp.zeros(like.shape, like.dtype) for like in totals],
-        score=jnp.zeros((), dist.dtype),
+        score=jnp.zeros((), inputs.dist.dtype),
         has_threshold=jnp.zeros(len(parameters), bool),
     )
 
@@ -189,7 +196,7 @@ def average(
     """Return the means of the statistic, the sums that they came of, and the diagnostics."""
     dist, batching = inputs.dist, Batching.of(plan)
     add = functools.partial(_add_block, batching, statistic, dist)
-    sums, info = run(plan, inputs, _blank_sums(batching, statistic, dist), add)
+    sums, info = run(plan, inputs, _blank_sums(batching, statistic, inputs), add)
     if is_known(sums.has_threshold) and np.any(np.asarray(sums.has_threshold)):
         raise ValueError(
             "`f` jumps in a parameter that is being differentiated, as `x > t` does in `t`, and "

@@ -7,7 +7,7 @@ import numpy as np
 from jax_lin_ess.expectations.pathwise import times_free_covariance
 from jax_lin_ess.expectations.rules import not_differentiable
 from jax_lin_ess.expectations.variation import Change, carried, normal_score, slack_changes
-from jax_lin_ess.formulas.arrays import Array, namespace, reciprocal
+from jax_lin_ess.formulas.arrays import Array, namespace, norm, reciprocal
 from jax_lin_ess.formulas.projection import NONE, Projection, nearest_point
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import compiled, run_formula, to_jax
@@ -35,7 +35,8 @@ def _search(dist: Prepared, eps: Array) -> tuple[Array, Projection]:
         sides, per_unit = _active_faces(dist, found)
         slack = xp.where(per_unit > 0, dist.problem.slacks(sides, x)[found.active], 0)
         x = x - frame.basis @ (slack * per_unit @ found.pseudo_inverse)
-    rounding = SNAP * eps * (xp.abs(frame.point) + xp.abs(frame.basis) @ xp.abs(found.point))
+    # Every coordinate of the projection has the rounding of its whole length.
+    rounding = SNAP * eps * (xp.abs(frame.point) + norm(frame.basis) * norm(found.point))
     x = xp.where(xp.abs(x) < rounding, 0, x)
     x = xp.where(x - dist.problem.lower < rounding, dist.problem.lower, x)
     x = xp.where(dist.problem.upper - x < rounding, dist.problem.upper, x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.expectations.average import Statistic, Sums, average
+from jax_lin_ess.expectations.average import Statistic, Sums, average, like_a_draw
 from jax_lin_ess.expectations.batches import Batching
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.mcmc.info import SampleInfo
@@ -39,7 +39,7 @@ def mean_of(
     f: Callable[[jax.Array], Value], plan: Plan, inputs: Inputs
 ) -> tuple[Estimate[Value], SampleInfo]:
     """`f` is traced once, and applied to each block of draws outside the chains' program."""
-    point = without_tangents(inputs.dist.point)
+    point = like_a_draw(inputs)
 
     def as_float(result: Array) -> jax.Array:
         return jnp.asarray(result, jnp.result_type(result, point.dtype))

@@ -22,7 +22,7 @@ from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, svd
 from jax_lin_ess.formulas.loops import repeat
 from jax_lin_ess.formulas.propagation import approximate
-from jax_lin_ess.formulas.proposal import guided_conditionals, pilot_efficiency
+from jax_lin_ess.formulas.proposal import are_pivots, guided_conditionals, pilot_efficiency
 from jax_lin_ess.formulas.sweep import Conditionals
 
 KEPT_SLACK = 0.3
@@ -33,6 +33,9 @@ IDLE_ROW_WEIGHT = 0.03
 AXIS_WEIGHT = 0.01
 """In the choice of pivots, a row counts by the root of its site's curvature, and at least by the
 first of these. Coordinate axes fill in where the rows span too little."""
+
+PADDING_WEIGHT = 2
+"""Padding comes first, since the proposal gives special care to the last coordinate."""
 
 POWER_ITERATIONS = 10
 
@@ -105,19 +108,19 @@ def _greatest_sd(whitened: Frame, is_padding: Array) -> Array:
     return largest * xp.maximum(norm(matvec(directions, vector)), 1)
 
 
-def fit(centred: Frame, is_padding: Array) -> tuple[Fit, Array]:
+def fit(centred: Frame, is_padding: Array, num_closing: int) -> tuple[Fit, Array]:
     """Fit from a frame that `find_centre` gave. Also return the step to the new origin, in `z`."""
     xp = namespace(centred)
-    root, mean, sites = approximate(centred)
+    root, mean, sites = approximation = approximate(centred)
     whitened = centred.changed(root, invert_upper(root))
     step = _step_toward(mean, whitened)
     whitened, mean = whitened.moved(step), mean - step
     step_in_z = matvec(whitened.directions, step)
 
     # The weighted pivots are R' Q', so their values are u = diag(1 / weight) R' Q' a.
-    m = whitened.G.shape[-2]
     weights = xp.sqrt(sites.curvature + IDLE_ROW_WEIGHT**2)
-    weights = xp.concatenate([weights, xp.full_like(mean, AXIS_WEIGHT)], -1)
+    of_axes = xp.where(is_padding, PADDING_WEIGHT, xp.full_like(mean, AXIS_WEIGHT))
+    weights = xp.concatenate([weights, of_axes], -1)
     candidates = xp.concatenate([whitened.G, identity(whitened.G)], -2)
     pivots, Q, R = pivoted_qr(candidates * weights[..., None])
     triangle = R / take(weights, pivots)[..., None, :]
@@ -132,11 +135,14 @@ def fit(centred: Frame, is_padding: Array) -> tuple[Fit, Array]:
     frames = whitened.changed(nearest, nearest.mT), whitened.changed(*edges)
     gibbs_uses_edges = times[1] < times[0]
     directions = select(gibbs_uses_edges, frames[1].directions, frames[0].directions)
+    approximation = approximation._replace(mean=mean)
     found = Fit(
         whitened=frames[0],
         edges=frames[1],
-        is_pivot=(pivots[..., None, :] == xp.arange(m, dtype=pivots.dtype)[:, None]).any(-1),
-        conditionals=guided_conditionals(whitened, mean, sites, pivots, Q, to_rotated),
+        is_pivot=are_pivots(pivots, whitened.G.shape[-2]),
+        conditionals=guided_conditionals(
+            whitened, approximation, pivots, Q, to_rotated, num_closing
+        ),
         efficiency=None,
         gibbs_uses_edges=gibbs_uses_edges,
         gibbs_precision=directions.mT @ directions,

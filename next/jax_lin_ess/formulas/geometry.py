@@ -87,7 +87,7 @@ def fit_from(
         _Location(given, frame, standard.frame.gradient, has_digits, no, no),
         MOST_SEARCHES,
     )
-    fitted, step = fit(found.frame, standard.is_padding)
+    fitted, step = fit(found.frame, standard.is_padding, layout.num_closing)
     frame = recentred(standard.frame, fitted.whitened, found.z + step)
     return Geometry(dataclasses.replace(standard, frame=frame), fitted), found.has_arrived
 

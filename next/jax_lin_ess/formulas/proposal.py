@@ -2,7 +2,9 @@
 
 They are made in coordinates `u` that are the values of the most active rows, the *pivots*. Each
 coordinate in turn is drawn from the approximation's conditional, with the pivot's site replaced by
-its true interval. A draw that breaks any other constraint gets no weight.
+its true interval. If there are more rows than pivots, the most active other one on each side closes
+at the last coordinate, and loses its site there too. A draw that breaks a constraint gets no
+weight.
 
 A site is a normal factor, so it also thins the side of a constraint on which the target is free.
 The proposal's tails would then be too light, and a chain would stick at the rare draw of great
@@ -13,10 +15,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import Array, diagonal, identity, matvec, namespace, norm, take
+from jax_lin_ess.formulas.arrays import (
+    Array,
+    diagonal,
+    identity,
+    matvec,
+    namespace,
+    norm,
+    reciprocal,
+    take,
+    vecmat,
+)
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import cholesky_upper
-from jax_lin_ess.formulas.propagation import Sites
+from jax_lin_ess.formulas.propagation import Approximation
 from jax_lin_ess.formulas.sweep import Conditionals, sweep
 
 LEAST_KEPT = 0.3
@@ -30,7 +42,16 @@ LEAST_CURVATURE = 1e-3
 """Of a conditional, as a share of that with its site. A thin interval then still spans a tenth of a
 standard deviation, and its quantiles keep their digits."""
 
+LEAST_SLOPE = 1e-3
+"""A row that changes less with the last coordinate hardly bounds it."""
+
 PILOT_DRAWS = 512
+
+
+def are_pivots(pivots: Array, num_rows: int) -> Array:
+    """For each row, whether it is among the `pivots`."""
+    numbers = namespace(pivots).arange(num_rows, dtype=pivots.dtype)
+    return (pivots[..., None, :] == numbers[:, None]).any(-1)
 
 
 def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
@@ -40,18 +61,46 @@ def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
     return take(padded, xp.minimum(pivots, values.shape[-1]))
 
 
+def _closing_rows(rows: Array, frame: Frame, activity: Array, count: int) -> tuple[Array, ...]:
+    """The `count` most active `rows` that bound the last coordinate from below, and from above.
+
+    Returns `closing` and `limits` as in `Conditionals`, and whether each row is among those.
+    """
+    xp, last = namespace(rows), rows[..., -1]
+    ends = xp.stack([frame.low, frame.high], -2)
+    ends = (
+        xp.where(last[..., None, :] > 0, ends, ends[..., ::-1, :]) * reciprocal(last)[..., None, :]
+    )
+    can_close = xp.isfinite(ends) & ((activity > 0) & (xp.abs(last) > LEAST_SLOPE))[..., None, :]
+    order = xp.argsort(xp.where(can_close, -activity[..., None, :], 0), axis=-1)[..., :count]
+
+    open_ends = xp.asarray([[-np.inf], [np.inf]], rows.dtype)
+    limits = xp.take_along_axis(xp.where(can_close, ends, open_ends), order, -1)
+    is_earlier = xp.arange(rows.shape[-1]) < rows.shape[-1] - 1
+    scaled = xp.where(is_earlier, rows * reciprocal(last)[..., None], 0)
+    closing = xp.take_along_axis(scaled[..., None, :, :], order[..., None], -2)
+    is_chosen = (order[..., None] == xp.arange(last.shape[-1], dtype=order.dtype)).any(-2)
+    return closing, limits, (is_chosen & can_close).any(-2)
+
+
 def guided_conditionals(
-    whitened: Frame, mean: Array, sites: Sites, pivots: Array, rotation: Array, to_rotated: Array
+    whitened: Frame,
+    approximation: Approximation,
+    pivots: Array,
+    rotation: Array,
+    to_rotated: Array,
+    num_closing: int,
 ) -> Conditionals:
     """The conditionals of the proposal.
 
     The approximation is `N(mean, I)` in `whitened`, whose coordinates are
     `rotation @ to_rotated @ u`. `rotation` is orthogonal, and `to_rotated` is lower triangular.
     """
-    xp, G = namespace(whitened), whitened.G
+    xp, G, (_, mean, sites) = namespace(whitened), whitened.G, approximation
     prior_share = norm(G @ whitened.directions.mT) ** 2
     kept = sites.curvature * xp.minimum(LEAST_KEPT + prior_share, MOST_KEPT)
-    removed = (G @ rotation) * xp.sqrt(sites.curvature - kept)[..., None]
+    rotated = G @ rotation
+    removed = rotated * xp.sqrt(sites.curvature - kept)[..., None]
     precision = identity(G) - removed.mT @ removed
 
     # With precision K' K for a lower triangular K, row j of K (u - mean of u) is standard normal
@@ -59,18 +108,29 @@ def guided_conditionals(
     K = cholesky_upper(precision[..., ::-1, ::-1])[..., ::-1, ::-1]
     shift = matvec(K, matvec(rotation.mT, mean))
     K = K @ to_rotated
-    with_site = diagonal(K) ** 2
-    curvature = xp.maximum(with_site - for_pivots(kept, pivots, 0), LEAST_CURVATURE * with_site)
+    with_sites = diagonal(K) ** 2
 
-    # Dividing by the site adds the gradient of its logarithm at the mean to the slope there.
-    mean_of_pivots = for_pivots(matvec(G, mean), pivots, 0)
-    of_site = for_pivots(sites.shift, pivots, 0) + (with_site - curvature) * mean_of_pivots
+    # What is left of a site is exp(linear v - kept v^2 / 2), for the value v of its row. Dividing
+    # by it takes `kept v^2 / 2 - linear v` from the negative log density.
+    linear = sites.shift + kept * matvec(G, mean)
+    rows, is_last = rotated @ to_rotated, xp.arange(K.shape[-1]) == K.shape[-1] - 1
+    activity = xp.where(are_pivots(pivots, G.shape[-2]), 0, sites.curvature)
+    closing, limits, closes = _closing_rows(rows, whitened, activity, num_closing)
+    on_last = xp.where(closes, rows[..., -1], 0)
+    of_closing = vecmat(kept * on_last, rows)
+
+    curvature = with_sites - for_pivots(kept, pivots, 0) - xp.where(is_last, of_closing, 0)
+    intercept = for_pivots(linear, pivots, 0) - diagonal(K) * shift
+    intercept = intercept + xp.where(is_last, (linear * on_last).sum(-1, keepdims=True), 0)
+    coupling = diagonal(K)[..., None] * K - xp.where(is_last[:, None], of_closing[..., None, :], 0)
     return Conditionals(
-        intercept=of_site - diagonal(K) * shift,
-        coupling=diagonal(K)[..., None] * xp.tril(K, -1),
-        curvature=curvature,
+        intercept=intercept,
+        coupling=xp.tril(coupling, -1),
+        curvature=xp.maximum(curvature, LEAST_CURVATURE * with_sites),
         low=for_pivots(whitened.low, pivots, -np.inf),
         high=for_pivots(whitened.high, pivots, np.inf),
+        closing=closing,
+        limits=limits,
     )
 
 

@@ -120,7 +120,7 @@ def find_tilt(fit: Fit, eps: Array) -> Tilt:
     u, slope, allowance = _contact(fit, K, curvature)
 
     coupling = diagonal(K)[:, None] * xp.tril(K, -1)
-    conditionals = fit.conditionals._replace(
+    conditionals = fit.conditionals.without_closing()._replace(
         intercept=slope - coupling @ u, coupling=coupling, curvature=curvature
     )
     at_contact = frame.log_density(u[:, None]) - sweep.log_density(conditionals, u[:, None])

@@ -19,7 +19,7 @@ SHORTEST_CHUNK = 8
 BLOCK_NUMBERS = 2**19
 LONGEST_BLOCK = 512
 """The draws of a block hold about this many numbers. Python's time between blocks then hardly
-counts, and Ctrl-C is still heard."""
+counts, and Ctrl-C is still heard. Under `jit` a quarter of that will do."""
 
 MOST_BLOCK_NUMBERS = 2**24
 """Past this, even the shortest chunk is cut down."""
@@ -67,7 +67,8 @@ def choose_sizes(plan: Plan, kernel: Kernel, width: int, groups: int) -> Sizes:
     """`width` is how many numbers a draw counts for."""
     numbers = plan.num_chains * width
     shortest = min(SHORTEST_CHUNK, _power_of_two_below(MOST_BLOCK_NUMBERS / numbers))
-    longest = min(_power_of_two_below(BLOCK_NUMBERS / numbers), LONGEST_BLOCK)
+    most_numbers = BLOCK_NUMBERS if plan.is_eager else BLOCK_NUMBERS / 4
+    longest = min(_power_of_two_below(most_numbers / numbers), LONGEST_BLOCK)
     needed = _power_of_two_above(plan.num_draws)
     if plan.is_eager:  # a block this small costs nothing, and spares short runs a program each
         needed = max(needed, _power_of_two_below(BLOCK_NUMBERS / 8 / numbers))

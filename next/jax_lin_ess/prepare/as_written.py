@@ -70,7 +70,13 @@ def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
     has_free_part = wants_free_part(len(lower_sides), dimension, may_be_flat)
     rows = len(lower_sides) + len(structure.equalities) if has_free_part else width
     check_size(f"The reduction of {n:,} traced variables", (n, rows))
-    return structure, Layout(int(has_both.sum()), has_free_part, may_be_flat, may_be_singular)
+    return structure, Layout(
+        num_two_sided=int(has_both.sum()),
+        num_closing=int(len(lower_sides) > max(dimension, 0)),
+        has_free_part=has_free_part,
+        may_be_flat=may_be_flat,
+        may_be_singular=may_be_singular,
+    )
 
 
 def is_valid(problem: Problem) -> Array:

@@ -29,7 +29,8 @@ ENTRIES_TOGETHER = 2**15
 def _shapes(outcome: Outcome, layout: Layout) -> Shapes:
     """The shapes of the result, which leave room for every interval to be a hidden equality."""
     m, r = outcome.geometry.standard.frame.G.shape[-2:]
-    return Shapes(r, m, layout.num_two_sided, outcome.structure.equalities.shape[-1] + min(m, r))
+    q = outcome.structure.equalities.shape[-1] + min(m, r)
+    return Shapes(r, m, layout.num_two_sided, layout.num_closing, q)
 
 
 def _has_dropped_rows(problem: Problem, outcome: Outcome) -> Array:

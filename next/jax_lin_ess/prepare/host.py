@@ -122,8 +122,13 @@ def _attempt(
         has_free_part = wants_free_part(len(structure.lower_sides), dimension, is_flat)
     if not has_free_part:
         check_size(f"The reduction of {n:,} variables under so many constraints", (n, dimension))
-    num_two_sided = int((structure.upper_sides != ABSENT).sum())
-    layout = Layout(num_two_sided, has_free_part, is_flat, bool(is_singular(root)))
+    layout = Layout(
+        num_two_sided=int((structure.upper_sides != ABSENT).sum()),
+        num_closing=int(len(structure.lower_sides) > dimension),
+        has_free_part=has_free_part,
+        may_be_flat=is_flat,
+        may_be_singular=bool(is_singular(root)),
+    )
 
     standard = reduce(problem, root, structure, layout, tolerance=None)  # the rank is decided
     geometry, is_sound = attempt(problem, root, structure, layout, without_padding(standard))

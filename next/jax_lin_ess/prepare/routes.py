@@ -78,7 +78,8 @@ def _prepare_known(problem: Problem, rounding: Rounding, dtype: np.dtype) -> Pre
     m, r = geometry.standard.frame.G.shape
     m = rounded_up(m, least_step=2)
     layout = layout._replace(num_two_sided=min(rounded_up(layout.num_two_sided, 2), m))
-    shapes = Shapes(rounded_up(r), m, layout.num_two_sided, len(structure.equalities))
+    q = len(structure.equalities)
+    shapes = Shapes(rounded_up(r), m, layout.num_two_sided, layout.num_closing, q)
     status = status_of(geometry.standard, np.array(True))
     outcome = Outcome(status, root, *pad(structure, geometry, shapes))
     return _assemble(problem, rounding, layout, dtype, outcome)
@@ -160,25 +161,23 @@ def prepare(problem: Problem, rounding: Rounding, dtype: np.dtype, start: Array 
     return _with_arguments(_prepare_values(values, rounding, dtype, start), problem)
 
 
+def _prepare_anew(prepared: Prepared, dtype: np.dtype) -> Prepared:
+    return _prepare_known(prepared.problem, _as_stored(prepared.rounding, dtype), dtype)
+
+
 def _with_known_mean(prepared: Prepared, mean: Array) -> Prepared:
-    """The old fit is the start of the new one. Where that cannot be trusted, all is done anew."""
     dtype, (old, mean) = prepared.dtype, to_numpy((prepared, mean))
     moved = moving.shifted(old, mean)
-    if not moved.ok:
-        return to_jax(moved, dtype)
     distance = max(np.abs(each.standard.frame.gradient).max(initial=0) for each in (old, moved))
-    if not old.layout.may_be_singular and distance <= LONGEST_MOVE:
-        refitted = moving.refit(moved, dtype, limits_hold=True) if moved.fit else moved
-        if refitted.ok:
-            return to_jax(refitted, dtype)
-    return _prepare_known(moved.problem, _as_stored(old.rounding, dtype), dtype)
+    if moved.ok and (old.layout.may_be_singular or distance > LONGEST_MOVE):
+        return _prepare_anew(moved, dtype)
+    return to_jax(moved, dtype)
 
 
 def with_mean(prepared: Prepared, mean: Array) -> Prepared:
-    """Known values are fitted again at once. Traced ones are only moved and marked as stale,
-    unless they have moved a singular support.
+    """Move the mean, and mark the fit as stale. A problem that has failed keeps its status.
 
-    A problem that has failed keeps its status.
+    A singular support moves with the mean, and the region in it is then found again at once.
     """
     old, value = without_tangents((prepared, mean))
     if is_known(old, value):
@@ -190,7 +189,13 @@ def with_mean(prepared: Prepared, mean: Array) -> Prepared:
 
 def fitted(prepared: Prepared) -> Prepared:
     """`prepared` with an approximation that suits its mean."""
-    values = without_tangents(prepared)
+    values, dtype = without_tangents(prepared), prepared.dtype
     if prepared.fit is None or (is_known(values.is_stale) and not values.is_stale):
         return prepared
-    return _with_arguments(moving.refit_if_stale(values), prepared.problem)
+    if not is_known(values):
+        return _with_arguments(moving.refit_if_stale(values), prepared.problem)
+    if not values.ok:
+        return prepared
+    refitted = moving.refit(to_numpy(values), dtype, limits_hold=True)
+    refitted = to_jax(refitted, dtype) if refitted.ok else _prepare_anew(values, dtype)
+    return _with_arguments(refitted, prepared.problem)
