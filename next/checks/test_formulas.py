@@ -71,9 +71,9 @@ def test_the_weights_of_a_sweep_give_the_mass_of_an_orthant(size, on_backend):
     cov = (1 + np.eye(size)) / 2
     K = np.linalg.inv(np.linalg.cholesky(cov))
     zeros, diagonal = np.zeros(size), np.diag(K)
-    coupling, no_rows = diagonal[:, None] * np.tril(K, -1), np.zeros((2, 0, size))
-    parts = zeros, coupling, diagonal**2, zeros, zeros + np.inf, no_rows, no_rows[..., 0]
-    ghk = sweep.Conditionals(*parts)
+    coupling = diagonal[:, None] * np.tril(K, -1)
+    none = sweep.Closing(np.zeros((2, 0), "int32"), np.zeros((2, 0, size)), np.zeros((2, 0)))
+    ghk = sweep.Conditionals(zeros, coupling, diagonal**2, zeros, zeros + np.inf, none)
     uniforms = np.random.default_rng(0).uniform(size=(size, 20_000))
     draw = on_backend(lambda ghk, uniforms: sweep.sweep(ghk, lambda j: uniforms[j], False))
     u, log_q = map(np.asarray, draw(ghk, uniforms))

@@ -51,9 +51,10 @@ class Sums(NamedTuple):
 @compiled()
 def _draws_of(block: Block) -> tuple[jax.Array, jax.Array]:
     """The offsets as one stack, and a weight of 1 or 0 for each. First draws fill empty places."""
-    is_draw = jnp.arange(block.offsets.shape[1], dtype=np.int32) < block.num_draws
-    offsets = jnp.where(is_draw[:, None], block.offsets, block.offsets[:, :1])
-    return jax.lax.collapse(offsets, 0, 2), jnp.tile(is_draw, len(offsets)).astype(offsets.dtype)
+    size, num_chains, _ = block.offsets.shape
+    is_draw = jnp.arange(size, dtype=np.int32) < block.num_draws
+    offsets = jnp.where(is_draw[:, None, None], block.offsets, block.offsets[0])
+    return jax.lax.collapse(offsets, 0, 2), jnp.repeat(is_draw, num_chains).astype(offsets.dtype)
 
 
 @compiled()
@@ -117,7 +118,7 @@ def _jumps(
     fixed = without_tangents(parameters)
     return [
         jump_terms(lambda x: function(x, fixed), _points(dist, offsets), each)
-        for each in segments(without_tangents(dist), block.keys, offsets, followed)
+        for each in segments(without_tangents(dist), block, offsets, followed)
         if not is_known(each.speed)
     ]
 

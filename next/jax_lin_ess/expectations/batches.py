@@ -60,22 +60,24 @@ class Batching(NamedTuple):
         self, total: Total, sums: list[jax.Array], values: list[jax.Array], block: Block
     ) -> list[jax.Array]:
         """Add a block to the `sums`, which have the leading axes `shape`."""
-        (num_stretches, num_groups), size = self.shape, block.offsets.shape[1]
+        (num_stretches, num_groups), size = self.shape, len(block.offsets)
         length = stretch_length(self.num_draws, num_stretches)
 
         def by_group(array: jax.Array, mode: str) -> jax.Array:
-            """From `(chains * size, ...)` to `(groups, draws of a group, ...)`."""
-            array = array.reshape(self.num_chains, size, *array.shape[1:])
-            spare = [(0, -self.num_chains % num_groups)] + [(0, 0)] * (array.ndim - 1)
-            array = jnp.pad(array, spare, mode).reshape(-1, num_groups, *array.shape[1:])
-            return jax.lax.collapse(array.swapaxes(0, 1), 1, 3)
+            """From `(size * chains, ...)` to `(groups, draws of a group, ...)`."""
+            shape = array.shape[1:]
+            spare = [(0, 0), (0, -self.num_chains % num_groups)] + [(0, 0)] * len(shape)
+            array = jnp.pad(array.reshape(size, self.num_chains, *shape), spare, mode)
+            return array.reshape(size * array.shape[1] // num_groups, num_groups, *shape).swapaxes(
+                0, 1
+            )
 
         grouped = [by_group(value, "edge") for value in values]
         place = jnp.arange(size, dtype=np.int32)
 
         def add_stretch(stretch: jax.Array, sums: list[jax.Array]) -> list[jax.Array]:
             belongs = (place < block.num_draws) & ((block.first_draw + place) // length == stretch)
-            weights = jnp.tile(belongs, self.num_chains).astype(block.offsets.dtype)
+            weights = jnp.repeat(belongs, self.num_chains).astype(block.offsets.dtype)
             parts = jax.vmap(total)(grouped, by_group(weights, "constant"))
             return [old.at[stretch].add(part) for old, part in zip(sums, parts, strict=True)]
 

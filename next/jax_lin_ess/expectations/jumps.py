@@ -20,6 +20,7 @@ from jax_lin_ess.expectations.following import Followed
 from jax_lin_ess.expectations.variation import split
 from jax_lin_ess.formulas.arrays import Array, norm, reciprocal
 from jax_lin_ess.formulas.check import variable_sd
+from jax_lin_ess.mcmc.driver import Block
 from jax_lin_ess.mcmc.random import PROBES, Keys, uniform
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import compiled
@@ -62,7 +63,7 @@ def _at_random(dist: Prepared, keys: Keys, offsets: jax.Array, carry: jax.Array)
     average.
     """
     frame, (count, n) = dist.geometry.whitened, offsets.shape
-    uniforms = uniform(keys, n, offsets.dtype, first=PROBES).swapaxes(0, 1)
+    uniforms = uniform(keys, n, offsets.dtype, first=PROBES)
     signs = jnp.sign(uniforms - 0.5).reshape(count, n)
     # A variable that is fixed now gets its prior's scale, shrunk as much as that of the others.
     sd, prior = variable_sd(dist.root, dist.standard, frame), dist.root.sd
@@ -81,11 +82,13 @@ def _at_random(dist: Prepared, keys: Keys, offsets: jax.Array, carry: jax.Array)
 
 
 @compiled()
-def segments(dist: Prepared, keys: Keys, offsets: jax.Array, followed: Followed) -> list[Segments]:
+def segments(
+    dist: Prepared, block: Block, offsets: jax.Array, followed: Followed
+) -> list[Segments]:
     """One set for the slide, and one for the move of the plane, where those can happen."""
     found = [] if dist.fit is None else [_along_ray(dist, offsets, followed.slide)]
     if dist.layout.may_be_singular or dist.standard.C.size:
-        found.append(_at_random(dist, keys, offsets, followed.carry))
+        found.append(_at_random(dist, block.keys, offsets, followed.carry))
     return found
 
 

@@ -34,9 +34,6 @@ AXIS_WEIGHT = 0.01
 """In the choice of pivots, a row counts by the root of its site's curvature, and at least by the
 first of these. Coordinate axes fill in where the rows span too little."""
 
-PADDING_WEIGHT = 2
-"""Padding comes first, since the proposal gives special care to the last coordinate."""
-
 POWER_ITERATIONS = 10
 
 
@@ -119,8 +116,7 @@ def fit(centred: Frame, is_padding: Array, num_closing: int) -> tuple[Fit, Array
 
     # The weighted pivots are R' Q', so their values are u = diag(1 / weight) R' Q' a.
     weights = xp.sqrt(sites.curvature + IDLE_ROW_WEIGHT**2)
-    of_axes = xp.where(is_padding, PADDING_WEIGHT, xp.full_like(mean, AXIS_WEIGHT))
-    weights = xp.concatenate([weights, of_axes], -1)
+    weights = xp.concatenate([weights, xp.full_like(mean, AXIS_WEIGHT)], -1)
     candidates = xp.concatenate([whitened.G, identity(whitened.G)], -2)
     pivots, Q, R = pivoted_qr(candidates * weights[..., None])
     triangle = R / take(weights, pivots)[..., None, :]

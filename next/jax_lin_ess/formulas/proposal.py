@@ -2,8 +2,8 @@
 
 They are made in coordinates `u` that are the values of the most active rows, the *pivots*. Each
 coordinate in turn is drawn from the approximation's conditional, with the pivot's site replaced by
-its true interval. If there are more rows than pivots, the most active other one on each side closes
-at the last coordinate, and loses its site there too. A draw that breaks a constraint gets no
+its true interval. If there are more rows than pivots, the most active of the others close, as
+`sweep.py` describes, and lose their sites too. A draw that breaks a constraint gets no
 weight.
 
 A site is a normal factor, so it also thins the side of a constraint on which the target is free.
@@ -29,7 +29,7 @@ from jax_lin_ess.formulas.arrays import (
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import cholesky_upper
 from jax_lin_ess.formulas.propagation import Approximation
-from jax_lin_ess.formulas.sweep import Conditionals, sweep
+from jax_lin_ess.formulas.sweep import Closing, Conditionals, sweep
 
 LEAST_KEPT = 0.3
 MOST_KEPT = 0.7
@@ -42,8 +42,13 @@ LEAST_CURVATURE = 1e-3
 """Of a conditional, as a share of that with its site. A thin interval then still spans a tenth of a
 standard deviation, and its quantiles keep their digits."""
 
+MOST_CLOSING = 4
+"""On each side."""
+
+NEGLIGIBLE = 1e-6
 LEAST_SLOPE = 1e-3
-"""A row that changes less with the last coordinate hardly bounds it."""
+"""A row does not involve a coordinate if its entry there is below the first. It hardly bounds one
+if its entry is below the second."""
 
 PILOT_DRAWS = 512
 
@@ -61,26 +66,38 @@ def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
     return take(padded, xp.minimum(pivots, values.shape[-1]))
 
 
-def _closing_rows(rows: Array, frame: Frame, activity: Array, count: int) -> tuple[Array, ...]:
-    """The `count` most active `rows` that bound the last coordinate from below, and from above.
+def count_closing(num_intervals: int, dimension: int) -> int:
+    """How many constraints may close on each side."""
+    return min(max(num_intervals - max(dimension, 0), 0), MOST_CLOSING)
 
-    Returns `closing` and `limits` as in `Conditionals`, and whether each row is among those.
+
+def _closing_rows(rows: Array, frame: Frame, activity: Array, count: int) -> tuple[Closing, Array]:
+    """The `count` most active `rows` that bound their last coordinate from below, and from above.
+
+    Also returns a matrix like `rows`, with only the entry of each of those at that coordinate.
     """
-    xp, last = namespace(rows), rows[..., -1]
-    ends = xp.stack([frame.low, frame.high], -2)
-    ends = (
-        xp.where(last[..., None, :] > 0, ends, ends[..., ::-1, :]) * reciprocal(last)[..., None, :]
-    )
-    can_close = xp.isfinite(ends) & ((activity > 0) & (xp.abs(last) > LEAST_SLOPE))[..., None, :]
-    order = xp.argsort(xp.where(can_close, -activity[..., None, :], 0), axis=-1)[..., :count]
+    xp = namespace(rows)
+    m, r = rows.shape[-2:]
+    coordinates = xp.arange(r, dtype=np.int32)
+    place = xp.where(xp.abs(rows) > NEGLIGIBLE, coordinates, 0).max(-1)
+    at_place = xp.where(coordinates == place[..., None], rows, 0)
+    slope = at_place.sum(-1)
+    scaled = xp.where(coordinates < place[..., None], rows * reciprocal(slope)[..., None], 0)
 
-    open_ends = xp.asarray([[-np.inf], [np.inf]], rows.dtype)
-    limits = xp.take_along_axis(xp.where(can_close, ends, open_ends), order, -1)
-    is_earlier = xp.arange(rows.shape[-1]) < rows.shape[-1] - 1
-    scaled = xp.where(is_earlier, rows * reciprocal(last)[..., None], 0)
-    closing = xp.take_along_axis(scaled[..., None, :, :], order[..., None], -2)
-    is_chosen = (order[..., None] == xp.arange(last.shape[-1], dtype=order.dtype)).any(-2)
-    return closing, limits, (is_chosen & can_close).any(-2)
+    # Dividing by a negative slope swaps the two ends of an interval.
+    ends, slope = xp.stack([frame.low, frame.high], -2), slope[..., None, :]
+    ends = xp.where(slope > 0, ends, ends[..., ::-1, :]) * reciprocal(slope)
+    can_close = xp.isfinite(ends) & (activity[..., None, :] > 0) & (xp.abs(slope) > LEAST_SLOPE)
+    ends = xp.where(can_close, ends, xp.asarray([[-np.inf], [np.inf]], rows.dtype))
+
+    order = xp.argsort(xp.where(can_close, -activity[..., None, :], 0), axis=-1)[..., :count]
+    closing = Closing(
+        place=xp.take_along_axis(place[..., None, :], order, -1),
+        rows=xp.take_along_axis(scaled[..., None, :, :], order[..., None], -2),
+        limit=xp.take_along_axis(ends, order, -1),
+    )
+    is_chosen = (order[..., None] == xp.arange(m, dtype=order.dtype)).any(-2)
+    return closing, xp.where((is_chosen & can_close).any(-2)[..., None], at_place, 0)
 
 
 def guided_conditionals(
@@ -113,24 +130,18 @@ def guided_conditionals(
     # What is left of a site is exp(linear v - kept v^2 / 2), for the value v of its row. Dividing
     # by it takes `kept v^2 / 2 - linear v` from the negative log density.
     linear = sites.shift + kept * matvec(G, mean)
-    rows, is_last = rotated @ to_rotated, xp.arange(K.shape[-1]) == K.shape[-1] - 1
+    rows = rotated @ to_rotated
     activity = xp.where(are_pivots(pivots, G.shape[-2]), 0, sites.curvature)
-    closing, limits, closes = _closing_rows(rows, whitened, activity, num_closing)
-    on_last = xp.where(closes, rows[..., -1], 0)
-    of_closing = vecmat(kept * on_last, rows)
-
-    curvature = with_sites - for_pivots(kept, pivots, 0) - xp.where(is_last, of_closing, 0)
-    intercept = for_pivots(linear, pivots, 0) - diagonal(K) * shift
-    intercept = intercept + xp.where(is_last, (linear * on_last).sum(-1, keepdims=True), 0)
-    coupling = diagonal(K)[..., None] * K - xp.where(is_last[:, None], of_closing[..., None, :], 0)
+    closing, at_place = _closing_rows(rows, whitened, activity, num_closing)
+    of_closing = (kept[..., None] * at_place).mT @ rows
+    curvature = with_sites - for_pivots(kept, pivots, 0) - diagonal(of_closing)
     return Conditionals(
-        intercept=intercept,
-        coupling=xp.tril(coupling, -1),
+        intercept=for_pivots(linear, pivots, 0) + vecmat(linear, at_place) - diagonal(K) * shift,
+        coupling=xp.tril(diagonal(K)[..., None] * K - of_closing, -1),
         curvature=xp.maximum(curvature, LEAST_CURVATURE * with_sites),
         low=for_pivots(whitened.low, pivots, -np.inf),
         high=for_pivots(whitened.high, pivots, np.inf),
         closing=closing,
-        limits=limits,
     )
 
 

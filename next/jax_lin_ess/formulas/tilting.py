@@ -120,8 +120,11 @@ def find_tilt(fit: Fit, eps: Array) -> Tilt:
     u, slope, allowance = _contact(fit, K, curvature)
 
     coupling = diagonal(K)[:, None] * xp.tril(K, -1)
-    conditionals = fit.conditionals.without_closing()._replace(
-        intercept=slope - coupling @ u, coupling=coupling, curvature=curvature
+    conditionals = fit.conditionals._replace(
+        intercept=slope - coupling @ u,
+        coupling=coupling,
+        curvature=curvature,
+        closing=fit.conditionals.closing.first(0),
     )
     at_contact = frame.log_density(u[:, None]) - sweep.log_density(conditionals, u[:, None])
     log_bound = at_contact[0] + allowance

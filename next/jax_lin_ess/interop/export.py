@@ -13,13 +13,13 @@ from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.problem import Problem, Rounding, Structure
 from jax_lin_ess.formulas.reduction import Layout, Standard
 from jax_lin_ess.formulas.root import DenseRoot, DiagonalRoot
-from jax_lin_ess.formulas.sweep import Conditionals
+from jax_lin_ess.formulas.sweep import Closing, Conditionals
 from jax_lin_ess.mcmc.info import SampleInfo
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.results import Estimate, Moments
 
 RESULTS = Estimate, Moments, Reduction, ChainState, StepInfo
-PARTS = Rounding, Structure, DenseRoot, DiagonalRoot, Fit, Conditionals
+PARTS = Rounding, Structure, DenseRoot, DiagonalRoot, Fit, Conditionals, Closing
 DATACLASSES = ConstrainedNormal, SampleInfo, Prepared, Problem, Standard, Frame
 
 

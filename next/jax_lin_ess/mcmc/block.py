@@ -46,7 +46,7 @@ class Schedule(NamedTuple):
 
 class Advanced(NamedTuple):
     chains: Chains
-    positions: jax.Array  # (chains, block, r); zero past the draws that were asked for
+    positions: jax.Array  # (block, chains, r); zero past the draws that were asked for
     num_moves: jax.Array  # (chains,)
 
 
@@ -71,8 +71,7 @@ def _advance_tile(run: Run, sizes: Sizes, schedule: Schedule, chains: Chains) ->
     blank = jnp.zeros((sizes.block, *position.shape), position.dtype)
     first = vary_together(Advanced(chains, blank, jnp.zeros(len(position), np.int32)))
     num_chunks = max_over_batch((num_steps + (sizes.chunk - 1)) // sizes.chunk)
-    last = jax.lax.fori_loop(np.int32(0), num_chunks, run_chunk, first)
-    return last._replace(positions=last.positions.swapaxes(0, 1))
+    return jax.lax.fori_loop(np.int32(0), num_chunks, run_chunk, first)
 
 
 def _advance_device(
@@ -96,7 +95,9 @@ def _advance_device(
         return jax.lax.collapse(leaf, 0, 2)[:count]
 
     def in_tiles(chains: Chains) -> Advanced:
-        return jax.tree.map(join, jax.lax.map(together, jax.tree.map(split, chains)))
+        chains, positions, num_moves = jax.lax.map(together, jax.tree.map(split, chains))
+        positions = jax.vmap(join, in_axes=1)(positions)
+        return Advanced(jax.tree.map(join, chains), positions, join(num_moves))
 
     return jax.lax.platform_dependent(chains, cpu=in_tiles, default=together)
 
@@ -114,8 +115,8 @@ def advance(
     if mesh is None:
         return on_device(target, schedule, chains)
     split = jax.P(mesh.axis_names)
-    in_specs = jax.P(), jax.P(), split
+    in_specs, out_specs = (jax.P(), jax.P(), split), Advanced(split, jax.P(None, *split), split)  # type: ignore[arg-type]
     on_mesh = jax.shard_map(
-        on_device, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False
+        on_device, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
     return on_mesh(target, schedule, chains)

@@ -19,11 +19,19 @@ from jax_lin_ess.prepare.tracing import compiled, own_arithmetic
 def _write(
     draws: jax.Array, block: Block, point: Array, bounds: tuple[Array, Array], is_good: Array
 ) -> jax.Array:
-    """Store a block. What rounding has pushed past a bound is put back on it."""
-    x = jnp.where(is_good[:, None, None], jnp.clip(point + block.offsets, *bounds), np.nan)
-    place = jnp.arange(x.shape[1], dtype=np.int32)
-    index = jnp.where(place < block.num_draws, block.first_draw + place, draws.shape[1])
-    return draws.at[:, index].set(x, mode="drop")
+    """Store a block. What rounding has pushed past a bound is put back on it.
+
+    Rows that are not draws are stored too, and the next block writes over them.
+    """
+    offsets = block.offsets
+    size = min(len(offsets), draws.shape[1])
+    # The window that is written must end within the run, so the last one starts early.
+    start = jnp.minimum(block.first_draw, draws.shape[1] - size)
+    row = jnp.arange(size, dtype=np.int32) + (start - block.first_draw)
+    offsets = jnp.take(offsets, row, axis=0, mode="clip").swapaxes(0, 1)
+    x = jnp.where(is_good[:, None, None], jnp.clip(point + offsets, *bounds), np.nan)
+    x = jnp.where((row >= 0)[:, None], x, jax.lax.dynamic_slice_in_dim(draws, start, size, 1))
+    return jax.lax.dynamic_update_slice_in_dim(draws, x, start, 1)
 
 
 def _keep_draws(plan: Plan, inputs: Inputs) -> tuple[jax.Array, SampleInfo]:

@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +14,15 @@ import numpy as np
 from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.check import variable_sd
 from jax_lin_ess.formulas.loops import vary_together
-from jax_lin_ess.formulas.mixing import Sums, stretch_length
 from jax_lin_ess.mcmc.block import Advanced, Chains, Schedule, advance
 from jax_lin_ess.mcmc.kernel import Kernel, Target
 from jax_lin_ess.mcmc.plan import Plan, Sizes
 from jax_lin_ess.mcmc.random import FREE_PART, Keys, normal
+from jax_lin_ess.mcmc.tally import Place, Tally, add_to_tally, blank_tally, join_tallies
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import compiled, own_arithmetic, without_tangents
 
 Record = TypeVar("Record")
-
-STRETCHES = 1024
-"""The effective sample size comes from sums over about so many stretches, of all chains."""
 
 MOST_THINNED_STEPS = 8
 """Outside `jit`, a block takes at most this many steps for each draw that it has room for."""
@@ -41,28 +38,36 @@ class Sampler(NamedTuple):
     target: Target
 
 
+class Group(NamedTuple):
+    """The chains of one thread."""
+
+    chains: Chains
+    tally: Tally
+
+
 class Block(NamedTuple):
     """Some draws in a row of all chains, as offsets from `dist.point`."""
 
-    offsets: jax.Array  # (chains, block, n); only the first `num_draws` of each chain are draws
+    group_offsets: list[jax.Array]  # for each group of chains
+    group_keys: list[jax.Array]
     first_draw: Array  # the index in its chain of the first
     num_draws: Array
-    keys: Keys  # with the indices of the draws as steps
+
+    @property
+    def offsets(self) -> jax.Array:
+        """Of shape `(block, chains, n)`. Only the first `num_draws` rows are draws."""
+        return jnp.concatenate(self.group_offsets, 1)
+
+    @property
+    def keys(self) -> Keys:
+        return _draw_keys(
+            jnp.concatenate(self.group_keys), self.first_draw, len(self.group_offsets[0])
+        )
 
 
-class Tally(NamedTuple):
-    """What the diagnostics need."""
-
-    sums: Sums
-    num_moves: Array  # (chains,)
-
-
-def _blank_tally(sampler: Sampler, measures_ess: bool) -> Tally:
-    chains, n = sampler.plan.num_chains, len(sampler.dist.point)
-    num_stretches = 2 * max(STRETCHES // (2 * chains), 1) if measures_ess else 0
-    zeros = np.zeros if sampler.plan.is_eager else jnp.zeros
-    sums = Sums(*(zeros((parts, chains, n), sampler.dist.dtype) for parts in (2, 2, num_stretches)))
-    return Tally(sums, zeros(chains, np.int32))
+def _draw_keys(chains: jax.Array, first_draw: Array, size: int) -> Keys:
+    """The indices of the draws serve as steps."""
+    return Keys(chains, (first_draw + jnp.arange(size, dtype=np.int32)).astype(np.uint32))
 
 
 def free_draws(dist: Prepared, keys: Keys) -> jax.Array:
@@ -72,78 +77,44 @@ def free_draws(dist: Prepared, keys: Keys) -> jax.Array:
     return jnp.reshape(x, (*y.shape[:2], -1))
 
 
-class _Place(NamedTuple):
-    """Of a block in its run."""
-
-    first_draw: Array
-    num_draws: Array
-    num_tallied: Array  # the draws of the whole run that count in the sums
-
-
-def _add_to_sums(sums: Sums, values: jax.Array, place: _Place) -> Sums:
-    """`values` has shape `(chains, block, n)`."""
-    in_block = jnp.arange(values.shape[1], dtype=np.int32)
-    length = jnp.asarray(place.num_tallied)
-    index = place.first_draw + in_block
-    counts = (in_block < place.num_draws) & (index < length)
-    in_half = jnp.stack([index < length // 2, index >= length - length // 2])
-    weights = (counts & in_half).astype(values.dtype)
-    stretches = jnp.asarray(sums.stretches)
-    if num_stretches := len(stretches):
-        stretch = jnp.where(counts, index // stretch_length(length, num_stretches), num_stretches)
-        stretches = stretches.at[stretch].add(values.swapaxes(0, 1), mode="drop")
-    return Sums(
-        halves=sums.halves + jnp.einsum("hb,cbn->hcn", weights, values),
-        half_squares=sums.half_squares + jnp.einsum("hb,cbn->hcn", weights, values**2),
-        stretches=stretches,
-    )
-
-
 @compiled()
 def _read_block(
-    basis: jax.Array,
-    with_free_part: Prepared | None,
-    groups: list[Advanced],
-    place: _Place,
-    tally: Tally,
-) -> tuple[Block, Tally]:
-    """Turn positions into offsets, and add those to the tally."""
-    chains, positions, num_moves = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
-    index = place.first_draw + jnp.arange(positions.shape[1], dtype=np.int32)
-    offsets, keys = positions @ basis.T, Keys(chains.keys, index.astype(np.uint32))
+    basis: jax.Array, with_free_part: Prepared | None, group: Advanced, place: Place, tally: Tally
+) -> tuple[jax.Array, Tally]:
+    """Turn the positions of a group into offsets, and add those to its tally."""
+    offsets = group.positions @ basis.T
     scale: Array = abs(basis).max(1, initial=0)
     if (dist := with_free_part) is not None:
-        offsets = offsets + free_draws(dist, keys).swapaxes(0, 1)
+        keys = _draw_keys(group.chains.keys, place.first_draw, len(offsets))
+        offsets = offsets + free_draws(dist, keys)
         scale = variable_sd(dist.root, dist.standard, dist.geometry.whitened)
-
-    # Scaling each variable to a size near one keeps its square within the range of float32.
-    sums = _add_to_sums(tally.sums, offsets / jnp.where(scale > 0, scale, 1), place)
-    block = Block(offsets, place.first_draw, place.num_draws, keys)
-    return block, Tally(sums, tally.num_moves + num_moves)
+    return offsets, add_to_tally(tally, offsets, scale, group.num_moves, place)
 
 
-def _advance_groups(sampler: Sampler, groups: list[Chains], schedule: Schedule) -> list[Advanced]:
-    """XLA runs a loop of small kernels on one core, so each group gets a thread."""
-    static = sampler.kernel, sampler.sizes, sampler.plan.mesh
-    target = sampler.target.without_variables()
-    if len(groups) == 1:
-        return [advance(*static, target, schedule, *groups)]
+def _in_threads(
+    pool: ThreadPoolExecutor, function: Callable[[Group], Record], groups: list[Group]
+) -> list[Record]:
+    """XLA runs a loop of small kernels on one core, so each group of chains gets a thread."""
     has_float64 = jnp.result_type(float) == np.float64
 
     @own_arithmetic
-    def run(chains: Chains) -> Advanced:
+    def run(group: Group) -> Record:
         with jax.enable_x64(has_float64):  # JAX's settings belong to a thread
-            return jax.block_until_ready(advance(*static, target, schedule, chains))
+            return jax.block_until_ready(function(group))
 
-    first = advance(*static, target, schedule, groups[0])  # it returns once it has been compiled
-    with ThreadPoolExecutor(len(groups) - 1) as pool:
-        return [first, *pool.map(run, groups[1:])]
+    first = function(groups[0])  # it returns once it has been compiled, and runs on
+    return [first, *pool.map(run, groups[1:])]
 
 
 def _show_progress(label: str, share: float) -> None:
     bar = "#" * int(30 * share)
     end = "\n" if share == 1 else ""
     print(f"\r{label:8}[{bar:30}] {share:4.0%}", end=end, file=sys.stderr, flush=True)
+
+
+class _Carry(NamedTuple, Generic[Record]):
+    groups: list[Group]
+    record: Record
 
 
 def take_steps(
@@ -160,35 +131,44 @@ def take_steps(
     Without `add` the draws are only tallied, as in a warm-up, and need no free part. With
     `num_tallied`, only so many first draws count in the tally's sums.
     """
-    plan, dist, (first_step, length, thin) = sampler.plan, sampler.dist, schedule
-    has_free_part = add is not None and dist.layout.has_free_part
-    stride = sampler.sizes.block  # the draws of one call
+    plan, kernel, sizes, dist, target = sampler
+    first_step, length, thin = schedule
+    basis, target = target.frame.basis, target.without_variables()
+    with_free_part = dist if add and dist.layout.has_free_part else None
+    stride = sizes.block  # the draws of one call
     if plan.is_eager:
         stride = max(stride // math.ceil(int(thin) / MOST_THINNED_STEPS), 1)
 
-    def run_block(
-        index: Array | int, carry: tuple[list[Chains], Tally, Record]
-    ) -> tuple[list[Chains], Tally, Record]:
-        (groups, tally, record), xp = carry, namespace(index, length, thin, first_step)
+    def run_block(index: Array | int, old: _Carry[Record]) -> _Carry[Record]:
+        xp = namespace(index, schedule)
         first_draw = xp.asarray(index * stride, np.int32)
         num_draws = xp.asarray(xp.minimum(length - first_draw, stride), np.int32)
-        step = first_step + (first_draw * thin).astype(np.uint32)
-        advanced = _advance_groups(sampler, groups, Schedule(step, num_draws, thin))
-        tallied = xp.asarray(length if num_tallied is None else num_tallied, np.int32)
-        place, basis = _Place(first_draw, num_draws, tallied), sampler.target.frame.basis
-        block, tally = _read_block(basis, dist if has_free_part else None, advanced, place, tally)
-        return [each.chains for each in advanced], tally, add(record, block) if add else record
+        part = Schedule(first_step + (first_draw * thin).astype(np.uint32), num_draws, thin)
+        place = Place(first_draw, num_draws, length if num_tallied is None else num_tallied)
 
-    carry = groups, _blank_tally(sampler, measures_ess), record
+        def run_group(group: Group) -> tuple[Group, jax.Array]:
+            advanced = advance(kernel, sizes, plan.mesh, target, part, group.chains)
+            offsets, tally = _read_block(basis, with_free_part, advanced, place, group.tally)
+            return Group(advanced.chains, tally), offsets
+
+        new, offsets = map(list, zip(*_in_threads(pool, run_group, old.groups), strict=True))
+        block = Block(offsets, [group.chains.keys for group in new], first_draw, num_draws)
+        return _Carry(new, add(old.record, block) if add else old.record)
+
+    blank = blank_tally(plan, len(groups), dist, measures_ess)
+    carry = _Carry([Group(chains, blank) for chains in groups], record)
     num_blocks = (length + (stride - 1)) // stride
-    if not plan.is_eager:
-        return jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
-    for index in range(num_blocks):
-        jax.block_until_ready(without_tangents(carry))
-        carry = run_block(index, carry)
-        if plan.progress:
-            _show_progress("Draws" if add else "Warm-up", (index + 1) / int(num_blocks))
-    return carry
+    with ThreadPoolExecutor(len(groups)) as pool:
+        if plan.is_eager:
+            for index in range(num_blocks):
+                jax.block_until_ready(without_tangents(carry))
+                carry = run_block(index, carry)
+                if plan.progress:
+                    _show_progress("Draws" if add else "Warm-up", (index + 1) / int(num_blocks))
+        else:
+            carry = jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
+    tally = join_tallies([group.tally for group in carry.groups])
+    return [group.chains for group in carry.groups], tally, carry.record
 
 
 def repeat_while(

@@ -8,9 +8,9 @@ import numpy as np
 
 from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.mixing import effective_size, split_r_hat
-from jax_lin_ess.mcmc.driver import Tally
 from jax_lin_ess.mcmc.kernel import Kernel
 from jax_lin_ess.mcmc.plan import Plan
+from jax_lin_ess.mcmc.tally import Tally
 from jax_lin_ess.prepare.tracing import is_known, to_numpy
 
 Names: TypeAlias = str | list["Names"]

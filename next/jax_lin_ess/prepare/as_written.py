@@ -15,6 +15,7 @@ from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.check import is_clearly_inside
 from jax_lin_ess.formulas.geometry import Geometry, attempt
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
+from jax_lin_ess.formulas.proposal import count_closing
 from jax_lin_ess.formulas.reduction import Layout, reduce
 from jax_lin_ess.formulas.root import Root, is_singular, square_root
 from jax_lin_ess.prepare.prepared import fits_in, status_of
@@ -72,7 +73,7 @@ def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
     check_size(f"The reduction of {n:,} traced variables", (n, rows))
     return structure, Layout(
         num_two_sided=int(has_both.sum()),
-        num_closing=int(len(lower_sides) > max(dimension, 0)),
+        num_closing=count_closing(len(lower_sides), dimension),
         has_free_part=has_free_part,
         may_be_flat=may_be_flat,
         may_be_singular=may_be_singular,

@@ -12,6 +12,7 @@ from jax_lin_ess.formulas.geometry import Geometry, attempt
 from jax_lin_ess.formulas.linalg import probes
 from jax_lin_ess.formulas.membership import origin_is_inside
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
+from jax_lin_ess.formulas.proposal import count_closing
 from jax_lin_ess.formulas.reduction import Layout, reduce
 from jax_lin_ess.formulas.root import Root, is_singular, square_root
 from jax_lin_ess.prepare.feasibility import Conflict, Region, decide, irreducible, simplify
@@ -124,7 +125,7 @@ def _attempt(
         check_size(f"The reduction of {n:,} variables under so many constraints", (n, dimension))
     layout = Layout(
         num_two_sided=int((structure.upper_sides != ABSENT).sum()),
-        num_closing=int(len(structure.lower_sides) > dimension),
+        num_closing=count_closing(len(structure.lower_sides), dimension),
         has_free_part=has_free_part,
         may_be_flat=is_flat,
         may_be_singular=bool(is_singular(root)),

@@ -16,7 +16,7 @@ from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.geometry import Geometry
 from jax_lin_ess.formulas.problem import ABSENT, Structure
 from jax_lin_ess.formulas.reduction import Standard
-from jax_lin_ess.formulas.sweep import Conditionals
+from jax_lin_ess.formulas.sweep import Closing, Conditionals
 
 
 class Shapes(NamedTuple):
@@ -56,27 +56,19 @@ def _pad(array: Array, shape: tuple[int, ...], fill: float = 0) -> np.ndarray:
     return padded
 
 
-def _pad_coordinates(array: Array, size: int, axis: int = -1, fill: float = 0) -> np.ndarray:
-    """Padding coordinates come first, as they do in the choice of pivots."""
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = size - array.shape[axis], 0
-    return np.pad(array, widths, constant_values=fill)
-
-
-def _pad_square(matrix: Array, size: int, diagonal: float = 1) -> np.ndarray:
-    padded = _pad_coordinates(_pad_coordinates(matrix, size), size, axis=-2)
-    return padded + diagonal * np.diag(np.arange(size) < size - matrix.shape[-1])
+def _pad_with_identity(matrix: Array, size: int) -> np.ndarray:
+    return _pad(matrix, (size, size)) + np.diag(np.arange(size) >= matrix.shape[-1])
 
 
 def _pad_frame(frame: Frame, shapes: Shapes) -> Frame:
-    r, m = shapes.coordinates, shapes.intervals
+    r, m, n = shapes.coordinates, shapes.intervals, frame.point.shape[-1]
     return Frame(
         point=frame.point,
-        basis=_pad_coordinates(frame.basis, r),
-        directions=_pad_square(frame.directions, r),
-        inverse=_pad_square(frame.inverse, r),
-        gradient=_pad_coordinates(frame.gradient, r),
-        G=_pad(_pad_coordinates(frame.G, r), (m, r)),
+        basis=_pad(frame.basis, (n, r)),
+        directions=_pad_with_identity(frame.directions, r),
+        inverse=_pad_with_identity(frame.inverse, r),
+        gradient=_pad(frame.gradient, (r,)),
+        G=_pad(frame.G, (m, r)),
         low=_pad(frame.low, (m,), -np.inf),
         high=_pad(frame.high, (m,), np.inf),
         unit=_pad(frame.unit, (m,)),
@@ -96,8 +88,7 @@ def _exact_fit(frame: Frame) -> Fit:
         curvature=ones,
         low=-np.inf * ones,
         high=np.inf * ones,
-        closing=np.zeros((2, 0, len(ones))),
-        limits=np.zeros((2, 0)),
+        closing=Closing(np.zeros((2, 0), np.int32), np.zeros((2, 0, len(ones))), np.zeros((2, 0))),
     )
     return Fit(
         whitened=frame,
@@ -113,27 +104,29 @@ def _exact_fit(frame: Frame) -> Fit:
     )
 
 
+def _pad_closing(closing: Closing, shapes: Shapes) -> Closing:
+    """A proposal stays valid if it loses a closing constraint, or gains one with no place."""
+    k, (place, rows, limit) = shapes.closing, closing.first(shapes.closing)
+    return Closing(_pad(place, (k,), -1), _pad(rows, (k, shapes.coordinates)), _pad(limit, (k,)))
+
+
 def _pad_fit(fit: Fit, shapes: Shapes) -> Fit:
     r, m = shapes.coordinates, shapes.intervals
-    intercept, coupling, curvature, low, high, closing, limits = fit.conditionals
-    # A proposal stays valid if it loses a closing constraint, or gains one with infinite limits.
-    k = shapes.closing
-    open_limits = np.broadcast_to([[-np.inf], [np.inf]], (*limits.shape[:-1], k))
+    intercept, coupling, curvature, low, high, closing = fit.conditionals
     conditionals = Conditionals(
-        intercept=_pad_coordinates(intercept, r),
-        coupling=_pad_square(coupling, r, diagonal=0),
-        curvature=_pad_coordinates(curvature, r, fill=1),
-        low=_pad_coordinates(low, r, fill=-np.inf),
-        high=_pad_coordinates(high, r, fill=np.inf),
-        closing=_pad(_pad_coordinates(closing[..., :k, :], r), (k, r)),
-        limits=np.concatenate([limits, open_limits], -1)[..., :k],
+        intercept=_pad(intercept, (r,)),
+        coupling=_pad(coupling, (r, r)),
+        curvature=_pad(curvature, (r,), 1),
+        low=_pad(low, (r,), -np.inf),
+        high=_pad(high, (r,), np.inf),
+        closing=_pad_closing(closing, shapes),
     )
     return fit._replace(
         whitened=_pad_frame(fit.whitened, shapes),
         edges=_pad_frame(fit.edges, shapes),
         is_pivot=_pad(fit.is_pivot, (m,), False),
         conditionals=conditionals,
-        gibbs_precision=_pad_square(fit.gibbs_precision, r),
+        gibbs_precision=_pad_with_identity(fit.gibbs_precision, r),
         density=_pad(fit.density, (m,)),
     )
 
@@ -151,7 +144,7 @@ def pad(structure: Structure, geometry: Geometry, shapes: Shapes) -> tuple[Struc
     standard = dataclasses.replace(
         standard,
         frame=_pad_frame(standard.frame, shapes),
-        V=_pad_coordinates(standard.V, r, axis=-2),
+        V=_pad(standard.V, (r, n)),
         equalities=_pad(standard.equalities, (q,), ABSENT),
         C=_pad(standard.C, (q, n)),
         E=_pad(standard.E, (n, q)),
