@@ -171,7 +171,7 @@ def _row_singletons(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     That entry must not be far smaller than the rows are long.
     """
-    row, column = np.nonzero(rows)
+    row, column = np.nonzero(rows != 0)
     is_large = abs(rows[row, column]) > 1e-3 * norm(rows).max()
     found_rows, found_columns = np.zeros(0, int), np.zeros(0, int)
     while (is_alone := is_large & (np.bincount(row, minlength=len(rows))[row] == 1)).any():
@@ -197,7 +197,7 @@ def rank_revealing_qr(rows: Array, mode: str = "reduced") -> PivotedQR:
     singletons, columns = _row_singletons(rows)
     other_rows = np.setdiff1d(np.arange(len(rows)), singletons)
     other_columns = np.setdiff1d(np.arange(size), columns)
-    block = rows[other_rows][:, other_columns]
+    block = rows[np.ix_(other_rows, other_columns)]
     is_zero = ~block.any(1)
     inner = pivoted_qr(block[~is_zero], mode)
 
@@ -207,6 +207,6 @@ def rank_revealing_qr(rows: Array, mode: str = "reduced") -> PivotedQR:
     Q[columns, np.arange(first)] = 1
     Q[other_columns, first : first + inner.Q.shape[1]] = inner.Q
     R = np.zeros((count, count))
-    R[:first] = rows[order[:count]][:, columns].T
+    R[:first] = rows[np.ix_(order[:count], columns)].T
     R[first:last, first:last] = inner.R
     return PivotedQR(order[:count].astype(np.int32), Q, R)

@@ -46,9 +46,8 @@ def simplify(system: System, is_equality: np.ndarray) -> Region | Conflict:
     if found := conflict_among_constants(system, plane, is_constant, is_equality):
         return Conflict(found.indices)
     varying = np.flatnonzero(~is_constant)
-    rows = system.rows[varying]
-    slack = rows @ plane.point + system.offsets[varying]
-    intervals = merge_parallel(varying, rows @ plane.directions, slack)
+    values, slack = system.rows @ plane.directions, system.rows @ plane.point + system.offsets
+    intervals = merge_parallel(varying, values[varying], slack[varying])
     return Region(is_equality, plane, is_constant, intervals)
 
 

@@ -79,7 +79,7 @@ class _Entries(NamedTuple):
 def _entries(problem: Problem, numbers: np.ndarray) -> _Entries:
     n, num_general = problem.num_variables, int((numbers < problem.first_bound).sum())
     general = np.asarray(problem.general_rows(numbers[:num_general]))
-    row, column = np.nonzero(general)
+    row, column = np.nonzero(general != 0)
     is_upper, variable = np.divmod(numbers[num_general:] - problem.first_bound, n)
     return _Entries(
         row=np.concatenate([row, np.arange(num_general, len(numbers))]),
