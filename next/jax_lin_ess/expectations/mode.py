@@ -9,6 +9,7 @@ from jax_lin_ess.expectations.rules import not_differentiable
 from jax_lin_ess.expectations.variation import Change, carried, normal_score, slack_changes
 from jax_lin_ess.formulas.arrays import Array, namespace, norm, reciprocal
 from jax_lin_ess.formulas.projection import NONE, Projection, nearest_point
+from jax_lin_ess.formulas.reduction import standardise
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.tracing import compiled, run_formula, to_jax
 
@@ -31,7 +32,11 @@ def _search(dist: Prepared, eps: Array) -> tuple[Array, Projection]:
     xp, frame = namespace(dist), dist.standard.frame
     found, is_optimal = nearest_point(*frame.faces(), -frame.gradient)
     x = frame.point + frame.basis @ found.point
-    if dist.fit is not None:  # one step of refinement, on the user's own slacks
+    # Refine once on the user's own numbers: along the active faces, and then across them.
+    if not dist.layout.may_be_flat:
+        z = standardise(dist.root, dist.standard, dist.layout, x - dist.problem.mean)
+        x = x - frame.basis @ (found.null_projector @ z)
+    if dist.fit is not None:
         sides, per_unit = _active_faces(dist, found)
         slack = xp.where(per_unit > 0, dist.problem.slacks(sides, x)[found.active], 0)
         x = x - frame.basis @ (slack * per_unit @ found.pseudo_inverse)

@@ -136,5 +136,5 @@ def _frame(dist: Prepared) -> Frame:
     return dist.fit.gibbs_frame()
 
 
-GIBBS = Kernel("gibbs", _frame, bind)
+GIBBS = Kernel("gibbs", _frame, bind, tile=512)
 REVERSIBLE_GIBBS = GIBBS._replace(bind=functools.partial(bind, is_reversible=True))
