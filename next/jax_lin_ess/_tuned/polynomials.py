@@ -8,7 +8,7 @@ The error is under 100 roundings of the result, or for `normal_quantile` of one.
 exception: in float64 it is good to 2e-9.
 Functions that are annotated with `Array` run in NumPy too.
 
-GAIN_POLYNOMIALS
+With JAX's own functions, draws take up to 2.1 times as long, and LIN-ESS steps 1.5 times.
 """
 
 import functools

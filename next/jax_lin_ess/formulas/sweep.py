@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess._tuned.fusion import get_row, set_row, stage
+from jax_lin_ess._tuned.fusion import stage
 from jax_lin_ess.formulas import truncated
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
-from jax_lin_ess.formulas.loops import repeat
+from jax_lin_ess.formulas.loops import repeat, set_item
 from jax_lin_ess.formulas.truncated import TruncatedNormal
 
 LARGEST_BLOCK = 32
@@ -110,25 +110,25 @@ def sweep(
     def draw_block(block: int, state: _Drawn) -> _Drawn:
         from_earlier = xp.zeros_like(state.u[0])
         if num_blocks > 1:
-            from_earlier = get_row(coupling, block) @ state.u.reshape(num_blocks * size, -1)
+            from_earlier = coupling[block] @ state.u.reshape(num_blocks * size, -1)
 
         def draw(i: int, old: _Drawn) -> _Drawn:
             j = block * size + i
-            intercept, curvature, low, high = stage(get_row(table, j))
-            slope = stage(intercept + get_row(from_earlier, i) + get_row(within, j) @ old.u)
+            intercept, curvature, low, high = stage(table[j])
+            slope = stage(intercept + from_earlier[i] + within[j] @ old.u)
             law = TruncatedNormal(slope, curvature, low, high)
             if has_closing:
                 law = _narrowed(law, old.ends, (closing.place == j)[..., None])
             p = stage(uniforms(xp.minimum(j, r - 1)))
             value, log_density = truncated.quantile(law, p, two_sided or has_closing)
             return _Drawn(
-                u=set_row(old.u, i, value),
+                u=set_item(old.u, i, value),
                 log_q=old.log_q + xp.where(j < r, log_density, 0),
-                ends=old.ends - get_row(columns, j) * value,
+                ends=old.ends - columns[j] * value,
             )
 
         in_block = repeat(size, draw, state._replace(u=xp.zeros_like(from_earlier)))
-        return in_block._replace(u=set_row(state.u, block, in_block.u))
+        return in_block._replace(u=set_item(state.u, block, in_block.u))
 
     blank = xp.zeros((num_blocks, size, len(zeros)), zeros.dtype)
     first = _Drawn(blank, zeros, closing.limit[..., None] + zeros)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._tuned.fusion import least, stage
+from jax_lin_ess._tuned.fusion import stage
 from jax_lin_ess._tuned.polynomials import arccot
 
 
@@ -83,12 +83,12 @@ def choose_by_walking(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
     Each turn jumps to the farthest end of the intervals that have started, or across a gap. A few
     turns nearly always cover them all.
     """
-    first_start, last_end = stage(least(starts)), stage(-least(-ends))
+    first_start, last_end = starts.min(), ends.max()
 
     def turn(walk: _Walk) -> _Walk:
         has_started = starts <= walk.cursor
-        reach = stage(-least(jnp.where(has_started, -ends, jnp.inf)))
-        next_start = stage(least(jnp.where(has_started, last_end, starts)))
+        reach = jnp.where(has_started, ends, -jnp.inf).max()
+        next_start = jnp.where(has_started, last_end, starts).min()
         is_gap = reach <= walk.cursor
         length = stage(jnp.where(is_gap, _length(walk.cursor, next_start), 0))
         total = walk.total + length
@@ -105,7 +105,7 @@ def choose_by_walking(starts: jax.Array, ends: jax.Array, u: jax.Array) -> Arc:
         )
 
     length = _length_through_current(first_start, last_end)
-    end_of_first = -least(jnp.where(starts <= first_start, -ends, jnp.inf))
+    end_of_first = jnp.where(starts <= first_start, ends, -jnp.inf).max()
     first = _Walk(end_of_first, Arc(last_end, length), length, u)
     return jax.lax.while_loop(lambda walk: walk.cursor < last_end, turn, first).kept
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess._tuned.fusion import get_row, least, set_row, stage
+from jax_lin_ess._tuned.fusion import least, stage
 from jax_lin_ess._tuned.polynomials import log
 from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.frame import Frame
@@ -90,13 +90,13 @@ def _sweep(
     def update(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         moves, levels = state
         j = i if backward is None else jnp.where(backward, r - 1 - i, i)
-        behind, ahead, rate = stage(get_row(axes.limits, j))[..., None]
-        values, slope = levels[:m], get_row(levels, m + j)
+        behind, ahead, rate = stage(axes.limits[j])[..., None]
+        values, slope = levels[:m], levels[m + j]
         # A point that rounding has left outside gets no room to go further out.
         down = jnp.maximum(least((values - behind) * rate), 0)
         up = jnp.maximum(least((ahead - values) * rate), 0)
-        move = stage(slice_step(down, up, slope, get_row(axes.curvature, j), *get_row(noise, j)))
-        return set_row(moves, j, move), levels + stage(get_row(axes.columns, j))[:, None] * move
+        move = stage(slice_step(down, up, slope, axes.curvature[j], *noise[j]))
+        return moves.at[j].set(move), levels + stage(axes.columns[j])[:, None] * move
 
     levels = jnp.pad(frame.gradient, (m, 0))[:, None] + axes.to_levels @ a
     return a + jax.lax.fori_loop(0, r, update, (jnp.zeros_like(a), levels))[0]

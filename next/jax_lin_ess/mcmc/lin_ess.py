@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_lin_ess._tuned.fusion import FEW_ROWS, least, stage
+from jax_lin_ess._tuned.fusion import FEW_ROWS, stage
 from jax_lin_ess._tuned.polynomials import sine
 from jax_lin_ess.mcmc.arcs import (
     Arc,
@@ -60,7 +60,7 @@ def step(
     cos_less_one, sin = stage(-2 * half_sine**2), stage(2 * half_sine * half_cosine)
 
     # A step that rounding takes outside stays where it is. To draw again would bias the chain.
-    moved = stage(least(slack + cos_less_one * p + sin * q)) > 0
+    moved = (slack + cos_less_one * p + sin * q).min() > 0
     cos_less_one, sin = jnp.where(moved, cos_less_one, 0), jnp.where(moved, sin, 0)
     a = a + (cos_less_one * (a + region.z0) + sin * nu)
     return _Point(a, region.keep_positive(slack + cos_less_one * p + sin * q)), moved
