@@ -11,19 +11,8 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 )
 
 NOT_WRITTEN_YET = {
-    "probabilities": [
-        "test_a_posterior_from_float32_gives_the_float64_answer",
-        "test_a_monotone_posterior_keeps_its_constraints",
-        "test_points_are_judged_in_their_own_type",
-        "test_the_density_in_a_far_tail",
-        "test_the_scale_of_an_intrinsic_field_has_its_gradient",
-        "test_the_mass_is_refused",
-        "-log_prob]",
-        "-log_mass]",
-        "an eager gradient",
-        "prepare/test_membership.py",
-    ],
     "sparse problems and NumPyro": [
+        "prepare/test_membership.py",
         "test_the_gibbs_step_of_a_large_sparse_problem_is_reversible",
         "test_many_independent_variables",
         "to_install[numpyro]",
@@ -44,6 +33,9 @@ RETIRED = {
         "test_draws_do_not_depend_on_the_cores",
         "test_moments_checks_the_memory_for_its_covariances",
         "test_the_package_can_be_reloaded",
+        "test_a_row_is_met_although_rounding_left_its_site_negative",
+        "test_annealing_takes_over_where_weights_collapse",
+        "test_the_mass_of_a_plain_box_prepares_and_compiles_nothing",
     ],
     "There is one program for all platforms, and no cost model": [
         "mcmc/test_accelerators.py",
@@ -58,6 +50,7 @@ RETIRED = {
         "test_the_tilt_is_fitted_once_and_only_when_wanted",
     ],
     "They count the old package's programs by name": [
+        "probability/test_size.py",
         "test_small_changes_reuse_the_block",
         "test_a_named_method_spares_an_argument_the_other_kernels",
         "test_gibbs_warms_itself_up_where_that_is_quick",

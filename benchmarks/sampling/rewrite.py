@@ -1,11 +1,13 @@
 """The package in `next/` beside the last release, in one run.
 
-`python -m benchmarks.sampling.rewrite [mixing] [steps] [fresh] [flux]`. The two packages take turns
-at each call, so that a change in the machine's speed meets both. It needs the repository's history.
+`python -m benchmarks.sampling.rewrite [mixing] [steps] [fresh] [flux] [jobs]`. The two packages
+take turns at each call, so that a change in the machine's speed meets both. It needs the
+repository's history.
 """
 
 import functools
 import importlib
+import os
 import pickle
 import statistics
 import subprocess
@@ -19,6 +21,7 @@ import jax.numpy as jnp
 
 from benchmarks import common, problems
 from benchmarks.ess import judge
+from benchmarks.probability.jobs import JOBS
 
 RELEASE = "64b0377"
 ROOT = Path(__file__).parents[2]
@@ -37,6 +40,18 @@ import importlib, pickle, sys, jax
 le = importlib.import_module(sys.argv[1])
 dist = le.constrained_normal(**pickle.load(open(sys.argv[2], "rb")))
 le.sample(jax.random.key(0), dist, 1000).block_until_ready()
+"""
+
+
+JOB = """
+import sys, jax, numpy as np
+from benchmarks import common
+from benchmarks.probability.jobs import JOBS
+jax.config.update("jax_enable_x64", True)
+loss, at = JOBS[sys.argv[1]](np.random.default_rng(0))
+run, keys = jax.jit(jax.value_and_grad(loss)), np.arange(60, dtype=np.uint32).reshape(-1, 2)
+times, results = zip(*(common.seconds(lambda: run(at, key)) for key in keys))
+print(times[0], np.median(times[1:]), np.std([value for value, _ in results]))
 """
 
 
@@ -103,9 +118,30 @@ def flux(packages, prior):
     from benchmarks.large.scale import genome_scale
 
     problem = genome_scale() | ({"cov": None, "precision": 0} if prior == "flat" else {})
-    runs = [common.seconds(functools.partial(le.constrained_normal, **problem)) for le in packages]
-    assert all(dist.dimension == 582 for _, dist in runs)
-    yield [1 / time for time, _ in runs]
+    calls = [functools.partial(le.constrained_normal, **problem) for le in packages]
+    assert calls[0]().dimension == 582
+    yield [
+        1 / time for time in common.median_seconds(*calls, repeats=3 if prior == "normal" else 1)
+    ]
+
+
+def jobs(sources, name):
+    """First calls a second, and later ones at the release's error.
+
+    The error is the spread of the loss over 30 keys. A greater one counts by its square, as for
+    independent draws, and a smaller one only in proportion, as for a lattice at its best.
+    """
+    runs = []
+    for source in sources:
+        settings = {
+            "PYTHONPATH": os.pathsep.join([str(source), str(ROOT)]),
+            "JAX_ENABLE_COMPILATION_CACHE": "0",
+        }
+        runs.append(map(float, common.run_python("-P", "-c", JOB, name, **settings)[1].split()))
+    first, later, errors = zip(*runs, strict=True)
+    ratio = errors[0] / errors[1] if min(errors) > 1e-12 else 1
+    yield [1 / time for time in first]
+    yield [1 / (later[0] * max(ratio, ratio**2)), 1 / later[1]]
 
 
 def table(title, columns, rows):
@@ -117,8 +153,12 @@ def table(title, columns, rows):
         cells = [(ours, theirs, ours / theirs) for ours, theirs in rates]
         ratios += [ratio for _, _, ratio in cells]
         common.print_row(name, *(figure for cell in cells for figure in cell))
-    mean = statistics.geometric_mean(ratios)
-    print(f"\nRatio: geometric mean {mean:.2f}, least {min(ratios):.2f}")
+    each = {column: ratios[i :: len(columns)] for i, column in enumerate(columns)}
+    print()
+    for name, part in (each | {"All": ratios}).items():
+        print(
+            f"{name}: geometric mean {statistics.geometric_mean(part):.2f}, least {min(part):.2f}"
+        )
 
 
 def main(parts, folder):
@@ -140,6 +180,9 @@ def main(parts, folder):
     if "flux" in parts:
         rows = {prior: flux(packages, prior) for prior in ("normal", "flat")}
         table("Preparations of iJO1366 a second", ["Rate"], rows)
+    if "jobs" in parts:
+        rows = {name: jobs(sources.values(), name) for name in JOBS}
+        table("Calls of a loss and its gradient a second", ["First", "Later"], rows)
 
 
 if __name__ == "__main__":
@@ -147,4 +190,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     common.print_setting()
     with tempfile.TemporaryDirectory() as temporary:
-        main(sys.argv[1:] or ["mixing", "steps", "fresh", "flux"], Path(temporary))
+        main(sys.argv[1:] or ["mixing", "steps", "fresh", "flux", "jobs"], Path(temporary))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax_lin_ess.api.distribution import unwrap
 from jax_lin_ess.api.reading import read_problem
-from jax_lin_ess.formulas import linalg, propagation, sweep, truncated
+from jax_lin_ess.formulas import conditionals, linalg, propagation, truncated
 from jax_lin_ess.formulas.projection import nearest_point
 from jax_lin_ess.formulas.root import square_root, times_precision
 from jax_lin_ess.formulas.spectrum import FLOAT64_ROUNDING
@@ -49,7 +49,8 @@ def test_the_truncated_normal_is_that_of_scipy(low, high, on_backend):
     truth, p = stats.truncnorm(low, high, 1, 2), np.linspace(0.001, 0.999, 21)
     parts = -0.25, 0.25, 1 + 2.0 * low, 1 + 2.0 * high
     law = truncated.TruncatedNormal(*(np.full_like(p, part) for part in parts))
-    u, log_density = on_backend(truncated.quantile)(law, p)
+    z, log_density = on_backend(truncated.quantile)(2 * law.slope, law.low / 2, law.high / 2, p)
+    u = 2 * z
     np.testing.assert_allclose(u, truth.ppf(p), rtol=0, atol=1e-8)
     np.testing.assert_allclose(log_density, truth.logpdf(u) + np.log(2), atol=1e-9)
     np.testing.assert_allclose(on_backend(truncated.log_density)(law, u), log_density, atol=1e-9)
@@ -60,8 +61,7 @@ def test_the_truncated_normal_is_that_of_scipy(low, high, on_backend):
 
 def test_a_tail_beyond_the_reach_of_float32_is_an_exponential():
     p = np.linspace(0.01, 0.99, 21, dtype="float32")
-    law = truncated.TruncatedNormal(*(np.full_like(p, part) for part in (1e6, 1, 0, np.inf)))
-    found = jax.jit(truncated.quantile)(law, p)[0]
+    found = jax.jit(truncated.quantile)(*(np.full_like(p, part) for part in (1e6, 0, np.inf)), p)[0]
     np.testing.assert_allclose(1e6 * np.asarray(found), stats.expon.ppf(p), atol=2e-5)
 
 
@@ -72,12 +72,12 @@ def test_the_weights_of_a_sweep_give_the_mass_of_an_orthant(size, on_backend):
     K = np.linalg.inv(np.linalg.cholesky(cov))
     zeros, diagonal = np.zeros(size), np.diag(K)
     coupling = diagonal[:, None] * np.tril(K, -1)
-    none = sweep.Closing(np.zeros((2, 0), "int32"), np.zeros((2, 0, size)), np.zeros((2, 0)))
-    ghk = sweep.Conditionals(zeros, coupling, diagonal**2, zeros, zeros + np.inf, none)
+    none = conditionals.Closing(np.zeros(0, "int32"), np.zeros((0, size)), zeros[:0], zeros[:0])
+    ghk = conditionals.Conditionals(zeros, coupling, diagonal**2, zeros, zeros + np.inf, none)
     uniforms = np.random.default_rng(0).uniform(size=(size, 20_000))
-    draw = on_backend(lambda ghk, uniforms: sweep.sweep(ghk, lambda j: uniforms[j], False))
+    draw = on_backend(lambda ghk, uniforms: conditionals.draw(ghk, lambda j: uniforms[j], False))
     u, log_q = map(np.asarray, draw(ghk, uniforms))
-    np.testing.assert_allclose(log_q, sweep.log_density(ghk, u), atol=1e-8)
+    np.testing.assert_allclose(log_q, conditionals.log_density(ghk, u), atol=1e-8)
     weights = np.exp(stats.multivariate_normal(zeros, cov).logpdf(u.T) - log_q)
     assert_mean(weights.reshape(100, -1), 1 / (size + 1))
 

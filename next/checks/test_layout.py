@@ -9,8 +9,8 @@ import jax_lin_ess
 PACKAGE = Path(__file__).parents[1] / "jax_lin_ess"
 MODULES = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
 ORDER = [
-    "errors", "results", "_tuned", "formulas", "prepare", "mcmc", "expectations", "api", "interop",
-    "__init__",
+    "errors", "results", "_tuned", "formulas", "prepare", "mcmc", "expectations", "probability",
+    "api", "interop", "__init__",
 ]  # fmt: skip
 
 

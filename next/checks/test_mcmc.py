@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax_lin_ess.api import memory, options
 from jax_lin_ess.api.distribution import unwrap
-from jax_lin_ess.formulas import sweep
+from jax_lin_ess.formulas.conditionals import log_density
 from jax_lin_ess.formulas.proposal import propose
 from jax_lin_ess.formulas.tilting import find_tilt
 from jax_lin_ess.prepare.tracing import to_numpy
@@ -64,7 +64,7 @@ def test_no_point_of_the_target_would_hold_a_guided_chain(name, key):
     uniforms = np.random.default_rng(0).uniform(size=(len(u), 4000))
     with np.errstate(all="ignore"):
         usual = propose(frame, fit.is_pivot, fit.conditionals, lambda j: uniforms[j])[1]
-        found = frame.log_density(u) - sweep.log_density(fit.conditionals, u)
+        found = frame.log_density(u) - log_density(fit.conditionals, u)
     assert np.exp(found.max() - usual.max()) / np.exp(usual - usual.max()).mean() < 30
 
 
@@ -244,3 +244,12 @@ def test_a_warm_up_that_is_given_up_gives_a_warning_even_for_one_draw(key, monke
     monkeypatch.setattr(warm_up, "MIXED_R_HAT", 0)
     with pytest.warns(le.MixingWarning, match="warm-up was given up"):
         le.sample(key, polytope(), 1)
+
+
+def test_thinning_is_not_raised_for_the_noise_in_the_worst_of_many_variables(key, monkeypatch):
+    """These draws are independent, so the least thinning is enough."""
+    trials, measure = [], warm_up.effective_size
+    monkeypatch.setattr(warm_up, "effective_size", lambda *a: trials.append(a) or measure(*a))
+    dist = le.constrained_normal(np.zeros(1000), 1, A=np.eye(2, 1000))
+    le.sample(key, dist, 10, thin="auto")
+    assert 1 <= len(trials) <= 3

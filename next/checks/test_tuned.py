@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 from jax_lin_ess._tuned import polynomials
+from jax_lin_ess._tuned.factorisations import in_small_batches
 from jax_lin_ess._tuned.fusion import least, stage
-from jax_lin_ess._tuned.lapack import in_small_batches
 from jax_lin_ess._tuned.threefry import threefry, to_uniform
 from scipy import special
 

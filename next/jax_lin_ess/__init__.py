@@ -7,6 +7,10 @@ result to `sample`, `moments`, `expectation` or `mode`.
 from jax_lin_ess.api.affine_reduction import Reduction, affine_reduction
 from jax_lin_ess.api.averages import expectation, moments
 from jax_lin_ess.api.distribution import ConstrainedNormal, constrained_normal
+from jax_lin_ess.api.log_cdf import log_cdf
+from jax_lin_ess.api.log_likelihood import log_likelihood
+from jax_lin_ess.api.log_mass import log_mass
+from jax_lin_ess.api.log_prob import log_prob
 from jax_lin_ess.api.mode import mode
 from jax_lin_ess.api.sample import sample
 from jax_lin_ess.api.steps import gibbs, guided, hmc, lin_ess
@@ -33,6 +37,10 @@ __all__ = [
     "guided",
     "hmc",
     "lin_ess",
+    "log_cdf",
+    "log_likelihood",
+    "log_mass",
+    "log_prob",
     "mode",
     "moments",
     "plot",

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import jax_lin_ess as le
-from jax_lin_ess.probability.ordering import schedule
 from tests.probability import truths
 from tests.support import assert_within, quick_and_slow
 
@@ -140,5 +139,7 @@ def test_an_estimate_does_not_depend_on_how_rows_nearly_coincide(seed, key):
 
 @np.errstate(divide="ignore")
 def test_a_row_is_met_although_rounding_left_its_site_negative():
+    from jax_lin_ess.probability.ordering import schedule
+
     rows, curvature = np.array([[1, 0], [0, 1], [0.6, 0.8]]), np.array([0.5, 0.5, -1e-20])
     assert (schedule(rows, curvature, np.int32(-1), np.True_).stage < 2).all()

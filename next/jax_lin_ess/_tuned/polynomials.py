@@ -145,14 +145,15 @@ _QUANTILE_GAP = _Interpolant(
 )
 
 
-def normal_quantile(p: jax.Array) -> jax.Array:
+def normal_quantile(p: Array) -> Array:
     """The inverse of the standard normal distribution function, for `2^-53 <= p <= 1 - 2^-53`.
 
     In that range `tail_gap(s)` is a smooth function of `1 / (s + 2)`, which saves a logarithm.
     """
-    s = jnp.sqrt(-2 * log(jnp.where(p < 0.5, p, 1 - p)))
+    xp = jnp if isinstance(p, jax.Array) else np
+    s = xp.sqrt(-2 * log(xp.where(p < 0.5, p, 1 - p)))
     distance = s - _QUANTILE_GAP(1 / (s + 2))
-    return jnp.where(p < 0.5, -distance, distance)
+    return xp.where(p < 0.5, -distance, distance)
 
 
 _ARCTAN = _Interpolant(lambda x2: math.atan(x2**0.5) / x2**0.5, 0.0, 1.0, degrees=(9, 19))

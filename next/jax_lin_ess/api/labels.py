@@ -36,7 +36,12 @@ MATRICES = {
 }
 """The *roles* of each matrix: what its rows and its columns run over. `plane` belongs to `plot`."""
 
-VECTORS = {"b": "inequalities", "d": "equalities", "offset": "coordinates"}
+VECTORS = {
+    "b": "inequalities",
+    "d": "equalities",
+    "offset": "coordinates",
+    "df": "rows of the batch",
+}
 """The role of the last axis of any other argument, where it is not the variables."""
 
 REMEDY = (

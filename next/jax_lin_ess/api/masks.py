@@ -3,6 +3,8 @@
 `np.asarray` drops a mask and keeps the placeholder beneath it, so masks are read before that.
 """
 
+import contextlib
+import warnings
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar, cast
 
@@ -41,6 +43,27 @@ def refuse_masked(name: str, value: Value) -> Value:
         )
 
     return cast(Value, _replace_masked(value, refuse))
+
+
+def warn_of_lost_mask(name: str, limit: object, other_name: str, other: object) -> None:
+    """`np.where` drops a mask, so two limits from one masked array may have lost it on one side.
+
+    The `other` limit then holds the very placeholder that this one hides.
+    """
+    is_suspect = np.array(False)
+    # A traced limit cannot be compared, and a malformed one is refused later.
+    with contextlib.suppress(TypeError, ValueError):
+        hidden = np.asarray(_replace_masked(limit, lambda array, _: array.data), float)
+        is_masked = np.isnan(np.asarray(fill_masked(limit, np.nan), float))
+        is_suspect = is_masked & np.isfinite(hidden) & (hidden == np.asarray(other, float))
+    if is_suspect.any():
+        warnings.warn(
+            f"`{name}` is masked at index {np.argwhere(is_suspect)[0].tolist()}, where "
+            f"`{other_name}` has no mask and holds the same number, so the value is read as "
+            "censored at that number. If it is missing, mask it in both limits: `np.where` drops a "
+            f"mask, and `np.ma.where` keeps it. If it is censored, make `{name}` infinite there.",
+            stacklevel=6,
+        )
 
 
 def fill_masked(value: Value, fill: float) -> Value:

@@ -35,6 +35,13 @@ def norm(vectors: Array) -> Array:
     return xp.sqrt(xp.einsum("...i,...i->...", vectors, vectors))
 
 
+def norm_or_one(vectors: Array) -> Array:
+    """`norm`, but one for a vector of zeros. It can be divided by, and always has a derivative."""
+    xp = namespace(vectors)
+    square = xp.einsum("...i,...i->...", vectors, vectors)
+    return xp.sqrt(xp.where(square > 0, square, 1))
+
+
 def reciprocal(x: Array) -> Array:
     """`1 / x`, but zero where `x` is zero."""
     xp = namespace(x)

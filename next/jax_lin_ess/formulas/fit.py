@@ -18,12 +18,12 @@ from jax_lin_ess.formulas.arrays import (
     take,
     vecmat,
 )
+from jax_lin_ess.formulas.conditionals import Conditionals
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import invert_upper, pivoted_qr, svd
 from jax_lin_ess.formulas.loops import repeat
 from jax_lin_ess.formulas.propagation import approximate
 from jax_lin_ess.formulas.proposal import are_pivots, guided_conditionals, pilot_efficiency
-from jax_lin_ess.formulas.sweep import Conditionals
 
 KEPT_SLACK = 0.3
 """In standard deviations. The origin stays this far from every constraint. Where it is about that

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jax_lin_ess._tuned.lapack import in_small_batches
+from jax_lin_ess._tuned.factorisations import in_small_batches
 from jax_lin_ess.formulas.arrays import (
     Array,
     diagonal,

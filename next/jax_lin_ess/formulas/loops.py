@@ -10,18 +10,21 @@ import numpy as np
 from jax_lin_ess.formulas.arrays import Array, namespace
 
 State = TypeVar("State")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 
 def vary_together(tree: State) -> State:
     """Return `tree`. Inside `shard_map`, each leaf gets typed as varying wherever any leaf does.
 
     There, the type of a value says over which devices it differs, and the state of a loop must keep
-    its type. A part of the state that starts as a constant would not. XLA removes the operations.
+    its type. A part of the state that starts as a constant would not. `zeros_like` keeps that type
+    and reads no value, and XLA removes the operations.
     """
     leaves = jax.tree.leaves(tree)
     if not jax.sharding.get_abstract_mesh().manual_axes or not leaves:
         return tree
-    from_all = jnp.stack([jnp.any(jax.lax.stop_gradient(leaf)) for leaf in leaves]).any()
+    from_all = jnp.stack([jnp.zeros_like(leaf, bool, shape=()) for leaf in leaves]).any()
     return jax.tree.map(
         lambda leaf: jnp.where(True, leaf, from_all.astype(jnp.result_type(leaf))), tree
     )
@@ -34,6 +37,20 @@ def repeat(count: int, body: Callable[[int, State], State], state: State) -> Sta
     for index in range(count):
         state = body(index, state)
     return state
+
+
+def scan(
+    body: Callable[[State, Item], tuple[State, Output]], state: State, items: Item
+) -> tuple[State, Output]:
+    """As `lax.scan`, over at least one item."""
+    if namespace(state, items) is jnp:
+        return jax.lax.scan(body, *vary_together((state, items)))
+    leaves, structure = jax.tree.flatten(items)
+    outputs = []
+    for parts in zip(*leaves, strict=True):
+        state, output = body(state, jax.tree.unflatten(structure, parts))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: namespace(parts).stack(parts), *outputs)
 
 
 def iterate(

@@ -9,15 +9,25 @@ the value of its row. The *cavity* is the approximation's marginal of `u` withou
 (Cunningham, Hennig and Lacoste-Julien, 2011). All sites are updated at once, with damping.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_lin_ess.formulas import truncated
-from jax_lin_ess.formulas.arrays import Array, matvec, namespace, norm, reciprocal, vecmat
+from jax_lin_ess.formulas.arrays import (
+    Array,
+    matvec,
+    namespace,
+    norm,
+    norm_or_one,
+    reciprocal,
+    vecmat,
+)
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import cholesky_upper, invert_upper
 from jax_lin_ess.formulas.loops import iterate
+from jax_lin_ess.formulas.smooth import constant
 
 ACCURACY = 0.03
 """Each row's mean and variance are matched to this share. The fit only steers the samplers."""
@@ -52,9 +62,19 @@ class Approximation(NamedTuple):
     sites: Sites
 
 
-class _State(NamedTuple):
-    frame: Frame
-    prior_precision: Array
+class Integrand(NamedTuple):
+    """`exp(-gradient' a - a' precision a / 2)` on `low <= G a <= high`."""
+
+    precision: Array  # (r, r)
+    gradient: Array  # (r,)
+    G: Array  # (m, r)
+    low: Array  # (m,)
+    high: Array  # (m,)
+
+
+class Round(NamedTuple):
+    """What one round of updates hands to the next."""
+
     precision: Array  # (m,), of the next sites
     shift: Array  # (m,), of the next sites
     damping: Array
@@ -70,40 +90,55 @@ def _joint_error(normals: Array, curvature_change: Array, mean_change: Array, pu
     return abs((cosines**2 * curvature_change).sum(-1)) + norm(vecmat(mean_change, normals))
 
 
-def _update(state: _State) -> _State:
-    frame, xp = state.frame, namespace(state)
-    weighted = frame.G * xp.sqrt(state.precision)[..., None]
-    root = invert_upper(cholesky_upper(state.prior_precision + weighted.mT @ weighted))
-    G = frame.G @ root
-    mean = vecmat(vecmat(state.shift, frame.G) - frame.gradient, root)
+def first_round(integrand: Integrand, precision: Array, shift: Array) -> Round:
+    """With sites that are a first guess, and a placeholder for the approximation."""
+    xp, zeros = namespace(integrand), 0 * precision
+    placeholder = Approximation(integrand.precision, integrand.gradient, Sites(zeros, zeros, zeros))
+    damping = xp.full_like(zeros[..., 0], LONGEST_STEP)
+    return Round(precision, shift, damping, xp.full_like(damping, np.inf), placeholder)
+
+
+def next_round(
+    integrand: Integrand,
+    state: Round,
+    inverse_root: Callable[[Array], Array],
+    most_precision: float = np.inf,
+) -> Round:
+    """`inverse_root(matrix)` is the upper triangular root of its inverse. If that has derivatives,
+    then so has the round. No site gets more than `most_precision`."""
+    xp, weighted = namespace(integrand), integrand.G * state.precision[..., None]
+    root = inverse_root(integrand.precision + weighted.mT @ integrand.G)
+    G = integrand.G @ root
+    mean = vecmat(vecmat(state.shift, integrand.G) - integrand.gradient, root)
 
     # From here on, each row is measured by t, whose marginal is standard normal.
-    row_mean, row_sd = matvec(G, mean), norm(G)
-    row_sd = xp.where(row_sd > 0, row_sd, 1)
+    row_mean, row_sd = matvec(G, mean), norm_or_one(G)
     curvature = state.precision * row_sd**2
     shift = (state.shift - state.precision * row_mean) * row_sd
     cavity = truncated.TruncatedNormal(
         slope=shift,  # dividing by the site turns its sign
         curvature=xp.maximum(1 - curvature, LEAST_CAVITY),
-        low=(frame.low - row_mean) / row_sd,
-        high=(frame.high - row_mean) / row_sd,
+        low=(integrand.low - row_mean) / row_sd,
+        high=(integrand.high - row_mean) / row_sd,
     )
     m, v, density = truncated.moments(cavity)
     new_curvature = xp.maximum(1 / v - cavity.curvature, 0)
+    if most_precision < np.inf:
+        new_curvature = xp.minimum(new_curvature, most_precision * row_sd**2)
     new_shift = m * (new_curvature + cavity.curvature) + shift
 
     normals = G / row_sd[..., None]
     # An error in a mean counts by the share of the cavity, since a row that its own site pins down
     # hardly moves the other rows.
     joint = _joint_error(normals, new_curvature - curvature, cavity.curvature * m, new_shift)
-    error = xp.maximum((xp.abs(m) + xp.abs(v - 1)).max(-1), JOINT_WEIGHT * joint)
+    error = constant(xp.maximum((xp.abs(m) + xp.abs(v - 1)).max(-1), JOINT_WEIGHT * joint))
     damping = xp.where(error > state.error, 0.6, 1.1) * state.damping
     damping = xp.clip(damping, SHORTEST_STEP, LONGEST_STEP)
 
     # Back from t to the rows' own units.
     goal_precision = new_curvature / row_sd**2
     goal_shift = new_shift / row_sd + goal_precision * row_mean
-    return state._replace(
+    return Round(
         precision=state.precision + damping[..., None] * (goal_precision - state.precision),
         shift=state.shift + damping[..., None] * (goal_shift - state.shift),
         damping=damping,
@@ -117,16 +152,14 @@ def approximate(frame: Frame) -> Approximation:
 
     The first sites are the second-order expansion of the log barrier there.
     """
-    xp, zeros = namespace(frame), 0 * frame.unit
-    prior_precision = frame.directions.mT @ frame.directions
-    placeholder = Approximation(prior_precision, frame.gradient, Sites(zeros, zeros, zeros))
-    first = _State(
-        frame=frame,
-        prior_precision=prior_precision,
-        precision=frame.low**-2 + frame.high**-2,
-        shift=-1 / frame.low - 1 / frame.high,
-        damping=xp.full_like(zeros[..., 0], LONGEST_STEP),
-        error=xp.full_like(zeros[..., 0], np.inf),
-        approximation=placeholder,
+    precision = frame.directions.mT @ frame.directions
+    integrand = Integrand(precision, frame.gradient, frame.G, frame.low, frame.high)
+    first = first_round(integrand, frame.low**-2 + frame.high**-2, -1 / frame.low - 1 / frame.high)
+
+    def update(state: tuple[Integrand, Round]) -> tuple[Integrand, Round]:
+        return state[0], next_round(*state, lambda matrix: invert_upper(cholesky_upper(matrix)))
+
+    _, last = iterate(
+        lambda state: state[1].error > ACCURACY, update, (integrand, first), MOST_ROUNDS
     )
-    return iterate(lambda state: state.error > ACCURACY, _update, first, MOST_ROUNDS).approximation
+    return last.approximation

@@ -3,7 +3,7 @@
 They are made in coordinates `u` that are the values of the most active rows, the *pivots*. Each
 coordinate in turn is drawn from the approximation's conditional, with the pivot's site replaced by
 its true interval. If there are more rows than pivots, the most active of the others close, as
-`sweep.py` describes, and lose their sites too. A draw that breaks a constraint gets no
+`conditionals.py` describes, and lose their sites too. A draw that breaks a constraint gets no
 weight.
 
 A site is a normal factor, so it also thins the side of a constraint on which the target is free.
@@ -24,12 +24,13 @@ from jax_lin_ess.formulas.arrays import (
     norm,
     reciprocal,
     take,
+    take_rows,
     vecmat,
 )
+from jax_lin_ess.formulas.conditionals import Closing, Conditionals, draw
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.linalg import cholesky_upper
 from jax_lin_ess.formulas.propagation import Approximation
-from jax_lin_ess.formulas.sweep import Closing, Conditionals, sweep
 
 LEAST_KEPT = 0.3
 MOST_KEPT = 0.7
@@ -42,8 +43,8 @@ LEAST_CURVATURE = 1e-3
 """Of a conditional, as a share of that with its site. A thin interval then still spans a tenth of a
 standard deviation, and its quantiles keep their digits."""
 
-MOST_CLOSING = 4
-"""On each side."""
+MOST_CLOSING = 6
+"""Each costs as much as a coordinate."""
 
 NEGLIGIBLE = 1e-6
 LEAST_SLOPE = 1e-3
@@ -67,12 +68,12 @@ def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
 
 
 def count_closing(num_intervals: int, dimension: int) -> int:
-    """How many constraints may close on each side."""
+    """How many constraints may close."""
     return min(max(num_intervals - max(dimension, 0), 0), MOST_CLOSING)
 
 
 def _closing_rows(rows: Array, frame: Frame, activity: Array, count: int) -> tuple[Closing, Array]:
-    """The `count` most active `rows` that bound their last coordinate from below, and from above.
+    """The `count` most active `rows` as bounds on their last coordinate.
 
     Also returns a matrix like `rows`, with only the entry of each of those at that coordinate.
     """
@@ -85,19 +86,19 @@ def _closing_rows(rows: Array, frame: Frame, activity: Array, count: int) -> tup
     scaled = xp.where(coordinates < place[..., None], rows * reciprocal(slope)[..., None], 0)
 
     # Dividing by a negative slope swaps the two ends of an interval.
-    ends, slope = xp.stack([frame.low, frame.high], -2), slope[..., None, :]
-    ends = xp.where(slope > 0, ends, ends[..., ::-1, :]) * reciprocal(slope)
-    can_close = xp.isfinite(ends) & (activity[..., None, :] > 0) & (xp.abs(slope) > LEAST_SLOPE)
-    ends = xp.where(can_close, ends, xp.asarray([[-np.inf], [np.inf]], rows.dtype))
+    can_close = (activity > 0) & (xp.abs(slope) > LEAST_SLOPE)
+    low = xp.where(slope > 0, frame.low, frame.high) * reciprocal(slope)
+    high = xp.where(slope > 0, frame.high, frame.low) * reciprocal(slope)
 
-    order = xp.argsort(xp.where(can_close, -activity[..., None, :], 0), axis=-1)[..., :count]
+    order = xp.argsort(xp.where(can_close, -activity, 0), axis=-1)[..., :count]
     closing = Closing(
-        place=xp.take_along_axis(place[..., None, :], order, -1),
-        rows=xp.take_along_axis(scaled[..., None, :, :], order[..., None], -2),
-        limit=xp.take_along_axis(ends, order, -1),
+        place=take(place, order),
+        rows=take_rows(scaled, order),
+        low=take(xp.where(can_close, low, -np.inf), order),
+        high=take(xp.where(can_close, high, np.inf), order),
     )
     is_chosen = (order[..., None] == xp.arange(m, dtype=order.dtype)).any(-2)
-    return closing, xp.where((is_chosen & can_close).any(-2)[..., None], at_place, 0)
+    return closing, xp.where((is_chosen & can_close)[..., None], at_place, 0)
 
 
 def guided_conditionals(
@@ -146,21 +147,21 @@ def guided_conditionals(
 
 
 def propose(
-    frame: Frame, is_pivot: Array, conditionals: Conditionals, uniforms: Callable[[int], Array]
+    frame: Frame, is_pivot: Array, conditionals: Conditionals, uniforms: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Return draws of shape `(r, draws)` in the pivots' `frame`, and their log importance weights.
 
     The weights are exact up to a common factor, however poor the conditionals are.
     """
     xp = namespace(frame)
-    u, log_proposal = sweep(conditionals, uniforms, frame.num_two_sided > 0)
+    u, log_proposal = draw(conditionals, uniforms, frame.num_two_sided > 0)
     values = frame.G @ u
     breaks = (values < frame.low[:, None]) | (values > frame.high[:, None])
     is_outside = (breaks & ~is_pivot[:, None]).any(0)
     return u, xp.where(is_outside, -np.inf, frame.log_density(u) - log_proposal)
 
 
-def pilot_uniforms(like: Array, count: int) -> Callable[[int], Array]:
+def pilot_uniforms(like: Array, count: int) -> Callable[[Array], Array]:
     """Fixed uniform numbers for each entry of `like`, so that preparing a problem needs no key."""
     uniforms = np.random.default_rng(0).uniform(1e-6, 1 - 1e-6, (len(like), count))
     uniforms = namespace(like).asarray(uniforms, like.dtype)

@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     """What must be known of a problem before its values are, because it decides shapes or code."""
 
     num_two_sided: int  # only so many first intervals may have an upper side
-    num_closing: int  # the `k` of `sweep.Closing`
+    num_closing: int  # the `k` of `conditionals.Closing`
     has_free_part: bool  # never with a flat prior
     may_be_flat: bool  # a precision was given, and may be singular
     may_be_singular: bool  # a covariance or a factor was given, and may be singular

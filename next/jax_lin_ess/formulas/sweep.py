@@ -1,136 +1,125 @@
 """Draw coordinates in turn, each from a truncated normal that depends on the earlier ones.
 
-Coordinate `j` has the density of `truncated.TruncatedNormal`, with
+Step `j` of a sweep computes `level_j = sum over i < j of coupling_ji u_i`, and is of one of two
+kinds. An ordinary step draws `u_j` from the density that is proportional to
 
-    slope_j = intercept_j + sum over i < j of coupling_ji u_i,   on   low_j <= u_j <= high_j.
+    exp(-(intercept_j + level_j) u_j - u_j^2 / 2)   on   low_j <= u_j <= high_j.
 
-Constraints may outnumber the coordinates. Some of the others then *close*, each at the last
-coordinate that it involves: given the earlier ones, it narrows the interval of that one.
+Constraints may outnumber the coordinates. Each of the others then has a *closing* step, just before
+the last coordinate `v` that it involves, and narrows the interval of that one (Genz and Kwong,
+2000). It draws a standard normal `u_j`, which it and later steps may use or ignore, and asks for
+
+    low_j <= v + level_j + coupling_jj u_j <= high_j.
 
 This is the sequential sampler of Geweke, Hajivassiliou and Keane (GHK) if the conditionals are
-those of the normal itself. Guided draws (`proposal.py`) and minimax tilting (`tilting.py`) choose
-other intercepts and curvatures.
+those of the normal itself. Guided draws, minimax tilting and the integrals of `probability/` choose
+other ones.
 """
 
-import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from jax_lin_ess._tuned.fusion import stage
-from jax_lin_ess.formulas import truncated
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
-from jax_lin_ess.formulas.loops import repeat, set_item
-from jax_lin_ess.formulas.truncated import TruncatedNormal
+from jax_lin_ess.formulas.loops import scan
+from jax_lin_ess.formulas.truncated import FAR, quantile
 
-LARGEST_BLOCK = 32
-"""Coordinates are drawn in blocks, so that most of the coupling is one matrix product a block."""
-
+LEAST_BLOCK = 16
+"""Steps are taken in blocks, so that most of the coupling is one matrix product a block."""
 
 SHORTEST_INTERVAL = 64
-"""In roundings of a standard deviation. The mass of a shorter interval has no digits."""
+"""In roundings. The mass of a shorter interval has no digits, so it counts as empty."""
+
+Maximum: TypeAlias = Callable[[Array, Array], Array]
 
 
-class Closing(NamedTuple):
-    """`k` constraints `u[place] >= limit - rows u`, and then `k` with `<=`. `k` may be zero."""
+class Steps(NamedTuple):
+    """`k` is one, or the number of draws if each has a value of its own."""
 
-    place: Array  # (2, k), integers
-    rows: Array  # (2, k, r), zero from `place` on
-    limit: Array  # (2, k)
-
-    def first(self, count: int) -> "Closing":
-        return Closing(self.place[..., :count], self.rows[..., :count, :], self.limit[..., :count])
-
-
-class Conditionals(NamedTuple):
-    intercept: Array  # (r,)
-    coupling: Array  # (r, r), zero on and above the diagonal
-    curvature: Array  # (r,)
-    low: Array  # (r,)
-    high: Array  # (r,)
-    closing: Closing
+    intercept: Array  # (steps, k)
+    coupling: Array  # (steps, steps), lower triangular
+    low: Array  # (steps, k)
+    high: Array  # (steps, k)
+    is_closing: Array | None  # (steps,), or None if no step is
 
 
-def _narrowed(law: TruncatedNormal, ends: Array, applies: Array) -> TruncatedNormal:
-    """Narrow the interval by `ends = limit - rows u`, wherever a closing constraint `applies`.
+class _Drawing(NamedTuple):
+    """The last axis of each array is for the draws."""
 
-    Both have the leading axes `(2, k)`. If nothing is left, a short interval is kept, and the
-    caller finds those draws outside.
-    """
-    xp = namespace(law, ends)
-    floor = functools.reduce(xp.maximum, xp.where(applies[0], ends[0], -np.inf), law.low)
-    ceiling = functools.reduce(xp.minimum, xp.where(applies[1], ends[1], np.inf), law.high)
-    shortest = SHORTEST_INTERVAL * epsilon(ends) * law.curvature**-0.5
-    low = stage(xp.minimum(floor, law.high - shortest))
-    return law._replace(low=low, high=stage(xp.maximum(ceiling, low + shortest)))
-
-
-def log_density(conditionals: Conditionals, u: Array) -> Array:
-    """The log density, per unit of `u`, with which `sweep` draws each column of `u`."""
-    xp, (intercept, coupling, curvature, low, high, closing) = namespace(u), conditionals
-    slope = intercept[:, None] + coupling @ u
-    law = TruncatedNormal(slope, curvature[:, None], low[:, None], high[:, None])
-    if closing.limit.size:
-        ends = closing.limit[..., None] - closing.rows @ u
-        applies = closing.place[..., None] == xp.arange(len(u), dtype=np.int32)
-        law = _narrowed(law, ends[:, :, None, :], applies[..., None])
-    return truncated.log_density(law, u).sum(0) + xp.log(curvature).sum() / 2
-
-
-class _Drawn(NamedTuple):
-    u: Array  # so far; within a block, only that block's
+    levels: Array  # of all steps; within a block, of that block's
     log_q: Array
-    ends: Array  # `limit - rows u` of the closing constraints
+    ends: Array | None  # (2, draws): the floor and minus the ceiling from closing steps so far
+
+
+def _narrow(
+    low: Array, high: Array, is_closing: Array, ends: Array, maximum: Maximum
+) -> tuple[Array, Array, Array]:
+    """The interval that one step draws from, and whether the closing steps have left it empty."""
+    xp = namespace(ends)
+    floor, minus_ceiling = maximum(xp.stack([low, -high]), ends)
+    width = -minus_ceiling - floor
+    kept_width = maximum(xp.zeros_like(width), width)
+    ceiling = -minus_ceiling + (kept_width - width)
+    is_empty = ~is_closing & ~(kept_width > SHORTEST_INTERVAL * epsilon(ends))
+    is_whole_line = is_closing | is_empty
+    floor, ceiling = xp.where(is_whole_line, -FAR, floor), xp.where(is_whole_line, FAR, ceiling)
+    return stage(floor), stage(ceiling), is_empty
 
 
 def sweep(
-    conditionals: Conditionals, uniforms: Callable[[int], Array], two_sided: bool
+    steps: Steps, uniforms: Callable[[Array], Array], two_sided: bool, maximum: Maximum
 ) -> tuple[Array, Array]:
-    """Return draws `u` of shape `(r, draws)`, and the log density of each.
+    """Return `u`, of shape `(steps, draws)`, and the log density of its ordinary steps.
 
-    `uniforms(j)` gives the uniform numbers of coordinate `j`, of shape `(draws,)`. Pass
-    `two_sided=False` if every `high` is infinite.
+    That is `inf` for a draw that met an empty interval, so that its importance weight is zero.
+    `uniforms(j)` gives the uniform numbers of step `j`, of shape `(draws,)`. Pass `two_sided=False`
+    if no draw has an upper limit. `maximum` combines two limits, and may round off their corner.
     """
-    xp, r, zeros = namespace(conditionals), len(conditionals.low), 0 * uniforms(0)
-    num_blocks = -(-r // LARGEST_BLOCK)
-    size = -(-r // num_blocks)
+    xp, count = namespace(steps), len(steps.low)
+    num_blocks = -(-count // max(LEAST_BLOCK, 2 * math.isqrt(count)))
+    size = -(-count // num_blocks)
+    zeros = 0 * uniforms(xp.zeros((), np.int32))
+    no_ends = None if steps.is_closing is None else xp.stack([zeros, zeros]) - FAR
 
-    has_closing = conditionals.closing.limit.size > 0
+    def take_step(old: _Drawing, given: tuple[Array, ...]) -> tuple[_Drawing, Array]:
+        j, column, table = given
+        intercept, low, high, own, closing = stage(table)
+        level, p = old.levels[j % size], stage(uniforms(xp.minimum(j, count - 1)))
+        is_closing, ends = closing > 0, old.ends
+        slope = stage(xp.where(is_closing, 0, intercept + level))
+        if ends is None:
+            value, log_density = quantile(slope, low, high, p, two_sided)
+        else:
+            signs = xp.asarray([[1], [-1]], level.dtype)
+            floor, ceiling, is_empty = _narrow(low, high, is_closing, ends, maximum)
+            value, log_density = quantile(slope, floor, ceiling, p, two_sided=True)
+            log_density = xp.where(is_empty, np.inf, log_density)
+            own_ends = xp.stack([low, -high]) - signs * (level + own * value)
+            ends = xp.where(is_closing, maximum(ends, own_ends), -FAR)
+        log_q = old.log_q + xp.where(is_closing, 0, log_density)
+        return _Drawing(old.levels + column[:, None] * value, log_q, ends), value
 
-    # The last block is filled up with coordinates that nothing depends on.
-    spare = num_blocks * size - r
-    coupling = xp.pad(conditionals.coupling, (0, spare)).reshape(num_blocks, size, -1)
-    parts = [slice(first, first + size) for first in range(0, r, size)]
-    within = xp.concatenate([block[:, part] for block, part in zip(coupling, parts, strict=True)])
-    intercept, _, curvature, low, high, closing = conditionals
-    table = xp.pad(xp.stack([intercept, curvature, low, high], 1), [(0, spare), (0, 0)], "edge")
-    columns = xp.pad(xp.moveaxis(closing.rows, -1, 0), [(0, spare), (0, 0), (0, 0)])[..., None]
+    def take_block(old: _Drawing, given: tuple[Array, ...]) -> tuple[_Drawing, Array]:
+        index, columns, table = given
+        numbers = index * size + xp.arange(size, dtype=np.int32)
+        within = old._replace(levels=old.levels[index])
+        new, u = scan(take_step, within, (numbers, columns[index].T, table))
+        return new._replace(levels=old.levels + columns @ u), u
 
-    def draw_block(block: int, state: _Drawn) -> _Drawn:
-        from_earlier = xp.zeros_like(state.u[0])
-        if num_blocks > 1:
-            from_earlier = coupling[block] @ state.u.reshape(num_blocks * size, -1)
+    # The last block is filled up with closing steps that have no limits.
+    spare = num_blocks * size - count
+    is_closing = xp.zeros(count, bool) if steps.is_closing is None else steps.is_closing
+    own = steps.coupling.diagonal()[:, None], is_closing[:, None].astype(zeros.dtype)
+    table = xp.stack(xp.broadcast_arrays(steps.intercept, steps.low, steps.high, *own), 1)
+    idle = xp.asarray([0, -FAR, FAR, 0, 1], zeros.dtype)[:, None]
+    table = xp.concatenate([table, xp.broadcast_to(idle, (spare, *table.shape[1:]))])
+    tables = table.reshape(num_blocks, size, *table.shape[1:])
+    coupling = xp.pad(steps.coupling, (0, spare)).reshape(num_blocks, size, num_blocks, size)
+    blocks = xp.arange(num_blocks, dtype=np.int32), xp.moveaxis(coupling, 2, 0), tables
 
-        def draw(i: int, old: _Drawn) -> _Drawn:
-            j = block * size + i
-            intercept, curvature, low, high = stage(table[j])
-            slope = stage(intercept + from_earlier[i] + within[j] @ old.u)
-            law = TruncatedNormal(slope, curvature, low, high)
-            if has_closing:
-                law = _narrowed(law, old.ends, (closing.place == j)[..., None])
-            p = stage(uniforms(xp.minimum(j, r - 1)))
-            value, log_density = truncated.quantile(law, p, two_sided or has_closing)
-            return _Drawn(
-                u=set_item(old.u, i, value),
-                log_q=old.log_q + xp.where(j < r, log_density, 0),
-                ends=old.ends - columns[j] * value,
-            )
-
-        in_block = repeat(size, draw, state._replace(u=xp.zeros_like(from_earlier)))
-        return in_block._replace(u=set_item(state.u, block, in_block.u))
-
-    blank = xp.zeros((num_blocks, size, len(zeros)), zeros.dtype)
-    first = _Drawn(blank, zeros, closing.limit[..., None] + zeros)
-    u, log_q, _ = repeat(num_blocks, draw_block, first)
-    return u.reshape(num_blocks * size, -1)[:r], log_q + xp.log(curvature).sum() / 2
+    levels = xp.zeros((num_blocks, size, len(zeros)), zeros.dtype)
+    last, u = scan(take_block, _Drawing(levels, zeros, no_ends), blocks)
+    return u.reshape(num_blocks * size, -1)[:count], last.log_q

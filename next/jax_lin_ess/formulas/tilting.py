@@ -25,13 +25,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.formulas import sweep, truncated
+from jax_lin_ess.formulas import truncated
 from jax_lin_ess.formulas.arrays import Array, diagonal, epsilon, namespace, norm
+from jax_lin_ess.formulas.conditionals import Conditionals, log_density
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.linalg import cholesky_upper, invert_upper, qr
 from jax_lin_ess.formulas.loops import iterate
 from jax_lin_ess.formulas.proposal import pilot_uniforms, propose
-from jax_lin_ess.formulas.sweep import Conditionals
 from jax_lin_ess.formulas.truncated import TruncatedNormal
 
 BARRIER_TOTAL = 0.05
@@ -126,7 +126,7 @@ def find_tilt(fit: Fit, eps: Array) -> Tilt:
         curvature=curvature,
         closing=fit.conditionals.closing.first(0),
     )
-    at_contact = frame.log_density(u[:, None]) - sweep.log_density(conditionals, u[:, None])
+    at_contact = frame.log_density(u[:, None]) - log_density(conditionals, u[:, None])
     log_bound = at_contact[0] + allowance
 
     count = int(np.clip(PILOT_NUMBERS // len(u), 256, 8192))

@@ -15,6 +15,8 @@ import functools
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jax_lin_ess._tuned.fusion import stage
@@ -93,12 +95,42 @@ def log_density(law: TruncatedNormal, u: Array) -> Array:
     return z.log_density((u - z.mode) / z.step)
 
 
-def quantile(law: TruncatedNormal, p: Array, two_sided: bool = True) -> tuple[Array, Array]:
-    """The quantile `p`, and `log_density` there. Neither `p` nor `1 - p` may round to one.
+def rough_log_mass(low: Array, high: Array) -> Array:
+    """`log P(low <= Z <= high)`. Near zero it has an absolute error of one rounding."""
+    z = _standardise(TruncatedNormal(0 * low, np.ones((), low.dtype), low, high), two_sided=True)
+    return log(z.mass.clip(np.finfo(low.dtype).tiny * 8)) - z.start**2 / 2
 
-    Pass `two_sided=False` if every `high` is infinite, which saves one tail. The mass is a
-    difference of tails, so an interval of `w` standard deviations loses `-log10(w)` digits.
-    """
+
+def _log_mass(low: Array, high: Array) -> Array:
+    xp, law = namespace(low, high), TruncatedNormal(0 * low, np.ones((), low.dtype), low, high)
+    z = _standardise(law, two_sided=True)
+    outside = xp.where(z.holds_zero, z.near_tail + z.far_tail, 1)
+    is_small = outside < 0.5
+    return xp.where(is_small, xp.log1p(-xp.where(is_small, outside, 0)), rough_log_mass(low, high))
+
+
+_log_mass_in_jax = jax.custom_jvp(_log_mass)
+
+
+@_log_mass_in_jax.defjvp
+def _log_mass_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[Array, Array]:
+    """The slope in an end is the density of the truncated normal there."""
+    law = TruncatedNormal(0 * primals[0], np.ones((), primals[0].dtype), *primals)
+    at_low, at_high = (jnp.exp(log_density(law, end)) for end in primals)
+    return _log_mass_in_jax(*primals), at_high * tangents[1] - at_low * tangents[0]
+
+
+def log_mass(low: Array, high: Array) -> Array:
+    """`log P(low <= Z <= high)`, to its last digits also near zero. An infinite end is `FAR`."""
+    return (_log_mass if namespace(low, high) is np else _log_mass_in_jax)(low, high)
+
+
+def _quantile(
+    slope: Array, low: Array, high: Array, p: Array, two_sided: bool
+) -> tuple[Array, Array]:
+    law = TruncatedNormal(slope, np.ones((), p.dtype), low, high)
     xp, z = namespace(law), _standardise(law, two_sided)
     p = xp.where(z.step < 0, 1 - p, p)
 
@@ -117,6 +149,46 @@ def quantile(law: TruncatedNormal, p: Array, two_sided: bool = True) -> tuple[Ar
     distance = stage(distance)
     u = xp.minimum(xp.maximum(z.mode + z.step * distance, law.low), law.high)
     return u, z.log_density(distance)
+
+
+_quantile_in_jax = jax.custom_jvp(_quantile, nondiff_argnums=(4,))
+
+
+@_quantile_in_jax.defjvp
+def _quantile_jvp(
+    two_sided: bool, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Autodiff of the polynomials would store some hundred numbers for each draw. This stores five.
+
+    `z = u + slope` is a standard normal on `[a, b]`, with `Phi(z) = (1 - p) Phi(a) + p Phi(b)`. So
+
+        phi(z) dz = (1 - p) phi(a) da + p phi(b) db.
+
+    Its density is `q = phi(z) / (Phi(b) - Phi(a))`, so
+
+        d log q = -z dz + q (phi(a) da - phi(b) db) / phi(z).
+    """
+    (slope, low, high, p), (d_slope, d_low, d_high, _) = primals, tangents
+    u, log_q = _quantile_in_jax(*primals, two_sided)
+    at_low, at_high = (jnp.exp((u - end) * (slope + (u + end) / 2)) for end in (low, high))
+    da, db, q = d_low + d_slope, d_high + d_slope, jnp.exp(log_q)
+    dz = ((1 - p) * at_low) * da + (p * at_high) * db
+    d_log_q = (q * at_low) * da - (q * at_high) * db - (u + slope) * dz
+    return (u, log_q), (dz - d_slope, d_log_q)
+
+
+def quantile(
+    slope: Array, low: Array, high: Array, p: Array, two_sided: bool = True
+) -> tuple[Array, Array]:
+    """The quantile `p` under a curvature of one, and the log density there.
+
+    Neither `p` nor `1 - p` may round to one. Pass `two_sided=False` if every `high` is infinite,
+    which saves one tail. The mass is a difference of tails, so an interval of width `w` loses
+    `-log10(w)` digits. For a derivative, write an infinite end as `FAR`. There is none in `p`.
+    """
+    if namespace(slope, low, high, p) is np:
+        return _quantile(slope, low, high, p, two_sided)
+    return _quantile_in_jax(slope, low, high, p, two_sided)
 
 
 class TruncatedMoments(NamedTuple):

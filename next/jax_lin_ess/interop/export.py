@@ -8,12 +8,12 @@ import jax
 from jax_lin_ess.api.affine_reduction import Reduction
 from jax_lin_ess.api.distribution import ConstrainedNormal
 from jax_lin_ess.api.steps import ChainState, StepInfo
+from jax_lin_ess.formulas.conditionals import Closing, Conditionals
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.problem import Problem, Rounding, Structure
 from jax_lin_ess.formulas.reduction import Layout, Standard
 from jax_lin_ess.formulas.root import DenseRoot, DiagonalRoot
-from jax_lin_ess.formulas.sweep import Closing, Conditionals
 from jax_lin_ess.mcmc.info import SampleInfo
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.results import Estimate, Moments

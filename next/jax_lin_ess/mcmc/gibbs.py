@@ -61,7 +61,7 @@ def slice_step(
     return up - below_upper_end
 
 
-class _Axes(NamedTuple):
+class Axes(NamedTuple):
     """What the updates read. The *levels* are the values `G a` of the rows, and then the slopes of
     the negative log density along the axes."""
 
@@ -71,17 +71,17 @@ class _Axes(NamedTuple):
     curvature: jax.Array  # (r,)
 
 
-def _axes(frame: Frame, precision: jax.Array) -> _Axes:
+def axes_of(frame: Frame, precision: jax.Array) -> Axes:
     G, to_levels = jnp.asarray(frame.G).T, jnp.concatenate([frame.G, precision])
     is_rising, is_zero = G > 0, abs(G) < jnp.finfo(G.dtype).tiny
     behind = jnp.where(is_zero, -np.inf, jnp.where(is_rising, frame.low, frame.high))
     ahead = jnp.where(is_zero, np.inf, jnp.where(is_rising, frame.high, frame.low))
     limits = jnp.stack([behind, ahead, 1 / jnp.where(is_zero, 1, G)], 1)
-    return _Axes(to_levels, to_levels.T, limits, jnp.maximum(jnp.diag(precision), LEAST_CURVATURE))
+    return Axes(to_levels, to_levels.T, limits, jnp.maximum(jnp.diag(precision), LEAST_CURVATURE))
 
 
-def _sweep(
-    frame: Frame, axes: _Axes, backward: jax.Array | None, a: jax.Array, uniforms: jax.Array
+def sweep(
+    frame: Frame, axes: Axes, backward: jax.Array | None, a: jax.Array, uniforms: jax.Array
 ) -> jax.Array:
     """Update each coordinate of `a`, of shape `(r, chains)`, in turn."""
     m, r = frame.G.shape
@@ -103,7 +103,7 @@ def _sweep(
 
 
 def _run(
-    frame: Frame, axes: _Axes, is_reversible: bool, state: State, keys: Keys, is_active: jax.Array
+    frame: Frame, axes: Axes, is_reversible: bool, state: State, keys: Keys, is_active: jax.Array
 ) -> Steps:
     def step(a: jax.Array, number: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         own = keys._replace(steps=number[None])
@@ -111,7 +111,7 @@ def _run(
         if is_reversible:
             backward = uniform(own, 1, a.dtype, first=2 * len(a)).reshape(()) < 0.5
         uniforms = uniform(own, 2 * len(a), a.dtype, chains_last=True)[0]
-        new = _sweep(frame, axes, backward, a, uniforms)
+        new = sweep(frame, axes, backward, a, uniforms)
         return new, new.T, (new != a).any(0)
 
     a, path, moved = scan_steps(step, state.position.T, keys.steps, is_active)
@@ -125,7 +125,7 @@ def bind(target: Target, is_reversible: bool = False) -> Run:
     The average of the two is its own time reversal. A fixed order mixes faster.
     """
     assert target.fit
-    axes = _axes(target.frame, jnp.asarray(target.fit.gibbs_precision))
+    axes = axes_of(target.frame, jnp.asarray(target.fit.gibbs_precision))
     return functools.partial(_run, target.frame, axes, is_reversible)
 
 

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_lin_ess.formulas import sweep
+from jax_lin_ess.formulas.conditionals import log_density
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.proposal import propose
 from jax_lin_ess.mcmc.kernel import Kernel, Run, State, Steps, Target
@@ -46,7 +46,7 @@ def init(target: Target, position: jax.Array, keys: Keys, is_arbitrary: bool) ->
         return State(position, (jnp.full_like(mark, -np.inf), mark))
     conditionals = target.fit.conditionals
     u = position.T.clip(conditionals.low[:, None], conditionals.high[:, None])  # against rounding
-    log_weight = target.frame.log_density(u) - sweep.log_density(conditionals, u)
+    log_weight = target.frame.log_density(u) - log_density(conditionals, u)
     return State(position, (jnp.asarray(log_weight), mark))
 
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jax_lin_ess._tuned.fusion import stage
 from jax_lin_ess._tuned.polynomials import normal_quantile
 from jax_lin_ess._tuned.threefry import threefry, to_uniform
-from jax_lin_ess.formulas.arrays import Array
+from jax_lin_ess.formulas.arrays import Array, namespace
 
 FIRST_WARM_UP_STEP = 2**31
 FIRST_TRIAL_STEP = 2**31 + 2**30
@@ -39,17 +39,18 @@ class Keys(NamedTuple):
 
 def chain_keys(words: jax.Array, count: int, purpose: int = 0) -> jax.Array:
     """Turn the data of any JAX key into a key for each chain. Each `purpose` gives other keys:
-    chains have 0, and the trajectories of `expectations/pathwise.py` have 1.
+    chains have 0, the trajectories of `expectations/pathwise.py` have 1, and integrals have 2.
 
     Threefry gives independent numbers for any two different keys, however alike they are. So the
     chain and the purpose are just added to the words, in strides of billions, so that
     nearby seeds do not meet.
     """
-    words = jnp.pad(words, (0, 4 - len(words)))
+    xp = namespace(words)
+    words = xp.pad(words, (0, 4 - len(words)))
     # Some generators have four words, in two equal halves. An even multiplier folds those one to
     # one.
     folded = words[:2] + np.uint32(0x85EBCA6A) * words[2:]
-    numbers = jnp.stack([jnp.arange(1, count + 1), jnp.full(count, purpose)], 1).astype(np.uint32)
+    numbers = xp.stack([xp.arange(1, count + 1), xp.full(count, purpose)], 1).astype(np.uint32)
     return folded + np.uint32(0x9E3779B1) * numbers
 
 

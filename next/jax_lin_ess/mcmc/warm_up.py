@@ -30,6 +30,10 @@ MOST_THIN = 2001
 GOOD_TIME = 1.5
 """The autocorrelation time, in draws, at which the thinning is enough."""
 
+NOISE_IN_TIME = 5.2
+"""From `N` independent draws, the greatest estimated time of `n` variables is mostly below
+`1 + NOISE_IN_TIME log(n) / sqrt(N)`. No thinning can do better than that."""
+
 
 class _Round(NamedTuple):
     groups: list[Chains]
@@ -89,13 +93,15 @@ def choose_thin(sampler: Sampler, groups: list[Chains]) -> tuple[list[Chains], A
     """
     num_draws = max(TRIAL_DRAWS // sampler.plan.num_chains, 20)
     most_thin = min(MOST_THIN, MOST_STEPS // sampler.plan.num_draws - 2)
+    total = sampler.plan.num_chains * num_draws
+    good_time = max(GOOD_TIME, 1 + NOISE_IN_TIME * math.log(len(sampler.dist.point)) / total**0.5)
 
     def run_trial(old: _Trial) -> _Trial:
         schedule = Schedule.of(old.first_step, num_draws, old.thin)
         groups, tally, _ = take_steps(sampler, old.groups, schedule, measures_ess=True)
         size = effective_size(on_host(tally.sums), num_draws)
-        xp, time = namespace(size), sampler.plan.num_chains * num_draws / size
-        is_finished = ~(time > GOOD_TIME) | (old.thin >= most_thin)
+        xp, time = namespace(size), total / size
+        is_finished = ~(time > good_time) | (old.thin >= most_thin)
         longer = xp.minimum(old.thin * time, most_thin).astype(np.int32) // 2 * 2 + 1
         return _Trial(
             groups=groups,

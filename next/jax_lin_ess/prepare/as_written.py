@@ -1,17 +1,19 @@
 """Prepare a problem in shapes that do not depend on its values, with no linear program.
 
 The constraints are taken as they were written: each row of `C` is an equality, each row of `A` an
-interval with one end, and the bounds of a variable an interval. This runs on the device if there is
-a `start`, and otherwise in NumPy on a whole batch, as the first try of the callback.
+interval with one end, and the bounds of a variable an interval. Two known rows that are opposite
+make one too. This runs on the device if there is a `start`, and otherwise in NumPy on a whole
+batch, as the first try of the callback.
 """
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 
 from jax_lin_ess.errors import Status
-from jax_lin_ess.formulas.arrays import Array, namespace
+from jax_lin_ess.formulas.arrays import Array, namespace, norm, reciprocal
 from jax_lin_ess.formulas.check import is_clearly_inside
 from jax_lin_ess.formulas.geometry import Geometry, attempt
 from jax_lin_ess.formulas.problem import ABSENT, Problem, Rounding, Structure
@@ -31,6 +33,20 @@ class Outcome(NamedTuple):
     geometry: Geometry
 
 
+def _opposite_rows(A: Array) -> np.ndarray:
+    """The pairs of known rows that are opposite, with no third along them. Shape `(pairs, 2)`."""
+    if not is_known(A) or not A.size:
+        return np.zeros((0, 2), int)
+    rows = np.asarray(A, float)
+    lead = rows[np.arange(len(rows)), (rows != 0).argmax(1)]
+    scaled = rows * reciprocal(lead)[:, None] + 0.0  # which turns -0 into 0
+    groups = defaultdict(list)
+    for index, direction in enumerate(scaled):
+        groups[direction.tobytes()].append(index)
+    pairs = [pair for pair in groups.values() if len(pair) == 2 and np.sign(lead[pair]).prod() < 0]
+    return np.array(pairs, int).reshape(-1, 2)
+
+
 def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
     """The structure, from the shapes and from whichever of the bounds and the `root` are known.
 
@@ -46,19 +62,24 @@ def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
         is_equal = has_lower & has_upper & (np.asarray(problem.lower) == np.asarray(problem.upper))
     lower = problem.first_bound + np.arange(n)
     has_both = has_lower & has_upper & ~is_equal
+    pairs = _opposite_rows(problem.A)
+    two_sided = np.concatenate([p + pairs, np.stack([lower, n + lower], 1)[has_both]])
     one_sided = [
-        np.arange(p, problem.first_bound),
+        p + np.setdiff1d(np.arange(problem.b.size), pairs),
         lower[has_lower & ~has_upper],
         n + lower[has_upper & ~has_lower],
     ]
-    lower_sides = np.concatenate([lower[has_both], *one_sided]).astype(np.int32)
+    lower_sides = np.concatenate([two_sided[:, 0], *one_sided]).astype(np.int32)
     upper_sides = np.full(len(lower_sides), ABSENT, np.int32)
-    upper_sides[: has_both.sum()] = n + lower[has_both]
+    upper_sides[: len(two_sided)] = two_sided[:, 1]
+    ratio = np.ones(len(lower_sides))
+    if len(pairs):
+        ratio[: len(pairs)] = np.divide(*norm(np.asarray(problem.A, float)[pairs.T]))
     structure = Structure(
         equalities=np.concatenate([np.arange(p), lower[is_equal]]).astype(np.int32),
         lower_sides=lower_sides,
         upper_sides=upper_sides,
-        ratio=np.ones(len(lower_sides)),
+        ratio=ratio,
         is_fixed=is_equal,
         is_hidden=np.concatenate([np.zeros(problem.b.size, bool), is_equal, is_equal]),
     )
@@ -72,7 +93,7 @@ def as_written(problem: Problem, root: Root | None) -> tuple[Structure, Layout]:
     rows = len(lower_sides) + len(structure.equalities) if has_free_part else width
     check_size(f"The reduction of {n:,} traced variables", (n, rows))
     return structure, Layout(
-        num_two_sided=int(has_both.sum()),
+        num_two_sided=len(two_sided),
         num_closing=count_closing(len(lower_sides), dimension),
         has_free_part=has_free_part,
         may_be_flat=may_be_flat,

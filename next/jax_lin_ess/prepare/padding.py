@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_lin_ess.formulas.arrays import Array
+from jax_lin_ess.formulas.conditionals import Closing, Conditionals
 from jax_lin_ess.formulas.fit import Fit
 from jax_lin_ess.formulas.frame import Frame
 from jax_lin_ess.formulas.geometry import Geometry
 from jax_lin_ess.formulas.problem import ABSENT, Structure
 from jax_lin_ess.formulas.reduction import Standard
-from jax_lin_ess.formulas.sweep import Closing, Conditionals
 
 
 class Shapes(NamedTuple):
@@ -88,7 +88,7 @@ def _exact_fit(frame: Frame) -> Fit:
         curvature=ones,
         low=-np.inf * ones,
         high=np.inf * ones,
-        closing=Closing(np.zeros((2, 0), np.int32), np.zeros((2, 0, len(ones))), np.zeros((2, 0))),
+        closing=Closing(np.zeros(0, np.int32), np.zeros((0, len(ones))), np.zeros(0), np.zeros(0)),
     )
     return Fit(
         whitened=frame,
@@ -105,9 +105,10 @@ def _exact_fit(frame: Frame) -> Fit:
 
 
 def _pad_closing(closing: Closing, shapes: Shapes) -> Closing:
-    """A proposal stays valid if it loses a closing constraint, or gains one with no place."""
-    k, (place, rows, limit) = shapes.closing, closing.first(shapes.closing)
-    return Closing(_pad(place, (k,), -1), _pad(rows, (k, shapes.coordinates)), _pad(limit, (k,)))
+    """A proposal stays valid if it loses a closing constraint, or gains one with no limits."""
+    k, (place, rows, low, high) = shapes.closing, closing.first(shapes.closing)
+    ends = _pad(low, (k,), -np.inf), _pad(high, (k,), np.inf)
+    return Closing(_pad(place, (k,)), _pad(rows, (k, shapes.coordinates)), *ends)
 
 
 def _pad_fit(fit: Fit, shapes: Shapes) -> Fit:
