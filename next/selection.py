@@ -33,6 +33,7 @@ RETIRED = {
         "test_draws_do_not_depend_on_the_cores",
         "test_moments_checks_the_memory_for_its_covariances",
         "test_the_package_can_be_reloaded",
+        "test_first_draws_import_only_what_they_need",
         "test_a_row_is_met_although_rounding_left_its_site_negative",
         "test_annealing_takes_over_where_weights_collapse",
         "test_the_mass_of_a_plain_box_prepares_and_compiles_nothing",

@@ -3,6 +3,8 @@
 import doctest
 import inspect
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -88,3 +90,12 @@ def test_a_reduction_is_nan_where_float32_would_drop_an_equality():
 def test_one_labelled_bound_is_not_given_to_all_variables():
     with pytest.raises(ValueError, match="`lower` has one entry, for `b`"):
         le.constrained_normal(pd.Series(0.0, [*"abc"]), 1, lower=pd.Series({"b": 0.0}))
+
+
+def test_first_draws_import_no_slow_library():
+    program = """
+import sys, jax, jax_lin_ess as le
+le.sample(jax.random.key(0), le.constrained_normal([0, 0], 1, A=[1, 1]), 10)
+assert not {"chex", "scipy.optimize", "scipy.stats"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -32,7 +32,7 @@ MOST_DRAWS = 4000
 STUDENT_EFFORT = 2
 HEAVY_EFFORT = 16
 """A t gets the first times as many draws. With under one degree of freedom its scale ranges over
-many powers of ten, and it gets the second."""
+many powers of ten, so a batch that is known to have such a member gets the second."""
 
 FIT_ACCURACY = 0.01
 """Of expectation propagation. The value has a step of this share of its standard error where the
@@ -123,7 +123,7 @@ def read_call(
     arrays["cov"] = as_array("cov", cov)
     shape = _broadcast_shape(arrays)
     check_entries(arrays)
-    check_labels(given | {"cov": cov, "df": df}, shape[-1])
+    check_labels(given | {"cov": cov, "df": df}, shape[-1], is_batch=True)
     degrees, shape = _read_df(df, shape)
 
     n, count, kinds = shape[-1], math.prod(shape[:-1]), arrays["cov"].shape[:-2]
@@ -140,7 +140,7 @@ def read_call(
     matrices = arrays["cov"].reshape(-1, n, n)
     if (log_units := _log_units(matrices)).any():
         factors = np.exp(-log_units)
-        matrices = matrices * factors[..., None] * factors[:, None]
+        matrices = (matrices * factors[..., None] * factors[:, None]).astype(matrices.dtype)
         intervals = intervals.times(factors[kind], -log_units[kind])
         limits = None if limits is None else limits * factors[kind, None]
 
@@ -182,7 +182,7 @@ def choose_method(
     may_close: bool,
     may_turn: bool,
 ) -> Method:
-    """For boxes of `n` variables."""
+    """For boxes of `n` variables. The two flags are those of `Method`."""
     if num_draws is None:
         num_draws = int(np.clip(DRAWS_A_VARIABLE * n, LEAST_DRAWS, MOST_DRAWS))
         if df is not None:

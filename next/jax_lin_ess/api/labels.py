@@ -71,7 +71,9 @@ def _indexes(value: object) -> Iterator[tuple[PandasIndex | None, PandasIndex]]:
                 yield from _indexes(item)
 
 
-def _roles(name: str, value: object, has_rows: bool, num_columns: int, n: int) -> tuple[str, str]:
+def _roles(
+    name: str, value: object, is_one_column: bool, has_rows: bool, n: int
+) -> tuple[str, str]:
     """What the rows and the columns of a Series or a frame in the argument `name` run over.
 
     | The argument is | The pandas object is              | Its rows         | Its last axis     |
@@ -83,7 +85,6 @@ def _roles(name: str, value: object, has_rows: bool, num_columns: int, n: int) -
     """
     if name not in MATRICES:
         role = VECTORS.get(name, VARIABLES)
-        is_one_column = has_rows and num_columns == 1  # otherwise each row is a vector
         return role if is_one_column else "rows of the batch", role
     down, across = MATRICES[name]
     if _is_pandas(type(value)) and not has_rows:
@@ -102,13 +103,14 @@ def _refuse_one_label(name: str, index: PandasIndex, n: int) -> None:
         )
 
 
-def _labelled_axes(arguments: Named, n: int) -> dict[str, list[Axis]]:
+def _labelled_axes(arguments: Named, n: int, is_batch: bool) -> dict[str, list[Axis]]:
     """The labelled axes of `arguments`, by their roles. An axis of the wrong length is left out,
     since its shape is refused elsewhere."""
     found = defaultdict(list)
     for name, value in arguments.items():
         for rows, columns in _indexes(value):
-            roles = _roles(name, value, rows is not None, len(columns), n)
+            is_one_column = rows is not None and len(columns) == 1 and not is_batch
+            roles = _roles(name, value, is_one_column, rows is not None, n)
             for role, index in zip(roles, (rows, columns), strict=True):
                 if index is None:
                     continue
@@ -150,12 +152,13 @@ def _check_axes(role: str, axes: list[Axis]) -> None:
             _check_pair(role, given[other], axis)
 
 
-def check_labels(arguments: Named, n: int) -> list[Axis]:
+def check_labels(arguments: Named, n: int, is_batch: bool = False) -> list[Axis]:
     """Raise if the arguments of one call, on `n` variables, have labels in different orders.
 
-    Returns the axes that run over the variables.
+    In a call that `is_batch`, the rows of a frame are members of the batch even if it has one
+    column. Returns the axes that run over the variables.
     """
-    found = _labelled_axes(arguments, n)
+    found = _labelled_axes(arguments, n, is_batch)
     for role, axes in found.items():
         _check_axes(role, axes)
     return found[VARIABLES]

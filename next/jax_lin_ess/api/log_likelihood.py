@@ -32,7 +32,7 @@ from jax_lin_ess.prepare.tracing import (
     without_tangents,
 )
 from jax_lin_ess.probability import likelihood
-from jax_lin_ess.probability.cdf import CHUNK_NUMBERS, in_chunks
+from jax_lin_ess.probability.cdf import CHUNK_NUMBERS, Rows, in_chunks
 from jax_lin_ess.probability.conditioning import Pattern, Regression, regression
 from jax_lin_ess.probability.correlation import Correlation, correlation_of
 from jax_lin_ess.probability.doubts import Roundings
@@ -124,7 +124,9 @@ def _set_up(call: Call, num_draws: int | None) -> tuple[Setting, Data, Regressio
     )
     shared = _regression(setting.roundings, *to_numpy(distinct))
     if is_known(rows.intervals):
-        n, plain = call.shape[-1], data._replace(rows=data.rows._replace(limits=None, keys=kind))
+        # Nothing else of the rows may be traced here. Of `df` it matters only whether there is one.
+        known_rows = Rows(rows.intervals, None, None if rows.df is None else kind, kind, kind)
+        n, plain = call.shape[-1], data._replace(rows=known_rows)
         done = in_chunks(
             lambda part: condition(
                 setting, regression_of(shared, part.rows.kind), part.rows, part.pattern
@@ -181,7 +183,7 @@ def log_likelihood(
     """Estimate the log likelihood of rows with measured, censored and missing values.
 
     The leading axes of the arguments broadcast. The value has derivatives in all of them. A row
-    with at most one censored value is exact.
+    with at most one censored value takes no random numbers.
 
     Args:
         lower, upper: Shape `(..., n)`. Equal limits are a measured value, and give a density. An

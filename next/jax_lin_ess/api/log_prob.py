@@ -77,7 +77,10 @@ def _read_mass(log_mass: Numbers | Estimate[jax.Array]) -> Array:
 
 
 def _is_own_mass_rounded(dist: Prepared, mass: Array) -> bool:
-    """Whether `mass` is plainly that of a tail so far out that its rounding swamps the density."""
+    """Whether `mass` is plainly that of a tail so far out that its rounding swamps the density.
+
+    It counts as the distribution's own if it is within a tenth of `-|z|^2 / 2` at the origin.
+    """
     mass, z = on_host(without_tangents((mass, dist.standard.frame.gradient)))
     if not is_known(mass, z):
         return False
@@ -113,7 +116,8 @@ def log_prob(
         x: Points, of shape `(..., n)`.
         key: A JAX random key, with which the constant is estimated.
         log_mass: A number, or an `Estimate` from `log_mass(..., given_hidden=True)`. Pass 0 for a
-            density that is not normalised.
+            density that is not normalised. The distribution's own mass is estimated afresh if it
+            lies so far in a tail that its rounding would swamp the density.
         num_draws: The effort for the constant, as in `log_mass`.
 
     Returns:

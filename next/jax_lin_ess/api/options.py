@@ -17,6 +17,7 @@ from jax_lin_ess.mcmc.plan import Plan
 from jax_lin_ess.mcmc.random import MOST_STEPS
 from jax_lin_ess.mcmc.rejection import LEAST_ACCEPTANCE
 from jax_lin_ess.mcmc.run import Inputs
+from jax_lin_ess.mcmc.warm_up import LEAST_THIN
 from jax_lin_ess.prepare.prepared import Prepared
 from jax_lin_ess.prepare.routes import fitted
 from jax_lin_ess.prepare.tracing import (
@@ -111,7 +112,7 @@ def read_request(
     mesh = _read_mesh(mesh, num_chains)
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"`method` must be one of {['auto', *KERNELS]}; got {method!r}.")
-    if (steps := num_draws * (every or 1) + (warmup or 0)) > MOST_STEPS:
+    if (steps := num_draws * (every or LEAST_THIN) + (warmup or 0)) > MOST_STEPS:
         raise ValueError(
             f"`num_draws` * `thin` + `warmup` is {steps:,} steps; the "
             f"limit for one chain is {MOST_STEPS:,}. Use more chains, or go on with `init`."

@@ -40,8 +40,8 @@ polytope of 24 dimensions, keeping 0.65 gave weights of 1e8 times their mean, an
 6."""
 
 LEAST_CURVATURE = 1e-3
-"""Of a conditional, as a share of that with its site. A thin interval then still spans a tenth of a
-standard deviation, and its quantiles keep their digits."""
+"""Of a conditional, as a share of that with its site. A thin interval then still spans a twentieth
+of a standard deviation, and its quantiles keep their digits."""
 
 MOST_CLOSING = 6
 """Each costs as much as a coordinate."""
@@ -68,7 +68,7 @@ def for_pivots(values: Array, pivots: Array, fill: float) -> Array:
 
 
 def count_closing(num_intervals: int, dimension: int) -> int:
-    """How many constraints may close."""
+    """How many constraints may close. `dimension` is negative if equalities are redundant."""
     return min(max(num_intervals - max(dimension, 0), 0), MOST_CLOSING)
 
 

@@ -27,8 +27,9 @@ from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
 from jax_lin_ess.formulas.loops import scan
 from jax_lin_ess.formulas.truncated import FAR, quantile
 
-LEAST_BLOCK = 16
-"""Steps are taken in blocks, so that most of the coupling is one matrix product a block."""
+USUAL_BLOCK = 16
+"""Steps are taken in blocks, so that most of the coupling is one matrix product a block.
+A block has up to this many, or twice the root of their number."""
 
 SHORTEST_INTERVAL = 64
 """In roundings. The mass of a shorter interval has no digits, so it counts as empty."""
@@ -62,6 +63,7 @@ def _narrow(
     floor, minus_ceiling = maximum(xp.stack([low, -high]), ends)
     width = -minus_ceiling - floor
     kept_width = maximum(xp.zeros_like(width), width)
+    # This changes only an interval that is empty, or that a rounded `maximum` finds nearly so.
     ceiling = -minus_ceiling + (kept_width - width)
     is_empty = ~is_closing & ~(kept_width > SHORTEST_INTERVAL * epsilon(ends))
     is_whole_line = is_closing | is_empty
@@ -74,14 +76,14 @@ def sweep(
 ) -> tuple[Array, Array]:
     """Return `u`, of shape `(steps, draws)`, and the log density of its ordinary steps.
 
-    That is `inf` for a draw that met an empty interval, so that its importance weight is zero.
+    That is `inf` for a draw that closing steps left no room, so that its importance weight is zero.
     `uniforms(j)` gives the uniform numbers of step `j`, of shape `(draws,)`. Pass `two_sided=False`
     if no draw has an upper limit. `maximum` combines two limits, and may round off their corner.
     """
     xp, count = namespace(steps), len(steps.low)
-    num_blocks = -(-count // max(LEAST_BLOCK, 2 * math.isqrt(count)))
+    num_blocks = -(-count // max(USUAL_BLOCK, 2 * math.isqrt(count)))
     size = -(-count // num_blocks)
-    zeros = 0 * uniforms(xp.zeros((), np.int32))
+    zeros = 0 * uniforms(xp.zeros((), np.int32))  # one for each draw
     no_ends = None if steps.is_closing is None else xp.stack([zeros, zeros]) - FAR
 
     def take_step(old: _Drawing, given: tuple[Array, ...]) -> tuple[_Drawing, Array]:

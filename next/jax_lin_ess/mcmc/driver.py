@@ -1,5 +1,5 @@
-"""The one loop over blocks. Under `jit` it is a `lax.fori_loop`. Otherwise it is Python's, so that
-Ctrl-C works, progress can be shown, and groups of chains can run in threads."""
+"""The one loop over blocks. Under `jit` or with a mesh it is a `lax.fori_loop`. Otherwise it is
+Python's, so that Ctrl-C works, progress can be shown, and groups of chains can run in threads."""
 
 import math
 import sys
@@ -25,7 +25,8 @@ from jax_lin_ess.prepare.tracing import compiled, own_arithmetic, without_tangen
 Record = TypeVar("Record")
 
 MOST_THINNED_STEPS = 8
-"""Outside `jit`, a block takes at most this many steps for each draw that it has room for."""
+"""Outside `jit`, a block is cut short so as to take about this many steps for each of its
+places."""
 
 
 class Sampler(NamedTuple):
@@ -81,7 +82,10 @@ def free_draws(dist: Prepared, keys: Keys) -> jax.Array:
 def _read_block(
     basis: jax.Array, with_free_part: Prepared | None, group: Advanced, place: Place, tally: Tally
 ) -> tuple[jax.Array, Tally]:
-    """Turn the positions of a group into offsets, and add those to its tally."""
+    """Turn the positions of a group into offsets, and add those to its tally.
+
+    `with_free_part` is the distribution if its free part is to be drawn, and otherwise None.
+    """
     offsets = group.positions @ basis.T
     scale: Array = abs(basis).max(1, initial=0)
     if (dist := with_free_part) is not None:
@@ -102,7 +106,8 @@ def _in_threads(
         with jax.enable_x64(has_float64):  # JAX's settings belong to a thread
             return jax.block_until_ready(function(group))
 
-    first = function(groups[0])  # it returns once it has been compiled, and runs on
+    # Only this thread compiles. The call returns once that is done, and its program runs on.
+    first = function(groups[0])
     return [first, *pool.map(run, groups[1:])]
 
 
@@ -161,6 +166,7 @@ def take_steps(
     with ThreadPoolExecutor(len(groups)) as pool:
         if plan.is_eager:
             for index in range(num_blocks):
+                # Without waiting, Python would run far ahead of Ctrl-C and the progress bar.
                 jax.block_until_ready(without_tangents(carry))
                 carry = run_block(index, carry)
                 if plan.progress:

@@ -41,6 +41,7 @@ def init(target: Target, position: jax.Array, keys: Keys, is_arbitrary: bool) ->
     An arbitrary position gets no weight, so the first proposal that is in the region replaces it.
     """
     assert target.fit
+    # The indices below `r` have served to scatter the chains.
     mark = uniform(keys, 1, position.dtype, first=position.shape[1])[0, :, 0]
     if is_arbitrary:
         return State(position, (jnp.full_like(mark, -np.inf), mark))

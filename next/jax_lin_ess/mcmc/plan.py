@@ -16,8 +16,8 @@ from jax_lin_ess.mcmc.kernel import Kernel
 SHORTEST_CHUNK = 8
 """In steps. An accelerator waits for the host once after each chunk."""
 
-BLOCK_NUMBERS = 2**19
 LONGEST_BLOCK = 2048
+BLOCK_NUMBERS = 2**19
 """The draws of a block hold about this many numbers. Python's time between blocks then hardly
 counts, and Ctrl-C is still heard. Under `jit` a quarter of that will do."""
 

@@ -172,7 +172,7 @@ def _takes_guided(plan: Plan, dist: Prepared) -> Array:
     """Proposals that were fitted to another mean may be useless. Gibbs hardly minds a stale fit."""
     assert dist.fit
     is_preferred = prefers_guided(dist.fit, plan.num_chains)
-    if is_known(is_preferred) and not is_preferred:
+    if is_known(is_preferred) and not is_preferred:  # even if `is_stale` is traced
         return is_preferred
     return is_preferred & ~on_host(dist.is_stale)
 

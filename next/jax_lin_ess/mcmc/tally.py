@@ -16,7 +16,7 @@ STRETCHES = 1024
 
 
 class Tally(NamedTuple):
-    sums: Sums
+    sums: Sums  # over each half of a chain for R-hat, and over short stretches for the ESS
     num_moves: Array  # (chains,)
 
 

@@ -49,11 +49,11 @@ def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> tuple[li
     A forecast of the autocorrelation time knows the region only by its normal approximation, and
     misses narrow corners. So the first half of each round is checked by the split R-hat of every
     variable, and if that fails, a round twice as long follows. The second half is not looked at, so
-    that the check has no say in where the chains end.
+    that the chains do not end where a lucky check saw them.
 
     The first half of the first round is five times the `forecast`, and five steps more. With few
-    chains R-hat is noisy, so a long run, which can afford it, checks more steps. A NaN comes of a
-    problem that has failed, and ends the warm-up at once.
+    chains R-hat is noisy, so a long run, which can afford it, checks more steps. An R-hat of NaN
+    comes of a problem that has failed, and ends the warm-up.
     """
 
     def run_round(old: _Round) -> _Round:
@@ -69,6 +69,7 @@ def warm_up(sampler: Sampler, groups: list[Chains], forecast: Array) -> tuple[li
         )
 
     plan = sampler.plan
+    # At least 10 steps are checked, and further ones cost at most an eighth of the run.
     shortest = max(10, min(CHECKED_STEPS // plan.num_chains, plan.num_draws // 16))
     length = namespace(forecast).nan_to_num(5 + 5 * forecast).clip(shortest, LONGEST_CHECK)
     first_step, no = np.array(FIRST_WARM_UP_STEP, np.uint32), np.array(False)
@@ -86,13 +87,13 @@ class _Trial(NamedTuple):
 
 def choose_thin(sampler: Sampler, groups: list[Chains]) -> tuple[list[Chains], Array]:
     """Thin trial runs by more and more, until the means of their draws are as good as those of
-    nearly independent ones, or until `MOST_THIN`.
+    nearly independent ones, or until `MOST_THIN`. The trials move the chains on.
 
     The result is odd. Overrelaxed Gibbs swings from side to side, and an even number would turn
     that into a positive correlation.
     """
     num_draws = max(TRIAL_DRAWS // sampler.plan.num_chains, 20)
-    most_thin = min(MOST_THIN, MOST_STEPS // sampler.plan.num_draws - 2)
+    most_thin = min(MOST_THIN, MOST_STEPS // sampler.plan.num_draws - 2)  # room to make it odd
     total = sampler.plan.num_chains * num_draws
     good_time = max(GOOD_TIME, 1 + NOISE_IN_TIME * math.log(len(sampler.dist.point)) / total**0.5)
 

@@ -123,7 +123,8 @@ def anneal(integrand: Integrand, like: Frame, key: Array, num_draws: int) -> Int
     (_, log_weights, kept), log_start = _anneal(fixed, like, key, num_draws)
     value = log_start + jax.nn.logsumexp(log_weights) - math.log(CHAINS)
 
-    # The weights are close to log-normal, and that model shows a tail which they may not reach.
+    # The weights are close to log-normal, which gives a relative variance of `expm1(variance)`
+    # and shows a tail that they may not reach. The value is too low by at most half that variance.
     weights, variance = jax.nn.softmax(log_weights), log_weights.var(where=log_weights > -np.inf)
     modelled = jnp.minimum(jnp.sqrt(jnp.expm1(variance) / CHAINS), variance / 2 + 0.1)
     error = jnp.maximum(jnp.sqrt(weights.var() * CHAINS), modelled)

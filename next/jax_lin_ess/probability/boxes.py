@@ -1,12 +1,12 @@
 """The probabilities of a batch of boxes, under normals with zero means and unit variances."""
 
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jax_lin_ess.formulas.arrays import Array, epsilon, identity, namespace, norm, vecmat
+from jax_lin_ess.formulas.arrays import Array, diagonal, epsilon, identity, namespace, norm, vecmat
+from jax_lin_ess.formulas.linalg import cholesky_upper
 from jax_lin_ess.formulas.propagation import Integrand
 from jax_lin_ess.formulas.smooth import constant
 from jax_lin_ess.formulas.truncated import FAR
@@ -21,6 +21,9 @@ from jax_lin_ess.probability.polytopes import Polytopes, log_probability
 from jax_lin_ess.probability.quadrature import MOST_VARIABLES, SmallBox, rare
 from jax_lin_ess.probability.scale import Student
 from jax_lin_ess.probability.tails import slopes_in_tails
+
+LEAST_WIDTH = 8
+"""Of a side, in roundings of its ends."""
 
 
 class Boxes(NamedTuple):
@@ -39,28 +42,38 @@ def within_reach(length: Length) -> Array:
     return xp.where(abs(value) < FAR, value, xp.sign(constant(value)) * FAR)
 
 
-def widened(intervals: Intervals, factor: Factor, roundings: int) -> tuple[Array, Array, Array]:
-    """Return the limits of boxes with no very thin side, and what to add to their log probability.
+def widened(intervals: Intervals, rho: Array, factor: Factor) -> tuple[Array, Array, Integral]:
+    """Return the limits of boxes with no very thin side, and what to add to their results.
 
     A difference across a thin side would cancel. But the density is flat across it, so the
-    probability is in proportion to its width. The scale on which the density bends is the
-    variable's standard deviation given all the others, or less in a tail. A side is at least so
-    many `roundings` of its ends wide in any case.
+    probability is in proportion to its width. The density bends on the scale of the variable's
+    standard deviation given all the others, which is one over the length of its row of the
+    whitening, or on a shorter one in a tail. Widening to `eps^(1/4)` of that scale has a relative
+    bias of `sqrt(eps) / 24`.
+
+    Under a singular correlation that scale may be zero, though the other limits are far apart. So
+    a side is at least `sqrt(eps)` wide, unless the sides that are so thin determine each other.
     """
     xp, (low, high, width) = namespace(intervals), map(within_reach, intervals)
     eps, nearest = epsilon(low), constant(xp.clip(0 * low, low, high))
     whitening = factor.eigenvectors / xp.sqrt(factor.eigenvalues + eps**2)[:, None]
     distance = norm(vecmat(nearest, whitening))[:, None]
     least = eps**0.25 / (norm(whitening) * (1 + distance))
-    least = xp.maximum(least, eps * xp.maximum(roundings * abs(nearest), eps))
+    least = xp.maximum(least, eps * xp.maximum(LEAST_WIDTH * abs(nearest), eps))
+    if low.shape[1] > MOST_VARIABLES:  # quadrature has the digits without this
+        is_hair = width < eps**0.5
+        among_hairs = xp.where(is_hair[:, None] & is_hair[..., None], constant(rho), identity(rho))
+        are_independent = diagonal(cholesky_upper(among_hairs)).min(1, keepdims=True) > eps**0.25
+        least = xp.maximum(least, are_independent * eps**0.5 / (1 + abs(nearest)))
 
     is_thin, middle = width < least, (low + high) / 2
     low, high = (
         xp.where(is_thin, middle - least / 2, low),
         xp.where(is_thin, middle + least / 2, high),
     )
-    log_ratios = intervals.width.log_size - xp.log(constant(high - low))
-    return low, high, xp.where(is_thin, log_ratios, 0).sum(1)
+    log_ratios = xp.where(is_thin, intervals.width.log_size - xp.log(constant(high - low)), 0)
+    bias = is_thin.sum(1).astype(low.dtype) * eps**0.5 / 24
+    return low, high, Integral(log_ratios.sum(1), bias, efficiency=0 * bias)
 
 
 def _is_impossible(low: Array, high: Array, rho: Array, factor: Factor) -> Array:
@@ -85,20 +98,25 @@ def as_small_box(low: Array, high: Array, rho: Array) -> SmallBox:
 
 
 def by_quadrature(intervals: Intervals, rho: Array, factor: Factor) -> Integral:
-    xp, (low, high, log_ratio) = namespace(intervals), widened(intervals, factor, roundings=8)
+    xp, (low, high, extra) = namespace(intervals), widened(intervals, rho, factor)
     n = low.shape[1]
     value = log_small_box(as_small_box(low, high, rho))
-    # Near one it is the chance of leaving that has the relative error of the quadrature.
+    # The error is about a tenth of the tolerance at most. Near one it is the chance of leaving that
+    # has the relative error of the quadrature.
     size = abs(constant(value))
     error = (n > 1) * tolerance(low) / 10 * xp.where(size < rare(low) / n, size, 1)
     is_possible = ~_is_impossible(*constant((low, high, rho)), factor) & (value > -np.inf)
-    return Integral(value + log_ratio, error, xp.where(is_possible | xp.isnan(value), 1, 0 * error))
+    return Integral(
+        value + extra.log_value,
+        error + extra.error,
+        xp.where(is_possible | xp.isnan(value), 1, 0 * error),
+    )
 
 
 def by_lattice(method: Method, boxes: Boxes, student: Student | None) -> Integral:
     """Each box is a polytope in the standard normal `z` of `x = root z`."""
     xp, root = namespace(boxes), boxes.factor.root
-    low, high, log_ratio = widened(boxes.intervals, boxes.factor, math.ceil(epsilon(root) ** -0.5))
+    low, high, extra = widened(boxes.intervals, boxes.rho, boxes.factor)
     zeros = xp.zeros_like(low)
     is_crowded = ((low > -FAR) | (high < FAR)).sum(1) > (boxes.factor.eigenvalues > 0).sum(1)
     integrand = Integrand(identity(root), zeros, root, low, high)
@@ -108,7 +126,9 @@ def by_lattice(method: Method, boxes: Boxes, student: Student | None) -> Integra
     )
     found = log_probability(method, polytopes)
     in_tails = slopes_in_tails(method, polytopes, boxes.limits)
-    return found._replace(log_value=found.log_value + log_ratio + in_tails)
+    return Integral(
+        found.log_value + extra.log_value + in_tails, found.error + extra.error, found.efficiency
+    )
 
 
 def log_boxes(method: Method, boxes: Boxes) -> Integral:

@@ -66,9 +66,7 @@ def log_cdf_of_each(
     is_out_of_reach = (intervals.low.value >= FAR) | (intervals.high.value <= -FAR)
     if rows.df is not None:  # a t reaches every finite limit
         is_valid = is_valid & (rows.df > 0)
-        is_out_of_reach = is_out_of_reach & (
-            xp.minimum(intervals.low.log_size, intervals.high.log_size) == np.inf
-        )
+        is_out_of_reach = xp.zeros_like(is_certain)
     has_no_room = is_out_of_reach | (intervals.width.log_size == -np.inf)
     is_empty = xp.where(is_certain, misses_mean, has_no_room).any(1)
 

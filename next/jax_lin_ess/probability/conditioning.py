@@ -20,7 +20,13 @@ import numpy as np
 from jax_lin_ess.formulas.arrays import Array, diagonal, identity, namespace, vecmat
 from jax_lin_ess.formulas.smooth import constant, inverse_root, with_value
 from jax_lin_ess.formulas.truncated import LOG_ROOT_TWO_PI
-from jax_lin_ess.probability.correlation import Correlation, Factor, correlation_of, factorise
+from jax_lin_ess.probability.correlation import (
+    ROUNDINGS,
+    Correlation,
+    Factor,
+    correlation_of,
+    factorise,
+)
 from jax_lin_ess.probability.doubts import ZERO, Doubts, Roundings, doubts_of
 from jax_lin_ess.probability.lengths import Intervals, Length
 
@@ -31,7 +37,7 @@ a long row to the second for each value. The log density errs by about as much, 
 
 
 class Pattern(NamedTuple):
-    """The first axis runs over rows. `width` is the most values that a row has censored."""
+    """The first axis runs over rows. No row has more than `width` censored values."""
 
     is_measured: Array  # (rows, n)
     censored: Array  # (rows, width), the numbers of those variables, and then `n`
@@ -65,7 +71,8 @@ def regression(given: Correlation, pattern: Pattern, roundings: Roundings) -> Re
     allowed = xp.maximum(MOST_ROUNDING, ROUNDING_A_VALUE * is_measured.sum(1).astype(rho.dtype))
     fixed = constant(root)
     has_digits = roundings.of_variances() * (fixed**2).sum((1, 2)) < allowed
-    is_inverse = diagonal(fixed.mT @ constant(rho) @ fixed) > 0.5  # the factor has a ridge
+    # The factorisation adds a ridge, so a singular block shows as a small diagonal entry here.
+    is_inverse = diagonal(fixed.mT @ constant(rho) @ fixed) > 0.5
     is_regular = is_valid & has_digits & (~is_measured | (is_inverse & ~is_certain)).all(1)
 
     picks = (np.arange(sd.shape[1], dtype=np.int32)[:, None] == pattern.censored[:, None]).astype(
@@ -76,8 +83,13 @@ def regression(given: Correlation, pattern: Pattern, roundings: Roundings) -> Re
     rest = (picks - gain).mT @ rho @ (picks - gain)
     eye = identity(rest)
     rest = (rest + rest.mT) / 2 + eye * ~picks.any(1)[:, None]
+    # These stand for |w|^2. The loadings replace its term of one, so that a variable that is
+    # independent of the measured ones has no error.
     sizes = constant(gain**2 + loadings**2).sum(1)
     is_zero = diagonal(constant(rest)) < ZERO * roundings.cov * sizes
+    is_regular = is_regular & (
+        diagonal(constant(rest)) >= -ROUNDINGS * roundings.cov * (1 + sizes)
+    ).all(1)
     doubts = doubts_of(constant(rest), sizes, is_zero, roundings)
 
     is_zero = is_zero | (picks * is_certain[..., None]).any(1)

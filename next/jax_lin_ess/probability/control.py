@@ -6,10 +6,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.formulas.arrays import Array, namespace
 from jax_lin_ess.formulas.loops import vary_together
-from jax_lin_ess.prepare.tracing import max_over_batch
+from jax_lin_ess.prepare.tracing import is_float, max_over_batch, own_arithmetic
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -57,6 +58,41 @@ def only_if(condition: Array, function: Callable[[], Result], otherwise: Result)
         return vary_together((is_wanted, jax.tree.map(jnp.asarray, result)))[1]
 
     return jax.lax.cond(is_wanted, lambda: typed_alike(function()), lambda: typed_alike(otherwise))
+
+
+def with_gradient_at_once(
+    function: Callable[[Item], tuple[Array, Result]],
+) -> Callable[[Item], tuple[Array, Result]]:
+    """For a `function` that returns one number, and other floats that have no derivative.
+
+    A derivative of the result takes the gradient straight after the value. A loop around it then
+    stores that gradient alone, and not all that went into it, and nothing is computed twice.
+    """
+
+    def rule(primals: tuple[Item], tangents: tuple[Item]) -> tuple[tuple[Array, Result], ...]:
+        (leaves, structure), changes = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
+        moving = [
+            i
+            for i, change in enumerate(changes)
+            if not isinstance(change, SymbolicZero) and is_float(leaves[i])
+        ]
+
+        def of_moving(values: list[Array]) -> tuple[Array, Result]:
+            by_place = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+            return function(jax.tree.unflatten(structure, by_place.values()))
+
+        (value, others), gradient = jax.value_and_grad(of_moving, has_aux=True)(
+            [leaves[i] for i in moving]
+        )
+        terms = (jnp.vdot(slope, changes[i]) for slope, i in zip(gradient, moving, strict=True))
+        return (value, others), (
+            sum(terms, jnp.zeros_like(value)),
+            jax.tree.map(jnp.zeros_like, others),
+        )
+
+    in_jax = jax.custom_jvp(function)
+    in_jax.defjvp(own_arithmetic(rule), symbolic_zeros=True)
+    return lambda item: function(item) if namespace(item) is np else in_jax(vary_together(item))
 
 
 def recomputed(function: Callable[[Item], Result]) -> Callable[[Item], Result]:

@@ -50,6 +50,7 @@ def factorise(rho: Array, eps: float) -> Factor:
     value. With its whitening `W` held constant, `rho W (W' rho W)^(-1/2)` is a root of every nearby
     matrix of the same rank."""
     xp, (values, vectors) = namespace(rho), eigh(constant(rho))
+    # Independent roundings of the entries move an eigenvalue by the root of their number.
     is_valid = values[..., -1] >= -ROUNDINGS * eps * values[..., 0] ** 0.5
     values = xp.where(values > 2 * eps * values[..., :1], values, 0)
     root = vectors * xp.sqrt(values)[..., None, :]

@@ -2,6 +2,7 @@
 
 Write `x = point + basis v + f`, as in `differentiable.py`, where `f` is the free part. In `d`
 dimensions, and with `I` for the integral of `exp(-energy(v))` over the region,
+divided by `(2 pi)^(r / 2)`,
 
     log p(x) = -energy(v) - f' cov^-1 f / 2 - log I - log volume - d log(2 pi) / 2.
 

@@ -117,7 +117,10 @@ def _by_precision(dist: Prepared, traced: Traced) -> Reduced:
 
 
 def _following_rows(dist: Prepared) -> Array:
-    """`V`, turned with the inequalities, so that they still do not involve the free part."""
+    """`V`, turned with the inequalities, so that they still do not involve the free part.
+
+    Only second derivatives need this. It cannot follow rows that part from each other.
+    """
     frame, rows = dist.standard.frame, dist.problem.rows(dist.structure.lower_sides)
     root = inverse_root(frame.G.T @ frame.G + identity(frame.G) * jnp.finfo(rows.dtype).eps ** 0.5)
     left_inverse = root @ root.T @ frame.G.T * reciprocal(frame.unit)

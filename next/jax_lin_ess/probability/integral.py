@@ -5,8 +5,8 @@ is divided by `(2 pi)^(r / 2)`. So for a standard normal it is a probability. Th
 length, and a missing limit is `FAR`.
 
 `sites.py` fits an approximation, `steering.py` turns that into a sweep, and `lattice.py` averages
-the weights. The weights are exact however poor the approximation is. For Student's t, each draw
-first gets a scale of its own, which stretches the limits.
+the weights. A poor approximation makes the weights uneven, but does not bias them. For Student's t,
+each draw first gets a scale of its own, which stretches the limits.
 """
 
 import functools
@@ -51,7 +51,9 @@ class Method(NamedTuple):
 
 class Task(NamedTuple):
     integrand: Integrand
-    guess: tuple[Array, Array]  # the precisions and the shifts of the first sites
+    guess: tuple[
+        Array, Array
+    ]  # the precisions and the shifts of the first sites, per unit of `G a`
     is_crowded: Array  # the rows that have limits outnumber the dimensions that they span
     key: Array
     student: Student | None
@@ -83,7 +85,8 @@ def _steer(method: Method, task: Task) -> _Steered:
     mean = approximation.root @ approximation.mean
     columns, shifts, tilt = [proposal.basis, mean[:, None]], [approximation.sites.shift], None
     if student is not None:
-        found = response(integrand, approximation)
+        # `_turning` needs the mean inside at every scale.
+        found = response(integrand, approximation, method.may_turn & ~proposal.is_pivot.all())
         columns, shifts = [*columns, found.mean_slope[:, None]], [*shifts, found.shift_slope]
         tilt = tilted(found, student.df, student.log_s + log_stretch)
 
@@ -106,6 +109,7 @@ def _turning(steered: _Steered, steps: Steps, stacked: Array, log_weights: Array
     """Zero, with the derivative of the log mean weight that comes of rows that turn.
 
     A row may come to involve later steps, which the sweep cannot follow. `sliding.py` can.
+    That gives the first derivative only.
     """
     xp, stray, m = namespace(stacked), steered.proposal.stray, len(steps.low)
     (proposal, _, _, quadratic, *_), steps, stacked, logs = constant(
@@ -128,40 +132,43 @@ def _turning(steered: _Steered, steps: Steps, stacked: Array, log_weights: Array
     return (found * (stray - constant(stray))).sum()
 
 
-def _weigh(method: Method, task: Task, steered: _Steered) -> Integral:
-    xp, proposal, student = namespace(task), steered.proposal, task.student
-    is_pivot, is_free, dtype = proposal.is_pivot, proposal.is_free, steered.quadratic.dtype
-    limits = xp.stack([task.integrand.low, task.integrand.high])
+def _log_weights(method: Method, given: tuple[Task, _Steered], points: Points) -> Array:
+    """Up to the terms that all draws share."""
+    xp, (task, steered) = namespace(given), given
+    proposal, student, dtype = steered.proposal, task.student, steered.quadratic.dtype
+    is_pivot, is_free = proposal.is_pivot, proposal.is_free
 
     # The scale of a t and then the pivots get the first coordinates of the lattice, its best.
     first = 0 if student is None else 2
     ranks = xp.where(is_pivot, is_pivot.cumsum(), is_pivot.sum() + is_free.cumsum()).clip(1) - 1
     coordinates = xp.concatenate([xp.arange(first), first + ranks]).astype(np.uint32)
-    # The sweep's density leaves out the free coordinates, which are standard normal.
-    of_free = xp.pad(is_free, (0, steered.shifts.shape[1])).astype(dtype) / 2
-    quadratic = steered.quadratic - xp.diag(of_free)
+    uniforms = points.uniforms(coordinates, first + min(proposal.basis.shape), dtype)
 
+    limits = xp.stack([task.integrand.low, task.integrand.high])
+    powers, ends, of_scale = xp.ones((1, 1), dtype), limits[..., None], xp.zeros((), dtype)
+    if student is not None and steered.tilt is not None:
+        log_t, of_scale = scale.draw(steered.tilt, student.df, uniforms[:2])
+        powers = xp.stack([xp.ones_like(log_t), xp.expm1(log_t)])
+        ends = student.limits_at(limits, log_t + (steered.tilt.centre - student.log_s))
+    steps = steps_of(proposal, ends, steered.row_means @ powers, steered.shifts @ powers)
     maximum = functools.partial(rounded_maximum, wide_band(method.num_draws))
+    u, log_q = sweep(steps, lambda j: uniforms[first + j], True, maximum)
 
-    def log_weights(points: Points) -> Array:
-        uniforms = points.uniforms(coordinates, first + min(proposal.basis.shape), dtype)
-        powers, ends, of_scale = xp.ones((1, 1), dtype), limits[..., None], 0
-        if student is not None and steered.tilt is not None:
-            log_t, of_scale = scale.draw(steered.tilt, student.df, uniforms[:2])
-            powers = xp.stack([1 + 0 * log_t, xp.expm1(log_t)])
-            ends = student.limits_at(limits, log_t + (steered.tilt.centre - student.log_s))
-        steps = steps_of(proposal, ends, steered.row_means @ powers, steered.shifts @ powers)
-        u, log_q = sweep(steps, lambda j: uniforms[first + j], True, maximum)
-        stacked = xp.concatenate([u, powers + 0 * u[0]])
-        logs = of_scale - (stacked * (quadratic @ stacked)).sum(0) - log_q
-        return (
-            logs + _turning(steered, steps, stacked, logs)
-            if method.may_turn and xp is not np
-            else logs
-        )
+    # The sweep's density leaves out the free coordinates, which are standard normal.
+    of_free = xp.diag(xp.pad(is_free, (0, len(powers))).astype(dtype)) / 2
+    stacked = xp.concatenate([u, xp.broadcast_to(powers, (len(powers), len(log_q)))])
+    logs = of_scale - (stacked * ((steered.quadratic - of_free) @ stacked)).sum(0) - log_q
+    if method.may_turn and xp is not np:
+        return logs + _turning(steered, steps, stacked, logs)
+    return logs
 
-    found = mean_weight(log_weights, Rule.of(method.num_draws), task.key, width=len(is_pivot))
-    unseen = xp.where(is_pivot.all(), 0, UNSEEN / method.num_draws).astype(dtype)
+
+def _weigh(method: Method, task: Task, steered: _Steered) -> Integral:
+    xp, proposal, rule = namespace(task), steered.proposal, Rule.of(method.num_draws)
+    found = mean_weight(functools.partial(_log_weights, method), (task, steered), rule, task.key)
+    unseen = xp.where(proposal.is_pivot.all(), 0, UNSEEN / method.num_draws).astype(
+        found.error.dtype
+    )
     log_value = found.log_value - steered.least_energy + proposal.log_jacobian
     return Integral(log_value, xp.hypot(found.error, unseen), found.efficiency)
 

@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,39 +18,41 @@ from jax_lin_ess._tuned.fusion import stage
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace, reciprocal
 from jax_lin_ess.formulas.smooth import constant
 from jax_lin_ess.mcmc.random import uniform_at
-from jax_lin_ess.probability.control import map_chunks, recomputed
+from jax_lin_ess.probability.control import map_items, with_gradient_at_once
+
+Given = TypeVar("Given")
 
 FEW_DRAWS = 2048
 """With fewer there are 16 shifts, so that the lattice is not too small. Otherwise there are 32."""
 
 LARGEST_LATTICE = 1024
-"""The search for `z` takes the square of the size. Further draws go into further shifts."""
+"""Roughly. The search for `z` takes the square of the size, so more draws go into more shifts."""
 
 DRAWS_AT_ONCE = 4096
 """Their arrays stay in a CPU's cache."""
 
-MOST_STORED = 2**21
-"""With more numbers for all draws together, a gradient computes them again."""
 
 LEAST_LOG = -1e30
 """It stands for the logarithm of zero, where an infinity would give NaN."""
 
 
 class Integral(NamedTuple):
-    """Only `log_value` has a derivative."""
+    """Only `log_value` has a derivative. An efficiency of zero means that nothing had weight."""
 
     log_value: Array
     error: Array  # the standard error of `log_value`
-    efficiency: Array  # Kish's `mean(w)^2 / mean(w^2)` for the weights; zero if all are zero
+    efficiency: Array  # `mean(w)^2 / mean(w^2)` for a sweep's weights; one for other methods
 
 
 class Rule(NamedTuple):
     num_shifts: int
-    size: int  # of the lattice, a prime
+    size: int  # of the lattice: a prime, or one
 
     @staticmethod
     def of(num_draws: int, least_size: int = 1) -> "Rule":
-        num_shifts = max(16 if num_draws < FEW_DRAWS else 32, -(-num_draws // LARGEST_LATTICE))
+        num_shifts = max(
+            16 if num_draws < FEW_DRAWS else 32, 4 * -(-num_draws // (4 * LARGEST_LATTICE))
+        )
         odd = itertools.count(max(-(-num_draws // num_shifts), least_size) | 1, 2)
         size = next(p for p in odd if all(p % q for q in range(3, math.isqrt(p) + 1)))
         return Rule(num_shifts, size)
@@ -96,31 +98,33 @@ class Points(NamedTuple):
         return stage(folded.reshape(len(coordinates), -1))
 
 
+def _log_mean(logs: Array) -> tuple[Array, Array]:
+    """The log of the mean of `exp(logs)`, and with no derivative those over their mean."""
+    xp = namespace(logs)
+    peak = xp.maximum(constant(logs).max(), LEAST_LOG)
+    weights = xp.exp(logs - peak)
+    mean = xp.where(weights.mean() == 0, 1, weights.mean())
+    return peak + xp.log(mean), constant(weights / mean)
+
+
 def mean_weight(
-    log_weights: Callable[[Points], Array], rule: Rule, key: Array, width: int
+    log_weights: Callable[[Given, Points], Array], given: Given, rule: Rule, key: Array
 ) -> Integral:
-    """`log_weights(points)` gives one number for each point, which may be `-inf`.
+    """`log_weights(given, points)` gives one number for each point, which may be `-inf`."""
 
-    It works on about `width` numbers for each.
-    """
-    xp = namespace(key)
+    def of_shifts(arguments: tuple[Given, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        """The log mean weight. Relative to that, each shift's mean and the mean square."""
+        given, key, shifts = arguments
+        logs = log_weights(given, Points(rule, key, shifts)).reshape(len(shifts), rule.size)
+        log_mean, weights = _log_mean(logs)
+        return log_mean, (weights.mean(1), (weights**2).mean())
 
-    def of_shifts(shifts: Array) -> tuple[Array, Array, Array]:
-        """The greatest log weight, and relative to that each shift's mean and mean square."""
-        logs = log_weights(Points(rule, key, shifts)).reshape(len(shifts), rule.size)
-        peak = xp.maximum(constant(logs).max(), LEAST_LOG)
-        weights = xp.exp(logs - peak)
-        return xp.full(len(shifts), peak), weights.mean(1), constant(weights**2).mean(1)
-
-    shifts = xp.arange(rule.num_shifts, dtype=np.uint32)
-    is_large = width * rule.num_shifts * rule.size > MOST_STORED
-    peaks, means, squares = map_chunks(
-        recomputed(of_shifts) if is_large else of_shifts, shifts, max(DRAWS_AT_ONCE // rule.size, 1)
-    )
-    factors = xp.exp(peaks - peaks.max())
-    means, square = factors * means, (factors**2 * squares).mean()
-    mean = xp.where(square > 0, means.mean(), 1)
+    at_once = math.gcd(rule.num_shifts, 2 ** (DRAWS_AT_ONCE // rule.size).bit_length() // 2 or 1)
+    shifts = namespace(key).arange(rule.num_shifts, dtype=np.uint32).reshape(-1, at_once)
+    of_each = with_gradient_at_once(of_shifts)
+    logs, (means, squares) = map_items(lambda some: of_each((given, key, some)), shifts)
+    log_mean, shares = _log_mean(logs)
     # The error is widened as Student's t asks, so that two of them cover 95%.
-    spread = constant(means / mean).std(ddof=1) * (1 + 1.25 / (rule.num_shifts - 1))
-    error = spread / math.sqrt(rule.num_shifts)
-    return Integral(peaks.max() + xp.log(mean), error, constant(mean) ** 2 * reciprocal(square))
+    spread = (shares[:, None] * means).std(ddof=1) * (1 + 1.25 / (rule.num_shifts - 1))
+    efficiency = reciprocal((shares**2 * squares).mean())
+    return Integral(log_mean, *constant((spread / math.sqrt(rule.num_shifts), efficiency)))

@@ -61,9 +61,9 @@ def _log_chance(
     xp, (count, width) = namespace(rows), correlation.sd.shape
     if width == 1:
         return log_cdf_of_each(method, rows, correlation, factor)
-    is_single = (
-        (rows.intervals.low.log_size == np.inf) & (rows.intervals.high.log_size == np.inf)
-    )[:, 1:2]
+    # Censored variables come first, so a second interval that is the whole line means no more.
+    low, high, second_width = jax.tree.map(lambda leaf: leaf[:, 1:2], rows.intervals)
+    is_single = (xp.minimum(low.log_size, high.log_size) == np.inf) & (second_width.value > 0)
     first = jax.tree.map(lambda leaf: leaf[:, :1], rows.intervals).opened(~is_single)
     one, yes = xp.ones((count, 1, 1), correlation.sd.dtype), correlation.is_valid
     alone = Correlation(correlation.sd[:, :1], correlation.is_certain[:, :1], one, yes)

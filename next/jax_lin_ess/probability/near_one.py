@@ -20,13 +20,14 @@ from jax_lin_ess.formulas.arrays import Array, diagonal, epsilon, namespace
 from jax_lin_ess.formulas.smooth import constant
 from jax_lin_ess.formulas.truncated import FAR, log_mass, quantile
 from jax_lin_ess.probability import scale
-from jax_lin_ess.probability.lattice import Integral, Points, Rule, mean_weight
+from jax_lin_ess.probability.lattice import LEAST_LOG, Integral, Points, Rule, mean_weight
 from jax_lin_ess.probability.scale import Student, Tilted, log_scale_to_reach
 
 DRAWS_A_LIMIT = 1024
 LEAST_DRAWS = 4096
 ENOUGH_DRAWS = 2**15
-"""The effort, unless more was asked for. It keeps the chance of leaving within 2%."""
+"""The effort, unless more was asked for. Up to 30 variables, 95% of the estimates of the chance of
+leaving were within 2% of it."""
 
 DEEPEST = 40
 """In standard deviations. The chance of crossing a limit that is farther out underflows."""
@@ -71,67 +72,86 @@ def _tilts(depths: Array, student: Student) -> Tilted:
     return Tilted(centre, growth=student.df + 0 * centre, power=2 + 0 * centre)
 
 
+class _Limits(NamedTuple):
+    """The lower limits and then the upper ones, each as `normal z <= depth`."""
+
+    normals: Array  # (2 m, r)
+    depths: Array  # (2 m,)
+    student: Student | None
+    own: Array  # for each point of the lattice, the limit that it crosses
+    log_factors: Array  # for each point, the size of the lattice over the points of its limit
+
+
+def _depths_at(depths: Array, student: Student, log_s: Array) -> Array:
+    """Of shape `(2 m, scales)`."""
+    scaled = student.limits_at(depths.reshape(2, -1), log_s - student.log_s)
+    return scaled.reshape(len(depths), -1).clip(-1, DEEPEST)
+
+
+def _log_tail(depths: Array) -> Array:
+    return log_mass(depths, namespace(depths).full_like(depths, FAR))
+
+
+def _log_weights(limits: _Limits, points: Points) -> Array:
+    xp, (normals, depths, student, own, log_factors) = namespace(limits), limits
+
+    def of_each_shift(array: Array) -> Array:
+        return xp.tile(array, len(points.shifts))
+
+    # The first coordinate of the lattice is the point's number, which has chosen its limit.
+    dimensions = normals.shape[1] + (2 if student is None else 4)
+    uniforms = points.uniforms(xp.arange(1, dimensions, dtype=np.uint32), dimensions, depths.dtype)
+    is_own = of_each_shift(xp.arange(len(depths))[:, None] == own)
+    if student is None:
+        depths = depths.clip(-1, DEEPEST)
+        depth, log_chance = of_each_shift(depths[own]), of_each_shift(_log_tail(depths)[own])
+        depths = depths[:, None]
+    else:
+        tilt = Tilted(*(of_each_shift(part[own]) for part in _tilts(depths, student)))
+        (log_t, of_scale), uniforms = scale.draw(tilt, student.df, uniforms[:2]), uniforms[2:]
+        depths = _depths_at(depths, student, tilt.centre + log_t)
+        depth = xp.where(is_own, depths, 0).sum(0)
+        log_chance = of_scale + _log_tail(depth)
+
+    excess = quantile(
+        depth, xp.zeros_like(depth), xp.full_like(depth, FAR), uniforms[0], two_sided=False
+    )[0]
+    normal, z = of_each_shift(normals[own].T), stage(normal_quantile(uniforms[1:]))
+    z = z + normal * (depth + excess - (normal * z).sum(0))
+    others = _claim(xp.where(is_own, 0, normals @ z - depths).clip(0), depths).sum(0)
+    mine = _claim(xp.maximum(excess, epsilon(z) ** 0.5), depth)
+    return of_each_shift(log_factors) + log_chance - log(1 + others / mine)
+
+
+def _rough_log_chances(depths: Array, student: Student | None) -> Array:
+    """They only allot the draws. Under a t, each is the integrand's height at its likeliest
+    scale."""
+    xp, of_scale = namespace(depths), 0 * depths
+    if student is not None:
+        centres = _tilts(depths, student).centre
+        depths = diagonal(_depths_at(depths, student, centres))
+        of_scale = -student.df / 2 * scale.exp_past_tangent(2 * centres)
+    return xp.where(depths < DEEPEST, of_scale + _log_tail(depths.clip(-1, DEEPEST)), LEAST_LOG)
+
+
 def chance_of_leaving(
     slabs: Slabs, student: Student | None, key: Array, num_draws: int
 ) -> Integral:
     """The mean must be inside or nearly so. The efficiency is zero if no limit is within reach."""
-    xp, (m, r) = namespace(slabs), slabs.normals.shape
-    normals, given = (
-        xp.concatenate([-slabs.normals, slabs.normals]),
-        xp.stack([-slabs.low, slabs.high]),
-    )
+    xp, depths = namespace(slabs), namespace(slabs).concatenate([-slabs.low, slabs.high])
+    num_draws = max(num_draws, int(np.clip(DRAWS_A_LIMIT * len(depths), LEAST_DRAWS, ENOUGH_DRAWS)))
+    rule = Rule.of(num_draws, least_size=2 * len(depths))
 
-    def depths_at(log_s: Array) -> Array:
-        """Of shape `(2 m, scales)`."""
-        scaled = given if student is None else student.limits_at(given, log_s - student.log_s)
-        return scaled.reshape(2 * m, -1).clip(-1, DEEPEST)
-
-    # Under a t, each limit is judged at the scale at which it is likeliest to be crossed.
-    tilts = None if student is None else _tilts(given.ravel(), student)
-    depths = depths_at(given)[:, 0] if tilts is None else diagonal(depths_at(tilts.centre))
-    log_chances = log_mass(depths, xp.full_like(depths, FAR))
-    if student is not None and tilts is not None:
-        log_chances = log_chances - student.df / 2 * scale.exp_past_tangent(2 * tilts.centre)
-    is_present = depths < DEEPEST
-
-    num_draws = max(num_draws, int(np.clip(DRAWS_A_LIMIT * 2 * m, LEAST_DRAWS, ENOUGH_DRAWS)))
-    rule = Rule.of(num_draws, least_size=4 * m)
-    own = _allot(constant(log_chances), is_present | ~is_present.any(), rule.size)
-    is_own = xp.arange(2 * m)[:, None] == own
-    counts = is_own.sum(1).astype(depths.dtype)
+    log_chances = _rough_log_chances(*constant((depths, student)))
+    is_present = log_chances > LEAST_LOG
+    own = _allot(log_chances, is_present | ~is_present.any(), rule.size)
+    counts = (xp.arange(len(depths))[:, None] == own).sum(1).astype(depths.dtype)
     log_factors = xp.where(is_present[own], xp.log(rule.size / counts[own]), -np.inf)
+    limits = _Limits(
+        xp.concatenate([-slabs.normals, slabs.normals]), depths, student, own, log_factors
+    )
+    found = mean_weight(_log_weights, limits, rule, key)
 
-    def log_weights(points: Points) -> Array:
-        # The first coordinate of the lattice is the point's number, which has chosen its limit.
-        dimensions = r + (2 if student is None else 4)
-        uniforms = points.uniforms(
-            xp.arange(1, dimensions, dtype=np.uint32), dimensions, depths.dtype
-        )
-
-        def of_each(array: Array) -> Array:
-            return xp.tile(array, len(points.shifts))
-
-        all_depths, depth, log_chance = (
-            depths[:, None],
-            of_each(depths[own]),
-            of_each(log_chances[own]),
-        )
-        if student is not None and tilts is not None:
-            tilt = Tilted(*(of_each(part[own]) for part in tilts))
-            (log_t, of_scale), uniforms = scale.draw(tilt, student.df, uniforms[:2]), uniforms[2:]
-            all_depths = depths_at(tilt.centre + log_t)
-            depth = xp.where(of_each(is_own), all_depths, 0).sum(0)
-            log_chance = of_scale + log_mass(depth, FAR + 0 * depth)
-
-        excess = quantile(depth, 0 * depth, FAR + 0 * depth, uniforms[0], two_sided=False)[0]
-        normal, z = of_each(normals[own].T), stage(normal_quantile(uniforms[1:]))
-        z = z + normal * (depth + excess - (normal * z).sum(0))
-        excesses = xp.where(of_each(is_own), 0, normals @ z - all_depths).clip(0)
-        others = _claim(excesses, all_depths).sum(0)
-        mine = _claim(xp.maximum(excess, epsilon(z) ** 0.5), depth)
-        return of_each(log_factors) + log_chance - log(1 + others / mine)
-
-    found = mean_weight(log_weights, rule, key, width=2 * m)
     # Two limits may be crossed together, or apart, so seldom that no draw shows it.
-    unseen = xp.exp(constant(log_chances - found.log_value).clip(max=0)).sum() / num_draws
+    unseen = xp.exp((log_chances - constant(found.log_value)).clip(max=0)).sum() / num_draws
     return found._replace(error=xp.hypot(found.error, unseen))

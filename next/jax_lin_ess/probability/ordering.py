@@ -9,7 +9,7 @@ So that part is a *free* coordinate, which is drawn without limits, and the row 
 before it. A singular covariance is the limit of this.
 
 The estimate jumps by about its standard error where the order changes. So the rows keep their own
-order unless another is far better.
+order unless another is clearly better.
 """
 
 from typing import NamedTuple
@@ -58,12 +58,13 @@ def own_order(like: Array) -> Order:
 class _Rows(NamedTuple):
     residuals: Array  # (m, r); zero once a row is spent
     along_pivot: Array  # the size of each row's part along the last pivot
-    drift: Array  # what Gram-Schmidt has made of an error of size one in each row
+    drift: Array  # what Gram-Schmidt has made of an error of one, of random sign, in each row
     spent_at: Array
 
 
 def _search(normals: Array, curvature: Array, keeps_order: Array) -> Order:
     xp, (m, r) = namespace(normals), normals.shape
+    # Dropping a residual changes the result by about its square. Keeping it costs digits.
     negligible, index = epsilon(normals) ** 0.4, xp.arange(m, dtype=np.int32)
 
     def add_coordinate(old: _Rows, j: Array) -> tuple[_Rows, tuple[Array, Array]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
 from jax_lin_ess.formulas.smooth import constant
-from jax_lin_ess.probability.control import map_items, only_if, recomputed
+from jax_lin_ess.probability.control import map_items, only_if, with_gradient_at_once
 from jax_lin_ess.probability.integral import Method, Task, integrate
 from jax_lin_ess.probability.lattice import Integral
 from jax_lin_ess.probability.near_one import Slabs, chance_of_leaving
@@ -38,14 +38,14 @@ def _by_leaving(
     """The log probability of one region and its error. Both are zero if it is not wanted."""
     xp, zero = namespace(slabs), 0 * slabs.low[0]
 
-    def estimate(given: tuple[Slabs, Student | None]) -> tuple[Array, Array]:
-        log_chance, error, efficiency = chance_of_leaving(*given, ~key, num_draws)
-        is_seen = is_wanted & (efficiency > 0)
-        chance = xp.where(is_seen, xp.exp(log_chance.clip(max=-0.5)), 0)
+    def estimate(given: tuple[Slabs, Student | None, Array, Array]) -> tuple[Array, Array]:
+        log_chance, error, efficiency = chance_of_leaving(*given[:3], num_draws)
+        chance = xp.where(given[3] & (efficiency > 0), xp.exp(log_chance.clip(max=-0.5)), 0)
         rounding = 2 * epsilon(chance) * abs(log_chance)
         return xp.log1p(-chance), constant((error + rounding) * chance / (1 - chance))
 
-    return only_if(is_wanted, lambda: recomputed(estimate)((slabs, student)), (zero, zero))
+    given = slabs, student, ~key, is_wanted  # any other key gives independent shifts
+    return only_if(is_wanted, lambda: with_gradient_at_once(estimate)(given), (zero, zero))
 
 
 def log_probability(method: Method, polytopes: Polytopes, is_relative: bool = False) -> Integral:

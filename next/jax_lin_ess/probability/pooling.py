@@ -17,7 +17,7 @@ MOST_REPEATS = 8
 
 
 def pooled(estimate: Callable[[Array], Integral], num_draws: int, one: Array) -> Integral:
-    """Average as many of `estimate(index)` as bring the first one's error to `num_draws^(-1/2)`.
+    """Average up to eight of `estimate(index)`, to bring the error near `num_draws^(-1/2)`.
 
     The loop is Python's if the number `one` is a NumPy array, and otherwise JAX's.
     """

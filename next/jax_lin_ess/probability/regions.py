@@ -29,7 +29,10 @@ class _Rows(NamedTuple):
 
 
 def _rows(dist: Prepared, may_part: bool) -> _Rows:
-    """If the two rows of an interval `may_part`, its upper side becomes a row of its own."""
+    """If the two rows of an interval `may_part`, its upper side becomes a row of its own.
+
+    Opposite rows stop being parallel when `A` moves. The two-sided intervals come first.
+    """
     xp, frame, structure = namespace(dist), dist.geometry.whitened, dist.structure
     lower, upper, per_unit = structure.lower_sides, structure.upper_sides, reciprocal(frame.unit)
     rows = _Rows(

@@ -15,13 +15,17 @@ from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
 from jax_lin_ess.formulas.truncated import FAR, LOG_ROOT_TWO_PI, quantile
 
 FEW_DF = 1.7
-"""With fewer degrees of freedom, a draw of the scale needs a second uniform number."""
+"""With fewer degrees of freedom, a draw of the scale needs a second uniform number.
+With so many, its gamma has a shape of at least 0.85. The estimate has a step here."""
 
 STIRLING_SERIES = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
 
 
 def normal_df(like: Array) -> float:
-    """From so many degrees of freedom on, the float type cannot tell a t from a normal."""
+    """From so many degrees of freedom on, the float type cannot tell a t from a normal.
+
+    The log densities differ by `x^4 / (4 df)`, which is under one rounding up to `x = eps^(-1/8)`.
+    """
     return float(2.0 ** round(-1.5 * math.log2(epsilon(like))))
 
 
@@ -66,7 +70,7 @@ class Student(NamedTuple):
 
     df: Array
     log_s: Array  # that scale
-    log_excess: Array  # (2, m), by which a lower and an upper limit were cut to be less than `FAR`
+    log_excess: Array  # (2, m); a true limit is the stored one, under `FAR`, times `exp` of this
 
     def limits_at(self, limits: Array, log_ratio: Array) -> Array:
         """The `limits`, of shape `(2, m)`, at `exp(log_ratio)` times their scale, on a last
@@ -99,6 +103,7 @@ def draw(tilted: Tilted, df: Array, uniforms: Array) -> tuple[Array, Array]:
     above_a = xp.where(is_boosted, 2 / 3, -1 / 3).astype(a.dtype)
     d, zeros, log_u = a + above_a, 0 * uniforms[0], xp.where(is_boosted, xp.log(uniforms[1]), 0)
     lowest = -xp.sqrt(9 * d)
+    # This leaves out `v < 1e-12`, where the slope below is infinite.
     z, log_q = quantile(zeros, zeros + xp.maximum(0.9999 * lowest, -40), zeros + FAR, uniforms[0])
     log_v = 3 * xp.log1p(-z / lowest)
     log_t = (xp.log1p(above_a / a) + log_v + log_u / a) / tilted.power

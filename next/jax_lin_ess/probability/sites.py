@@ -53,9 +53,9 @@ def _update(given: tuple[Integrand, Student | None, _State]) -> _State:
         return old._replace(round=new, error=new.error)
     found, log_s = response(integrand, new.approximation), student.log_s + old.next_stretch
     step = xp.where(new.error < SETTLED, step_to_peak(found, student.df, log_s), 0)
-    # The step is measured in standard deviations of `log s`.
+    # A step of a standard deviation of `log s` counts as an error of about a sixth.
     error = xp.maximum(new.error, constant(abs(step) * xp.sqrt(student.df + found.widening) / 4))
-    new = new._replace(shift=new.shift * xp.exp(step))
+    new = new._replace(shift=new.shift * xp.exp(step))  # the sites move with the limits
     return _State(new, old.next_stretch, old.next_stretch + step, error)
 
 

@@ -44,7 +44,9 @@ class Proposal(NamedTuple):
     """The sweep has a step for each row, and `a` is the approximation's mean plus `basis u`."""
 
     rows: Array  # (m,), the row of each step
-    row_unit: Array  # (m,), its change when its pivot's `u` changes by one; zero if it is idle
+    row_unit: (
+        Array  # (m,), its change when its pivot's `u` changes by one; zero if it truncates none
+    )
     coupling: Array  # (m, m), as in `sweep.Steps`
     to_intercepts: Array  # (m, m), takes the shifts of the sites to the intercepts of the steps
     is_closing: Array | None  # as in `sweep.Steps`

@@ -27,7 +27,10 @@ class Response(NamedTuple):
     shift_slope: Array  # (m,), of the sites' shifts, as seen from that mean
 
 
-def response(integrand: Integrand, approximation: Approximation) -> Response:
+def response(
+    integrand: Integrand, approximation: Approximation, is_scaled: Array | bool = False
+) -> Response:
+    """If the mean `is_scaled`, it is taken to stretch with the region, and so stays inside."""
     xp, (root, mean, (curvature, shift, density)) = namespace(integrand), approximation
     G = integrand.G @ root
     sd, ends = norm_or_one(G), xp.stack([integrand.low, integrand.high])
@@ -39,10 +42,11 @@ def response(integrand: Integrand, approximation: Approximation) -> Response:
     at_both = xp.minimum(at_low, at_high)
     slopes = (at_high - at_both) * high - (at_low - at_both) * low
 
-    # A site acts as an observation, which moves with the limits that it stands for.
+    # A site acts as an observation. Its velocity is the mean of its two limits, weighted by their
+    # densities. `pull` is the velocity that all of them give to the mean, in `e`.
     velocity = (at_low * low + at_high * high) / (at_low + at_high + 1e-12)
     normals = G / sd[:, None]
-    pull = (curvature * velocity) @ normals
+    pull = xp.where(is_scaled, mean, (curvature * velocity) @ normals)
     return Response(
         widening=at_both @ (high - low),
         gain=slopes.clip(0).sum(),
@@ -68,7 +72,8 @@ def tilted(found: Response, df: Array, log_s: Array) -> Tilted:
     """The proposal for the scale, around its peak at `log_s`.
 
     Its tails must not be lighter than the integrand's. So the gain, which dies away at small
-    scales, is left out, and the loss is taken to grow only as `s` does.
+    scales, is left out, and the loss is taken to grow only as `s` does. The curvature in `log s`,
+    which is `growth * power`, is then twice the prior's term plus the loss.
     """
     of_prior = df * namespace(found).exp(2 * log_s)
     return Tilted(log_s, df + found.widening, power=1 + of_prior / (of_prior + found.loss + 1e-30))

@@ -74,7 +74,8 @@ def _at_nodes(boxes: Boxes, centre: Array, x: Array, is_wanted: Array) -> Integr
     xp, reach = namespace(boxes), -math.log(epsilon(x))
 
     def scaled(length: Length, x: Array) -> Length:
-        # Any nearer to zero, a length would leave the probability as it is, to rounding.
+        # A length stops shrinking at one rounding of one, or of its size at the centre if that is
+        # less. Any nearer to zero, it would leave the probability as it is.
         size = constant(length.log_size)
         least = xp.minimum(centre[:, None], xp.where(size < np.inf, -size, 0)) - reach
         log_s = xp.maximum((centre + xp.minimum(x, reach))[:, None], least)
@@ -92,6 +93,7 @@ def _at_nodes(boxes: Boxes, centre: Array, x: Array, is_wanted: Array) -> Integr
 
 def _by_nodes(boxes: Boxes, df: Array) -> Integral:
     xp, n, (fixed, nu) = namespace(boxes), boxes.rho.shape[-1], constant((boxes, df))
+    # The rule's error is `exp(-digits)`. One variable is cheap enough to get all of float64.
     digits = 45 if n == 1 and df.dtype == np.float64 else 20
     depths = _depths(fixed.intervals)
 
@@ -138,6 +140,7 @@ def _by_nodes(boxes: Boxes, df: Array) -> Integral:
     of_boxes = (xp.where(is_complement, weights - terms, weights) * errors).sum(1)
     error = (of_rule * total + of_boxes) * xp.where(is_seldom_left, unit / (1 - leaving), 1 / total)
     is_possible = is_seldom_left | (terms * efficiencies != 0).any(1)
+    # If the leftmost node still matters, a tail was cut off, and the error is unknown.
     return Integral(value, xp.where(is_wanted[:, 0], np.inf, error), is_possible.astype(df.dtype))
 
 

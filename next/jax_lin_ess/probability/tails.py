@@ -14,7 +14,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from jax_lin_ess.formulas.arrays import Array, epsilon
 from jax_lin_ess.formulas.smooth import constant
-from jax_lin_ess.formulas.truncated import FAR
 from jax_lin_ess.prepare.tracing import own_arithmetic
 from jax_lin_ess.probability.control import only_if, recomputed
 from jax_lin_ess.probability.integral import Method, integrate
@@ -39,7 +38,8 @@ def _with_limits(polytopes: Polytopes, limits: jax.Array) -> Polytopes:
 
 
 def _log_faces(method: Method, polytopes: Polytopes, limits: jax.Array, is_wanted: Array) -> Array:
-    """The log integral over the face of each limit, where that is wanted."""
+    """The log integral over the face of each limit, where that is wanted. It is `inf` if that
+    fails."""
     m, half_width = limits.shape[-1], epsilon(limits) ** (1 / 3)
     method = method._replace(num_draws=min(method.num_draws, FACE_DRAWS), may_turn=False)
 
@@ -50,9 +50,10 @@ def _log_faces(method: Method, polytopes: Polytopes, limits: jax.Array, is_wante
         moved = jnp.where(jnp.arange(m) == row, slab[..., None], limits)
         task = _with_limits(polytopes, moved).task
         guess = jax.tree.map(jnp.zeros_like, task.guess)
+        # Any other key gives independent shifts.
         found = integrate(method, task._replace(guess=guess, key=task.key ^ np.uint32(0x55555555)))
         log_value = found.log_value - jnp.log(constant(slab[:, 1] - slab[:, 0]))
-        return jnp.where(found.efficiency > 0, log_value, -np.inf)
+        return jnp.where(found.efficiency > 0, log_value, np.inf)
 
     def if_wanted(index: jax.Array) -> Array:
         wanted = is_wanted.reshape(len(limits), -1)[:, index].any()
@@ -79,9 +80,13 @@ def _missed_slopes(method: Method, polytopes: Polytopes) -> jax.Array:
     outward = jnp.array([[-1], [1]], limits.dtype)
     slopes, value = outward * pull_back(jnp.ones_like(value))[0], value[:, None, None]
 
-    has_digits = epsilon(value) * abs(value) < MISSED / 64
-    is_wanted = (abs(slopes) < 2 * IN_TAIL) & (abs(limits) < FAR) & has_digits
+    # The logarithms must be good to well within `MISSED`, and a slab must have a width.
+    has_digits = (epsilon(value) * abs(value) < MISSED / 64) & (
+        abs(limits) < epsilon(value) ** -0.5
+    )
+    is_wanted = (abs(slopes) < 2 * IN_TAIL) & has_digits
     log_faces = _log_faces(method, polytopes, limits, is_wanted)
+    is_wanted = is_wanted & (log_faces < np.inf)
     true = jnp.exp(jnp.where(is_wanted, log_faces - value, 0))
     is_near = abs(slopes - true) < 2 * MISSED * true
     miss = jnp.where(is_near, abs(slopes / jnp.where(is_near, true, 1) - 1) / MISSED, 2)
