@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import Protocol, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +83,7 @@ def as_count(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def key_words(key: jax.Array) -> jax.Array:
+def key_words(key: Array) -> jax.Array:
     """Check that it is one PRNG key, and return its words, which serve for any generator."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
@@ -91,7 +91,7 @@ def key_words(key: jax.Array) -> jax.Array:
     if not (is_raw or (is_typed and shape == ())):
         got = type(key).__name__ if shape is None else f"{dtype} of shape {shape}"
         raise ValueError(f"`key` must be one PRNG key, such as `jax.random.key(0)`; got {got}.")
-    return jax.random.key_data(key) if is_typed else key
+    return jax.random.key_data(key) if is_typed else cast(jax.Array, key)
 
 
 def check_entries(arguments: Mapping[str, Array]) -> None:

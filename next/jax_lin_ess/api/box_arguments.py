@@ -18,7 +18,7 @@ from jax_lin_ess.api.differences import as_exact_array, intervals_around
 from jax_lin_ess.api.labels import check_labels
 from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
 from jax_lin_ess.mcmc.random import chain_keys
-from jax_lin_ess.prepare.tracing import compiled, is_known, on_host, to_jax, to_numpy
+from jax_lin_ess.prepare.tracing import as_jax, compiled, is_known, on_host, to_jax, to_numpy
 from jax_lin_ess.probability.cdf import Rows
 from jax_lin_ess.probability.correlation import Correlation, Factor, correlation_of, factorise
 from jax_lin_ess.probability.integral import Method
@@ -198,6 +198,5 @@ def choose_method(
 
 def as_estimate(call: Call, value: Array, error: Array) -> Estimate[jax.Array]:
     """In the shape of the batch and the float type of the call."""
-    return Estimate(
-        *to_jax([array.reshape(call.shape[:-1]) for array in (value, error)], call.dtype)
-    )
+    found = to_jax([array.reshape(call.shape[:-1]) for array in (value, error)], call.dtype)
+    return Estimate(*map(as_jax, found))

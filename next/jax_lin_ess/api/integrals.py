@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -73,7 +72,7 @@ def with_origin_in_bulk(dist: Prepared) -> Prepared:
     return dist if is_spared else fitted(dist)
 
 
-def integrate(dist: Prepared, key: jax.Array, num_draws: int, is_relative: bool) -> Integral:
+def integrate(dist: Prepared, key: Array, num_draws: int, is_relative: bool) -> Integral:
     """As `regions.log_region`, for a problem with inequalities.
 
     The efficiency is zero if the result cannot be trusted.

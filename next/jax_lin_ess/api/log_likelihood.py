@@ -215,7 +215,8 @@ def log_likelihood(
         return as_estimate(call, np.zeros(0), np.zeros(0))
     if is_known(call.cov):
         checked_factors(call.cov, call.dtype)
-    setting, *given = _set_up(call, num_draws)
+    setting, data, shared = _set_up(call, num_draws)
+    given = data, shared
     if is_known(given) and len(call.rows.kind) <= MOST_IN_NUMPY:
         (value, error), is_regular = likelihood.log_likelihood(setting, *to_numpy(given))
     else:
@@ -226,5 +227,5 @@ def log_likelihood(
         index = np.argwhere(is_nan.reshape(call.shape[:-1]))[0].tolist()
         _refuse(index, bool(is_regular[is_nan.argmax()]), setting.roundings)
     if call.log_units.any():
-        value = value - (given[0].pattern.is_measured * call.log_units[call.rows.kind]).sum(1)
+        value = value - (data.pattern.is_measured * call.log_units[call.rows.kind]).sum(1)
     return as_estimate(call, value, error)

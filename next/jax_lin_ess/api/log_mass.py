@@ -19,13 +19,13 @@ ROUNDINGS = 8
 """Of the result, which are added to its standard error."""
 
 
-def _has_inequalities(dist: Prepared) -> Array:
+def _has_inequalities(dist: Prepared) -> Array | np.bool_:
     return (on_host(dist.standard.frame.unit) > 0).any()
 
 
 def _rounding(dist: Prepared, value: Array) -> Array:
     """The mass is the integral over the whole, and in a tail the logarithms of those cancel."""
-    size, distance = abs(constant(value)), on_host(dist.standard.frame.gradient)
+    size, distance = namespace(value).abs(constant(value)), on_host(dist.standard.frame.gradient)
     return float(np.finfo(dist.dtype).eps) * (
         ROUNDINGS * size + (distance**2).sum() * size.clip(max=1)
     )
@@ -71,7 +71,8 @@ def log_mass(
             "`log_mass` has no meaning under a singular `precision`: there is no normal whose mass "
             "the region could be. `log_prob` with a `key` still gives the normalised density."
         )
-    value = error = np.zeros((), prepared.dtype)
+    value: Array = np.zeros((), prepared.dtype)
+    error = value
     if prepared.fit is not None:
         prepared = with_origin_in_bulk(prepared)
         value, error, efficiency = on_host(integrate(prepared, key, num_draws, is_relative=False))

@@ -84,8 +84,8 @@ def _is_own_mass_rounded(dist: Prepared, mass: Array) -> bool:
     mass, z = on_host(without_tangents((mass, dist.standard.frame.gradient)))
     if not is_known(mass, z):
         return False
-    is_coarse = epsilon(z) * abs(mass) > COARSE / 4
-    return bool(is_coarse and abs(mass + (z.astype(float) ** 2).sum() / 2) < abs(mass) / 10)
+    is_coarse = epsilon(z) * abs(float(mass)) > COARSE / 4
+    return bool(is_coarse and abs(mass + (z.astype(float) ** 2).sum() / 2) < abs(float(mass)) / 10)
 
 
 def _are_independent(dist: Prepared) -> bool:
@@ -156,8 +156,8 @@ def log_prob(
     else:
         value = _compiled_density(traced, is_relative, *to_jax(given, dtype))
 
-    xp, size = namespace(value), abs(constant(normaliser))
-    is_lost = ~(float(np.finfo(dtype).eps) * size <= COARSE * xp.maximum(abs(value), 1)) | (
+    xp, size = namespace(value), namespace(normaliser).abs(constant(normaliser))
+    is_lost = ~(float(np.finfo(dtype).eps) * size <= COARSE * xp.maximum(xp.abs(value), 1)) | (
         size == np.inf
     )
     value = xp.where(is_lost & (value > -np.inf), np.nan, value)

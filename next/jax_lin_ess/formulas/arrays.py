@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = np.ndarray | jax.Array
+Flag: TypeAlias = Array | np.bool_ | bool
 Tree = TypeVar("Tree")
 
 

@@ -40,9 +40,7 @@ _inverse_root = jax.custom_jvp(lambda matrix: _root_by_newton(matrix, num_steps=
 
 
 @_inverse_root.defjvp
-def _inverse_root_jvp(
-    primals: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
+def _inverse_root_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Array, Array]:
     """From `X' A X = I`, the triangular `U = X^-1 dX` has `U + U' = -X' dA X`."""
     root = _inverse_root(*primals)
     with jax.default_matmul_precision("highest"):

@@ -4,14 +4,14 @@ So a chain's random numbers do not depend on how many other chains there are, on
 runs, or on how its steps are cut into blocks.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
-from jax_lin_ess._tuned.fusion import stage
+from jax_lin_ess._tuned.fusion import AnyArray, stage
 from jax_lin_ess._tuned.polynomials import normal_quantile
 from jax_lin_ess._tuned.threefry import threefry, to_uniform
 from jax_lin_ess.formulas.arrays import Array, namespace
@@ -37,7 +37,7 @@ class Keys(NamedTuple):
     steps: Array  # (steps,) uint32
 
 
-def chain_keys(words: jax.Array, count: int, purpose: int = 0) -> jax.Array:
+def chain_keys(words: AnyArray, count: int, purpose: int = 0) -> AnyArray:
     """Turn the data of any JAX key into a key for each chain. Each `purpose` gives other keys:
     chains have 0, the trajectories of `expectations/pathwise.py` have 1, and integrals have 2.
 
@@ -54,10 +54,10 @@ def chain_keys(words: jax.Array, count: int, purpose: int = 0) -> jax.Array:
     return folded + np.uint32(0x9E3779B1) * numbers
 
 
-def uniform_at(key: jax.Array, step: ArrayLike, index: ArrayLike, dtype: DTypeLike) -> jax.Array:
+def uniform_at(key: AnyArray, step: Array, index: Array, dtype: DTypeLike) -> AnyArray:
     """`key` has its two words on the first axis. All else broadcasts."""
     high, low = threefry(key, step, index)
-    return to_uniform(high, low, dtype)
+    return cast(AnyArray, to_uniform(high, low, dtype))
 
 
 def uniform(
@@ -76,4 +76,4 @@ def normal(
     keys: Keys, size: int, dtype: DTypeLike, first: int = 0, chains_last: bool = False
 ) -> jax.Array:
     """Standard normal numbers, laid out as in `uniform`."""
-    return normal_quantile(stage(uniform(keys, size, dtype, first, chains_last)))
+    return jnp.asarray(normal_quantile(stage(uniform(keys, size, dtype, first, chains_last))))

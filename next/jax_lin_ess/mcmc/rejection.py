@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_lin_ess.formulas.arrays import Array
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.formulas.proposal import propose
 from jax_lin_ess.mcmc.guided import pivot_frame
@@ -55,13 +56,15 @@ def run(target: Target, state: State, keys: Keys, is_active: jax.Array) -> Steps
         """Make as many proposals for each chain as the chunk has steps."""
         numbers = (old.next_proposal + jnp.arange(steps, dtype=np.uint32)[:, None]).ravel()
 
-        def uniforms(coordinate: int) -> jax.Array:
+        def uniforms(coordinate: Array) -> jax.Array:
             return uniform_at(key, numbers, stream * (r + 1) + jnp.uint32(coordinate), dtype)
 
         u, log_weight = propose(frame, fit.is_pivot, tilt.conditionals, uniforms)
         log_ratio = log_weight - tilt.log_bound
         is_broken = ~(log_ratio <= tilt.tolerance)
-        is_accepted = (is_broken | (jnp.log(uniforms(r)) < log_ratio)).reshape(steps, chains)
+        is_accepted = (is_broken | (jnp.log(uniforms(np.array(r))) < log_ratio)).reshape(
+            steps, chains
+        )
         draws = jnp.where(is_broken, np.nan, u).T.reshape(steps, chains, r)
 
         before = old.num_drawn + jnp.cumsum(is_accepted, 0, np.int32) - is_accepted

@@ -52,7 +52,7 @@ class _Chains(NamedTuple):
 def _anneal(integrand: Integrand, like: Frame, key: Array, num_draws: int) -> tuple[_Chains, Array]:
     """Also return the log integral of the small normal."""
     precision, gradient, G, low, high = map(jnp.asarray, integrand)
-    r, dtype, keys = len(gradient), gradient.dtype, chain_keys(key, CHAINS)
+    r, dtype, keys = len(gradient), gradient.dtype, chain_keys(jnp.asarray(key), CHAINS)
     num_stages = max(SWEEPS_A_DRAW * num_draws // CHAINS, FEWEST_STAGES)
     num_kept = -(-min(num_draws, MOST_POINTS) // CHAINS)
     first_hold = 1 + (NEAREST_LIMIT / jnp.minimum(-low, high).min()) ** 2

@@ -39,7 +39,7 @@ class Boxes(NamedTuple):
 def within_reach(length: Length) -> Array:
     """The value, with `FAR` for all that is farther."""
     xp, value = namespace(length), length.value
-    return xp.where(abs(value) < FAR, value, xp.sign(constant(value)) * FAR)
+    return xp.where(xp.abs(value) < FAR, value, xp.sign(constant(value)) * FAR)
 
 
 def widened(intervals: Intervals, rho: Array, factor: Factor) -> tuple[Array, Array, Integral]:
@@ -103,7 +103,7 @@ def by_quadrature(intervals: Intervals, rho: Array, factor: Factor) -> Integral:
     value = log_small_box(as_small_box(low, high, rho))
     # The error is about a tenth of the tolerance at most. Near one it is the chance of leaving that
     # has the relative error of the quadrature.
-    size = abs(constant(value))
+    size = xp.abs(constant(value))
     error = (n > 1) * tolerance(low) / 10 * xp.where(size < rare(low) / n, size, 1)
     is_possible = ~_is_impossible(*constant((low, high, rho)), factor) & (value > -np.inf)
     return Integral(

@@ -81,7 +81,7 @@ def log_cdf_of_each(
     else:
         value, error, efficiency = log_student_boxes(method, boxes, usable_df(rows.df))
 
-    error = error + ROUNDINGS * method.eps * abs(constant(value))
+    error = error + ROUNDINGS * method.eps * xp.abs(constant(value))
     is_empty = is_empty | (efficiency == 0)
     spoilt = xp.where(is_valid & ~xp.isnan(value), 1, np.nan).astype(value.dtype)
     value = xp.where(is_empty, -np.inf, xp.where(value > 0, 0, value))

@@ -127,7 +127,7 @@ def conditioned(
 ) -> Conditioned:
     """A measured value is read from the limit of the finer float type, and half of its derivative
     goes to each. If it is above `largest`, all lengths of its row are scaled down."""
-    xp, is_valid = namespace(fit, intervals), ~intervals.is_nan().any(1)
+    xp, is_valid = namespace(fit, intervals), ~namespace(intervals).any(intervals.is_nan(), 1)
     intervals = intervals.times(1 / fit.sd, -xp.log(fit.sd))
 
     def measured_part(low: Array, high: Array) -> Array:

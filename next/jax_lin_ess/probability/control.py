@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jax_lin_ess.formulas.arrays import Array, namespace
+from jax_lin_ess.formulas.arrays import Array, Flag, namespace
 from jax_lin_ess.formulas.loops import vary_together
 from jax_lin_ess.prepare.tracing import is_float, max_over_batch, own_arithmetic
 
@@ -45,7 +45,7 @@ def map_items(function: Callable[[Item], Result], items: Item, together: bool = 
     return jax.vmap(function)(items) if together else jax.lax.map(function, items)
 
 
-def only_if(condition: Array, function: Callable[[], Result], otherwise: Result) -> Result:
+def only_if(condition: Flag, function: Callable[[], Result], otherwise: Result) -> Result:
     """`function()`, but `otherwise` if the `condition` is false, and under `vmap` false for all.
 
     It only saves work. The caller must be right with either result where the condition is false.
@@ -69,7 +69,9 @@ def with_gradient_at_once(
     stores that gradient alone, and not all that went into it, and nothing is computed twice.
     """
 
-    def rule(primals: tuple[Item], tangents: tuple[Item]) -> tuple[tuple[Array, Result], ...]:
+    def rule(
+        primals: tuple[Item], tangents: tuple[Item]
+    ) -> tuple[tuple[Array, Result], tuple[Array, Result]]:
         (leaves, structure), changes = jax.tree.flatten(primals[0]), jax.tree.leaves(tangents[0])
         moving = [
             i

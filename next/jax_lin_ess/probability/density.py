@@ -31,7 +31,7 @@ def _orthonormalise(columns: Array, is_padding: Array) -> tuple[Array, Array]:
     Q, R = qr(constant(columns)[order])
     Q = with_value(columns @ invert_upper(R), Q[xp.argsort(order)])
     change = inverse_root(Q.T @ Q)
-    return (Q @ change)[:count], xp.log(abs(diagonal(R)) / diagonal(change)).sum()
+    return (Q @ change)[:count], xp.log(xp.abs(diagonal(R)) / diagonal(change)).sum()
 
 
 def _log_volume(dist: Prepared, form: Reduced) -> Array:

@@ -83,11 +83,12 @@ def condition(setting: Setting, fit: Regression, rows: Rows, pattern: Pattern) -
 
 
 def regression_of(shared: Regression, kind: Array) -> Regression:
-    """For each row. If all are of one kind, the large matrices are not repeated."""
-    each = jax.tree.map(lambda leaf: leaf[kind], shared._replace(root=None, gain=None))
-    if len(shared.root) == 1:
-        return each._replace(root=shared.root, gain=shared.gain)
-    return each._replace(root=shared.root[kind], gain=shared.gain[kind])
+    """For each row. If all are of one kind, the two large matrices are not repeated."""
+    if len(shared.root) > 1:
+        return jax.tree.map(lambda leaf: leaf[kind], shared)
+    xp = namespace(shared, kind)
+    each = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (len(kind), *leaf.shape[1:])), shared)
+    return each._replace(root=shared.root, gain=shared.gain)
 
 
 def _of_chunk(setting: Setting, fit: Regression, data: Data) -> tuple[Estimate[Array], Array]:

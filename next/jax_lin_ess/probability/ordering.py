@@ -1,4 +1,4 @@
-"""The order in which the sweep meets the rows. Nothing here has a derivative.
+"""The order in which the sweep meets the rows. Only its rotation has a derivative.
 
 Gram-Schmidt on some of the rows gives an orthonormal basis in which all of them are lower
 trapezoidal. A row is *spent* at the first coordinate after which nothing is left of it.
@@ -20,13 +20,15 @@ from jax_lin_ess.formulas.arrays import (
     Array,
     diagonal,
     epsilon,
+    identity,
     namespace,
     norm,
     reciprocal,
     select,
 )
-from jax_lin_ess.formulas.linalg import cholesky_upper
+from jax_lin_ess.formulas.linalg import cholesky_upper, invert_upper, qr
 from jax_lin_ess.formulas.loops import scan
+from jax_lin_ess.formulas.smooth import constant, inverse_root, with_value
 from jax_lin_ess.probability.control import only_if
 
 NONE = -1
@@ -96,8 +98,9 @@ def _search(normals: Array, curvature: Array, keeps_order: Array) -> Order:
 
     signs = xp.asarray(np.random.default_rng(0).choice([-1, 1], m), normals.dtype)
     first = _Rows(normals, 0 * signs, signs, xp.full_like(index, r))
-    last, (basis, is_pivot) = scan(add_coordinate, first, xp.arange(r, dtype=np.int32))
-    return Order(basis, is_pivot, last.spent_at)
+    coordinates: Array = xp.arange(r, dtype=np.int32)
+    last, found = scan(add_coordinate, first, coordinates)
+    return Order(*found, last.spent_at)
 
 
 def find_order(normals: Array, is_used: Array, curvature: Array) -> Order:
@@ -120,3 +123,27 @@ def find_order(normals: Array, is_used: Array, curvature: Array) -> Order:
     return select(
         is_regular, own, only_if(~is_regular, lambda: _search(used, curvature, keeps_order), own)
     )
+
+
+def rotation_for(normals: Array, order: Order) -> Array:
+    """The orthogonal `Q` of Gram-Schmidt on the rows of `order.basis`.
+
+    Householder's method gives its value, with `rows = R' Q'`. The rows of `R'^-1 rows` are then
+    orthonormal, and orthonormalising them again gives the derivatives.
+    """
+    xp, has_row = namespace(normals), order.basis != NONE
+    rows = xp.where(has_row[:, None], normals[order.basis], 0)
+    Q, R = qr(constant(rows).T)
+    signs = xp.where(diagonal(R) < 0, -1, 1).astype(R.dtype)
+    R = xp.where(has_row, signs[:, None] * R, identity(R))
+    orthonormal = with_value(rows.T @ invert_upper(R), Q * signs)
+    return orthonormal @ inverse_root(orthonormal.T @ orthonormal)
+
+
+def trapezoidal(normals: Array, may_close: bool) -> Array:
+    """The rows after Gram-Schmidt in their own order, which does not depend on their
+    coordinates."""
+    fixed = constant(normals)
+    keeps_order = namespace(normals).asarray(True)
+    order = _search(fixed, 0 * fixed[:, 0], keeps_order) if may_close else own_order(fixed)
+    return normals @ rotation_for(normals, order)

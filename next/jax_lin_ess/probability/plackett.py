@@ -66,7 +66,7 @@ def _ratio(log_ratio: Array, is_present: Array) -> jax.Array:
 
 
 def _is_lost(value: Array) -> Array:
-    return ~(epsilon(value) * abs(value) < LOST)[..., None]
+    return ~(epsilon(value) * jnp.abs(value) < LOST)[..., None]
 
 
 def _sides(box: SmallBox, value: Array) -> tuple[SmallBox, jax.Array, jax.Array]:
@@ -99,7 +99,7 @@ def _inner_product(first: SmallBox, second: SmallBox) -> jax.Array:
 
 
 @jax.custom_jvp
-def _with_slopes(box: SmallBox, value: Array, side_values: Array | None) -> jax.Array:
+def _with_slopes(box: SmallBox, value: Array, side_values: Array | None) -> Array:
     """`value`, as a function of the box.
 
     The term that is added is zero. It has the first derivative, for where JAX drops the rule below.
@@ -111,7 +111,7 @@ def _with_slopes(box: SmallBox, value: Array, side_values: Array | None) -> jax.
 @_with_slopes.defjvp
 def _with_slopes_jvp(
     primals: tuple[SmallBox, Array, Array | None], tangents: tuple[SmallBox, Array, Array | None]
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     box, value = primals[0], _with_slopes(*primals)
     return value, _inner_product(_slopes(box, value, primals[2]), tangents[0])
 

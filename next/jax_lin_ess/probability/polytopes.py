@@ -10,6 +10,7 @@ from jax_lin_ess.probability.control import map_items, only_if, with_gradient_at
 from jax_lin_ess.probability.integral import Method, Task, integrate
 from jax_lin_ess.probability.lattice import Integral
 from jax_lin_ess.probability.near_one import Slabs, chance_of_leaving
+from jax_lin_ess.probability.ordering import trapezoidal
 from jax_lin_ess.probability.scale import Student
 
 SELDOM = 0.1
@@ -33,15 +34,18 @@ def fading(t: Array) -> Array:
 
 
 def _by_leaving(
-    num_draws: int, slabs: Slabs, student: Student | None, key: Array, is_wanted: Array
+    method: Method, slabs: Slabs, student: Student | None, key: Array, is_wanted: Array
 ) -> tuple[Array, Array]:
     """The log probability of one region and its error. Both are zero if it is not wanted."""
     xp, zero = namespace(slabs), 0 * slabs.low[0]
 
     def estimate(given: tuple[Slabs, Student | None, Array, Array]) -> tuple[Array, Array]:
-        log_chance, error, efficiency = chance_of_leaving(*given[:3], num_draws)
-        chance = xp.where(given[3] & (efficiency > 0), xp.exp(log_chance.clip(max=-0.5)), 0)
-        rounding = 2 * epsilon(chance) * abs(log_chance)
+        slabs, student, key, is_wanted = given
+        # The estimate depends on the coordinates, and those that it is given may change abruptly.
+        slabs = slabs._replace(normals=trapezoidal(slabs.normals, method.may_close))
+        log_chance, error, efficiency = chance_of_leaving(slabs, student, key, method.num_draws)
+        chance = xp.where(is_wanted & (efficiency > 0), xp.exp(log_chance.clip(max=-0.5)), 0)
+        rounding = 2 * epsilon(chance) * xp.abs(log_chance)
         return xp.log1p(-chance), constant((error + rounding) * chance / (1 - chance))
 
     given = slabs, student, ~key, is_wanted  # any other key gives independent shifts
@@ -55,7 +59,7 @@ def log_probability(method: Method, polytopes: Polytopes, is_relative: bool = Fa
     log_mass = direct.log_value - log_whole
     share = xp.where(direct.efficiency > 0, fading(-log_mass / SELDOM - 1), 0)
     given = slabs, task.student, task.key, share > 0
-    by_leaving, error = map_items(lambda each: _by_leaving(method.num_draws, *each), given)
+    by_leaving, error = map_items(lambda each: _by_leaving(method, *each), given)
 
     values = (direct.log_value, by_leaving + log_whole) if is_relative else (log_mass, by_leaving)
     return Integral(

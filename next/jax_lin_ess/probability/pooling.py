@@ -31,8 +31,9 @@ def pooled(estimate: Callable[[Array], Integral], num_draws: int, one: Array) ->
             index == 0, xp.floor(xp.nan_to_num(needed).clip(1, MOST_REPEATS)), count
         ), found
 
-    indices = np.arange(MOST_REPEATS, dtype=np.uint32)
-    count, (logs, errors, efficiencies) = scan(add, one, indices)
+    indices: Array = np.arange(MOST_REPEATS, dtype=np.uint32)
+    count, each = scan(add, one, indices)
+    logs, errors, efficiencies = each
     xp, is_used = namespace(logs), indices < count
     peak = constant(logs[0])
     values = xp.where(is_used, xp.exp(xp.where(is_used, logs - peak, 0)), 0)

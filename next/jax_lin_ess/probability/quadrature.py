@@ -41,7 +41,7 @@ def given_first(box: SmallBox, x: Array) -> SmallBox:
     def moved(ends: tuple[Array, ...]) -> tuple[Array, ...]:
         each = zip(ends[1:], with_first, units, strict=True)
         return tuple(
-            xp.where(abs(end) < FAR, (end - rho * x) * unit, end) for end, rho, unit in each
+            xp.where(xp.abs(end) < FAR, (end - rho * x) * unit, end) for end, rho, unit in each
         )
 
     partial = [(rho - with_first[0] * with_first[1]) * units[0] * units[1] for rho in box.rho[2:]]
@@ -100,7 +100,7 @@ def _near_one_by_complement(box: SmallBox) -> Array:
     """A probability near one has its digits only if the chance of leaving is what is integrated."""
     xp, zeros = namespace(box), 0 * box.low[0]
     most_leaving = -sum(map(log_mass, box.low, box.high))
-    is_rare = most_leaving < rare(zeros)
+    is_rare = xp.asarray(most_leaving < rare(zeros))
     num_parts = xp.where(is_rare.any(), 1 + 2 * len(box.low), 1)
 
     def add_part(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -47,7 +47,7 @@ def stirling_error(a: Array) -> Array:
 
 def exp_past_tangent(x: Array) -> Array:
     """`exp(x) - 1 - x`, with its digits near zero."""
-    xp, is_small = namespace(x), abs(x) < 0.5
+    xp, is_small = namespace(x), namespace(x).abs(x) < 0.5
     small = xp.where(is_small, x, 0)
     series = small**2 * _power_series(small, [1 / math.factorial(i) for i in range(2, 16)])
     return xp.where(is_small, series, xp.exp(x) - 1 - x)
@@ -78,7 +78,7 @@ class Student(NamedTuple):
         xp = namespace(self, limits)
         factor = xp.exp((self.log_excess[..., None] + log_ratio).clip(max=math.log(FAR)))
         ends = limits[..., None]
-        return xp.where(abs(ends) < FAR, (ends * factor).clip(-FAR, FAR), ends)
+        return xp.where(xp.abs(ends) < FAR, (ends * factor).clip(-FAR, FAR), ends)
 
 
 class Tilted(NamedTuple):

@@ -51,7 +51,10 @@ def _update(given: tuple[Integrand, Student | None, _State]) -> _State:
     new = next_round(integrand, old.round, inverse_root, epsilon(integrand.G) ** -0.75)
     if student is None:
         return old._replace(round=new, error=new.error)
-    found, log_s = response(integrand, new.approximation), student.log_s + old.next_stretch
+    found, log_s = (
+        response(integrand, new.approximation, is_scaled=False),
+        student.log_s + old.next_stretch,
+    )
     step = xp.where(new.error < SETTLED, step_to_peak(found, student.df, log_s), 0)
     # A step of a standard deviation of `log s` counts as an error of about a sixth.
     error = xp.maximum(new.error, constant(abs(step) * xp.sqrt(student.df + found.widening) / 4))

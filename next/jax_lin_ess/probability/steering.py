@@ -22,13 +22,12 @@ from jax_lin_ess.formulas.arrays import (
     norm_or_one,
     reciprocal,
 )
-from jax_lin_ess.formulas.linalg import invert_upper, qr
 from jax_lin_ess.formulas.propagation import Approximation, Integrand
 from jax_lin_ess.formulas.proposal import LEAST_CURVATURE
-from jax_lin_ess.formulas.smooth import constant, inverse_root, inverse_upper, with_value
+from jax_lin_ess.formulas.smooth import constant, inverse_root, inverse_upper
 from jax_lin_ess.formulas.sweep import Steps
 from jax_lin_ess.formulas.truncated import FAR, LOG_ROOT_TWO_PI
-from jax_lin_ess.probability.ordering import NONE, Order, find_order, own_order
+from jax_lin_ess.probability.ordering import Order, find_order, own_order, rotation_for
 
 KEPT = 0.8
 """A site of curvature `c` keeps `KEPT c^2`. All of `c` would fit the bulk best, but leave tails
@@ -68,7 +67,7 @@ def steps_of(proposal: Proposal, limits: Array, row_means: Array, shifts: Array)
     xp, unit, limits = namespace(proposal), proposal.row_unit[:, None], limits[:, proposal.rows]
     in_u = ((limits - row_means[proposal.rows]) * reciprocal(unit)).clip(-FAR, FAR)
     missing = xp.asarray([-FAR, FAR], unit.dtype)[:, None, None] * xp.where(unit < 0, -1, 1)
-    first, second = xp.where((abs(limits) < FAR) & (unit != 0), in_u, missing)
+    first, second = xp.where((xp.abs(limits) < FAR) & (unit != 0), in_u, missing)
     low, high = xp.where(unit < 0, second, first), xp.where(unit < 0, first, second)
     return Steps(proposal.to_intercepts @ shifts, proposal.coupling, low, high, proposal.is_closing)
 
@@ -76,21 +75,6 @@ def steps_of(proposal: Proposal, limits: Array, row_means: Array, shifts: Array)
 def is_limited(integrand: Integrand) -> Array:
     """For each row, whether it constrains anything."""
     return ((integrand.low > -FAR) | (integrand.high < FAR)) & (integrand.G != 0).any(-1)
-
-
-def _rotation(normals: Array, order: Order) -> Array:
-    """The orthogonal `Q` of Gram-Schmidt on the rows of `order.basis`.
-
-    Householder's method gives its value, with `rows = R' Q'`. The rows of `R'^-1 rows` are then
-    orthonormal, and orthonormalising them again gives the derivatives.
-    """
-    xp, has_row = namespace(normals), order.basis != NONE
-    rows = xp.where(has_row[:, None], normals[order.basis], 0)
-    Q, R = qr(constant(rows).T)
-    signs = xp.where(diagonal(R) < 0, -1, 1).astype(R.dtype)
-    R = xp.where(has_row, signs[:, None] * R, identity(R))
-    orthonormal = with_value(rows.T @ invert_upper(R), Q * signs)
-    return orthonormal @ inverse_root(orthonormal.T @ orthonormal)
 
 
 def _order_of_steps(order: Order) -> tuple[Array, Array]:
@@ -128,7 +112,7 @@ def steer(
     if may_close:
         units = constant(normals / norm_or_one(normals)[:, None])
         order = find_order(units, is_limited(integrand), constant(curvature))
-    rotation = _rotation(normals, order)
+    rotation = rotation_for(normals, order)
 
     # From here on the rows are in the order of the steps, and t = T e.
     rows, place = _order_of_steps(order)

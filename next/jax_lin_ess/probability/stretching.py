@@ -5,7 +5,7 @@ Student's t needs both: to find the likeliest scale, and to steer draws at any o
 
 from typing import NamedTuple
 
-from jax_lin_ess.formulas.arrays import Array, namespace, norm_or_one
+from jax_lin_ess.formulas.arrays import Array, Flag, namespace, norm_or_one
 from jax_lin_ess.formulas.propagation import Approximation, Integrand
 from jax_lin_ess.probability.scale import Tilted
 
@@ -27,9 +27,7 @@ class Response(NamedTuple):
     shift_slope: Array  # (m,), of the sites' shifts, as seen from that mean
 
 
-def response(
-    integrand: Integrand, approximation: Approximation, is_scaled: Array | bool = False
-) -> Response:
+def response(integrand: Integrand, approximation: Approximation, is_scaled: Flag) -> Response:
     """If the mean `is_scaled`, it is taken to stretch with the region, and so stays inside."""
     xp, (root, mean, (curvature, shift, density)) = namespace(integrand), approximation
     G = integrand.G @ root

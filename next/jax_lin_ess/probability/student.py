@@ -100,7 +100,7 @@ def _by_nodes(boxes: Boxes, df: Array) -> Integral:
     # A limit at the depth b is crossed with a chance of at most (1 + b^2 / df)^(-df / 2) / 2.
     bounds = xp.exp(nu[:, None] * log_scale_to_reach(depths.log_size, nu[:, None])) / 2
     is_seldom_left = xp.where(depths.value > 0, bounds, 1).sum(1) < SELDOM_LEFT
-    has_limit = (depths.log_size < np.inf).any(1)
+    has_limit = xp.any(depths.log_size < np.inf, 1)
     log_distance = xp.where(is_seldom_left, depths.log_size.min(1), _log_distance(fixed, nu))
     log_distance = xp.where(has_limit, log_distance, 0)
 

@@ -43,7 +43,7 @@ def _log_faces(method: Method, polytopes: Polytopes, limits: jax.Array, is_wante
     m, half_width = limits.shape[-1], epsilon(limits) ** (1 / 3)
     method = method._replace(num_draws=min(method.num_draws, FACE_DRAWS), may_turn=False)
 
-    def of_face(index: jax.Array) -> Array:
+    def of_face(index: jax.Array) -> jax.Array:
         side, row = jnp.divmod(index, m)
         middle = jnp.where(is_wanted[:, side, row], limits[:, side, row], 0)
         slab = middle[:, None] + jnp.array([-half_width, half_width], limits.dtype)
@@ -81,8 +81,8 @@ def _missed_slopes(method: Method, polytopes: Polytopes) -> jax.Array:
     slopes, value = outward * pull_back(jnp.ones_like(value))[0], value[:, None, None]
 
     # The logarithms must be good to well within `MISSED`, and a slab must have a width.
-    has_digits = (epsilon(value) * abs(value) < MISSED / 64) & (
-        abs(limits) < epsilon(value) ** -0.5
+    has_digits = (epsilon(value) * jnp.abs(value) < MISSED / 64) & (
+        jnp.abs(limits) < epsilon(value) ** -0.5
     )
     is_wanted = (abs(slopes) < 2 * IN_TAIL) & has_digits
     log_faces = _log_faces(method, polytopes, limits, is_wanted)
