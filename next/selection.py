@@ -6,6 +6,8 @@ Each entry is a part of a test's name, or of its file's.
 import os
 from pathlib import Path
 
+import pytest
+
 os.environ["PYTHONPATH"] = os.pathsep.join(
     [*map(str, Path(__file__).parents[:2]), os.environ.get("PYTHONPATH", "")]
 )
@@ -74,6 +76,13 @@ RETIRED = {
     ],
 }
 
+LONG = [
+    "test_a_traced_batch_mixes_quadrature_with_a_singular_member",
+    "test_derivatives_are_those_of_the_value[5]",
+    "test_derivatives_are_those_of_the_value[case1]",
+]
+"""Their Hessians take over a minute each to compile here, so they count as `long`."""
+
 PATTERNS = [name for names in (NOT_WRITTEN_YET | RETIRED).values() for name in names]
 
 
@@ -81,7 +90,11 @@ def pytest_ignore_collect(collection_path):
     return any(collection_path.as_posix().endswith(pattern) for pattern in PATTERNS) or None
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.name in LONG:
+            item.add_marker(pytest.mark.long)
     left_out = [item for item in items if any(pattern in item.name for pattern in PATTERNS)]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]

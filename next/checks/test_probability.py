@@ -72,7 +72,7 @@ RULES = {
 @pytest.mark.parametrize(
     "name", [*list(RULES)[:-1], pytest.param("plackett", marks=pytest.mark.slow)]
 )
-def test_a_rule_gives_two_derivatives_of_the_plain_formula_even_in_a_loop(name):
+def test_a_rule_gives_two_derivatives_of_the_plain_formula_even_in_a_loop(name, usual_promotion):
     def derivatives(function):
         def in_loop(t):
             return jax.lax.map(lambda shift: jnp.exp(function(t + shift)).sum(), jnp.zeros(2)).sum()
@@ -146,7 +146,7 @@ def test_the_memory_of_a_likelihood_is_that_of_a_chunk():
 
 
 @pytest.mark.slow
-def test_a_hessian_through_a_loop_over_covariances():
+def test_a_hessian_through_a_loop_over_covariances(usual_promotion):
     y = np.random.default_rng(0).normal(size=(3, 10))
 
     def value(s):

@@ -49,11 +49,15 @@ def _depths(intervals: Intervals) -> Length:
 
 
 def _first_scale(depths: Length, df: Array) -> Array:
-    """The `log s` that brings the farthest interval within reach."""
+    """The `log s` that brings the farthest interval within reach.
+
+    Its distance is taken as an 8-norm, which unlike the greatest has no kink where two are equal.
+    """
     xp = namespace(depths)
-    return log_scale_to_reach(
-        xp.where(depths.value < 0, depths.log_size, -np.inf).max(1), xp.maximum(df, 1)
-    )
+    logs = xp.where(depths.value < 0, depths.log_size, -100).clip(-100)
+    greatest = constant(logs).max(1, keepdims=True)
+    log_distance = greatest[:, 0] + xp.log(xp.exp(8 * (logs - greatest)).sum(1)) / 8
+    return log_scale_to_reach(log_distance, xp.maximum(df, 1))
 
 
 def _scaled(intervals: Intervals, log_s: Array) -> Intervals:
