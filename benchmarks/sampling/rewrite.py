@@ -78,8 +78,9 @@ def mixing(packages, name):
         defaults.append(functools.partial(le.sample, dist=dist, num_draws=2000))
         many.append(functools.partial(le.sample, dist=dist, num_draws=draws, **options))
 
-    # Among four chains, one that sticks decides the size. So the median of three runs is taken.
-    for runs, keys in (defaults, jax.random.split(key, 3)), (many, [key]):
+    # One chain that sticks may decide the size of a run. So the median of several runs is taken.
+    for runs, count in (defaults, 7), (many, 3):
+        keys = jax.random.split(key, count)
         sizes = [statistics.median(judge(run(each))[0] for each in keys) for run in runs]
         times = common.median_seconds(*(functools.partial(run, key) for run in runs), repeats=7)
         yield [size / time for size, time in zip(sizes, times, strict=True)]

@@ -27,9 +27,9 @@ from jax_lin_ess.formulas.arrays import Array, epsilon, namespace
 from jax_lin_ess.formulas.loops import scan
 from jax_lin_ess.formulas.truncated import FAR, quantile
 
-USUAL_BLOCK = 16
+USUAL_BLOCK = 8
 """Steps are taken in blocks, so that most of the coupling is one matrix product a block.
-A block has up to this many, or twice the root of their number."""
+A block has up to this many, or the root of their number."""
 
 SHORTEST_INTERVAL = 64
 """In roundings. The mass of a shorter interval has no digits, so it counts as empty."""
@@ -81,7 +81,7 @@ def sweep(
     if no draw has an upper limit. `maximum` combines two limits, and may round off their corner.
     """
     xp, count = namespace(steps), len(steps.low)
-    num_blocks = -(-count // max(USUAL_BLOCK, 2 * math.isqrt(count)))
+    num_blocks = -(-count // max(USUAL_BLOCK, math.isqrt(count)))
     size = -(-count // num_blocks)
     zeros = 0 * uniforms(xp.zeros((), np.int32))  # one for each draw
     no_ends = None if steps.is_closing is None else xp.stack([zeros, zeros]) - FAR

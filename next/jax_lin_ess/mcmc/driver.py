@@ -37,6 +37,7 @@ class Sampler(NamedTuple):
     sizes: Sizes
     dist: Prepared
     target: Target
+    pool: ThreadPoolExecutor  # for the groups of chains
 
 
 class Group(NamedTuple):
@@ -136,7 +137,7 @@ def take_steps(
     Without `add` the draws are only tallied, as in a warm-up, and need no free part. With
     `num_tallied`, only so many first draws count in the tally's sums.
     """
-    plan, kernel, sizes, dist, target = sampler
+    plan, kernel, sizes, dist, target, pool = sampler
     first_step, length, thin = schedule
     basis, target = target.frame.basis, target.without_variables()
     with_free_part = dist if add and dist.layout.has_free_part else None
@@ -163,16 +164,15 @@ def take_steps(
     blank = blank_tally(plan, len(groups), dist, measures_ess)
     carry = _Carry([Group(chains, blank) for chains in groups], record)
     num_blocks = (length + (stride - 1)) // stride
-    with ThreadPoolExecutor(len(groups)) as pool:
-        if plan.is_eager:
-            for index in range(num_blocks):
-                # Without waiting, Python would run far ahead of Ctrl-C and the progress bar.
-                jax.block_until_ready(without_tangents(carry))
-                carry = run_block(index, carry)
-                if plan.progress:
-                    _show_progress("Draws" if add else "Warm-up", (index + 1) / int(num_blocks))
-        else:
-            carry = jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
+    if plan.is_eager:
+        for index in range(num_blocks):
+            # Without waiting, Python would run far ahead of Ctrl-C and the progress bar.
+            jax.block_until_ready(without_tangents(carry))
+            carry = run_block(index, carry)
+            if plan.progress:
+                _show_progress("Draws" if add else "Warm-up", (index + 1) / int(num_blocks))
+    else:
+        carry = jax.lax.fori_loop(np.int32(0), num_blocks, run_block, vary_together(carry))
     tally = join_tallies([group.tally for group in carry.groups])
     return [group.chains for group in carry.groups], tally, carry.record
 

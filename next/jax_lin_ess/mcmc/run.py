@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -116,10 +117,10 @@ class _Warmed(NamedTuple):
 def _warm_chains(inputs: Inputs, sampler: Sampler, num_groups: int) -> _Warmed:
     """A `warmup` of the user's is taken by the sampler itself. The default one is taken by Gibbs if
     a method was named, since that one may mix too slowly to forget its start."""
-    plan, kernel, _, dist, target = sampler
+    plan, kernel, _, dist, target, pool = sampler
     first = sampler
     if plan.warmup is None and plan.method != "auto" and not kernel.is_independent:
-        first = _sampler(plan, GIBBS, inputs, num_groups)
+        first = _sampler(plan, GIBBS, inputs, num_groups, pool)
     shape = first.kernel, plan.num_chains, num_groups
     if inputs.init is None or kernel.is_independent:
         groups = scatter(*shape, first.target.without_variables(), inputs.key)
@@ -140,13 +141,15 @@ def _warm_chains(inputs: Inputs, sampler: Sampler, num_groups: int) -> _Warmed:
     return _Warmed(groups, 0, is_warm)
 
 
-def _sampler(plan: Plan, kernel: Kernel, inputs: Inputs, num_groups: int) -> Sampler:
+def _sampler(
+    plan: Plan, kernel: Kernel, inputs: Inputs, num_groups: int, pool: ThreadPoolExecutor
+) -> Sampler:
     dist = inputs.dist
     target = Target(kernel.frame(dist), dist.fit, inputs.tilt)
     # A variable that is only read off the coordinates is much cheaper than one that is drawn.
     n = len(dist.point)
     width = max(n if dist.layout.has_free_part else n // 8, len(target.frame.gradient), 1)
-    return Sampler(plan, kernel, choose_sizes(plan, kernel, width, num_groups), dist, target)
+    return Sampler(plan, kernel, choose_sizes(plan, kernel, width, num_groups), dist, target, pool)
 
 
 def _run_kernel(
@@ -157,14 +160,15 @@ def _run_kernel(
     add: Callable[[Record, Block], Record],
 ) -> tuple[Record, SampleInfo]:
     num_groups = count_groups(plan, jax.default_backend())
-    sampler = _sampler(plan, kernel, inputs, num_groups)
-    groups, first_step, is_warm = _warm_chains(inputs, sampler, num_groups)
-    thin: Array | int = 1 if kernel.is_independent else plan.thin or 1
-    if plan.thin is None and not kernel.is_independent:
-        groups, thin = choose_thin(sampler, groups)
-    schedule = Schedule.of(first_step, plan.num_draws, thin)
-    measures_ess = plan.measures_ess and not kernel.is_independent
-    _, tally, record = take_steps(sampler, groups, schedule, record, add, measures_ess)
+    with ThreadPoolExecutor(num_groups) as pool:
+        sampler = _sampler(plan, kernel, inputs, num_groups, pool)
+        groups, first_step, is_warm = _warm_chains(inputs, sampler, num_groups)
+        thin: Array | int = 1 if kernel.is_independent else plan.thin or 1
+        if plan.thin is None and not kernel.is_independent:
+            groups, thin = choose_thin(sampler, groups)
+        schedule = Schedule.of(first_step, plan.num_draws, thin)
+        measures_ess = plan.measures_ess and not kernel.is_independent
+        _, tally, record = take_steps(sampler, groups, schedule, record, add, measures_ess)
     return record, diagnose(plan, kernel, tally, schedule.thin, is_warm, inputs.is_good)
 
 

@@ -28,6 +28,8 @@ def is_eager() -> bool:
 
 def without_tangents(tree: Tree) -> Tree:
     """`stop_gradient` that leaves known leaves alone. Under an eager `grad`, all become known."""
+    if is_known(tree):
+        return tree
     return jax.tree.map(lambda leaf: leaf if is_known(leaf) else jax.lax.stop_gradient(leaf), tree)
 
 

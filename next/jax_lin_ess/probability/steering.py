@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_lin_ess._tuned.fusion import stage
 from jax_lin_ess.formulas.arrays import (
     Array,
     diagonal,
@@ -116,11 +117,13 @@ def steer(
 
     # From here on the rows are in the order of the steps, and t = T e.
     rows, place = _order_of_steps(order)
-    coordinates = xp.arange(len(mean), dtype=np.int32)
-    is_spent = coordinates > order.spent_at[rows, None]
+    # Numbers are compared as floats. With integers, jaxlib 0.10 may abort as it compiles for a CPU.
+    numbers = np.arange(len(mean)), order.spent_at[rows], place, rows, order.basis
+    coordinates, spent_at, place, own_row, basis = (stage(each.astype(G.dtype)) for each in numbers)
+    is_spent = coordinates > spent_at[:, None]
     whole = (normals @ rotation)[rows]
     T, kept = xp.where(is_spent, 0, whole), kept[rows]
-    truncates, draws = place[:, None] == coordinates, rows[:, None] == order.basis
+    truncates, draws = place[:, None] == coordinates, own_row[:, None] == basis
     is_pivot, onto = (draws & truncates).any(1), draws.astype(T.dtype)
 
     # Without the sites that truncate it, pivot p has the energy
