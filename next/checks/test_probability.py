@@ -179,3 +179,48 @@ def test_annealing_takes_over_where_weights_are_said_to_collapse(key, monkeypatc
     moments = le.moments(key, le.constrained_normal(**problems.orthant(7)), 20_000)
     truth = np.linalg.solve(cov, moments.mean.value)
     np.testing.assert_allclose([by_mean, -by_lower], [truth, truth], atol=0.05)
+
+
+@pytest.mark.parametrize("end", [np.inf, -np.inf])
+def test_an_interval_at_infinity_is_empty_in_any_place(end):
+    lower, upper = np.array([0, end, 0]), np.array([np.inf, end, 1])
+    for shift in range(3):
+        found = le.log_likelihood(np.roll(lower, shift), np.roll(upper, shift), 0, np.eye(3))
+        assert found.value == -np.inf
+
+
+def test_a_negative_conditional_variance_gives_nan():
+    cov = np.array([[1, 0, 0.9], [0, 1, 0.9], [0.9, 0.9, 1]])
+    run = jax.jit(lambda cov: le.log_likelihood([0, 0, -np.inf], [0, 0, 1], 0, cov).value)
+    assert np.isnan(run(cov))
+
+
+@pytest.mark.parametrize("width", [1e-4, 1e-7, 1e-10])
+@pytest.mark.parametrize("copy_is_thin", [True, False])
+def test_a_thin_side_counts_once_under_a_singular_covariance(width, copy_is_thin):
+    cov = np.eye(4) + np.diag([1, 0, 0], 1) + np.diag([1, 0, 0], -1)
+    lower, upper = np.array([1, 1, -np.inf, -np.inf]), np.array([1 + width, 1 + width, 0, 0])
+    if not copy_is_thin:
+        lower[1], upper[1] = 0, 2
+    truth = stats.norm.logpdf(1 + width / 2) + np.log((upper - lower)[0] / 4)
+    value, error = le.log_cdf(upper, 0, cov, lower=lower)
+    assert error < 1e-3
+    assert_within(value, truth, error)
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+def test_the_nearer_of_two_parallel_limits_is_the_one_that_counts(order):
+    cov = np.eye(4) + np.diag([1, 0, 0], 1) + np.diag([1, 0, 0], -1)
+    upper = np.r_[np.array([-3, -3.00033])[order], 0, 0]
+    value = le.log_cdf(upper, 0, cov).value
+    assert value == pytest.approx(stats.norm.logcdf(-3.00033) - np.log(4), abs=1e-7)
+
+
+@pytest.mark.slow
+def test_many_known_rows_have_a_slope_in_the_degrees_of_freedom():
+    y = np.random.default_rng(0).normal(size=(4000, 100))
+    slope = jax.grad(lambda df: le.log_likelihood(y, y, 0, np.eye(100), df=df).value.sum())(9.0)
+    above, below = (
+        stats.multivariate_t(shape=np.eye(100), df=9 + h).logpdf(y).sum() for h in (1e-4, -1e-4)
+    )
+    assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
