@@ -17,7 +17,7 @@ BENCHMARKS ?= $(addprefix sampling.,mixing steps uniform tour models costs) \
 	correctness.soak
 
 .PHONY: demo docs pictures check gpu-check test test-slow test-compiler test-floors test-all \
-	test-next test-next-slow lint notebooks benchmarks
+	test-next test-next-slow test-next-all lint notebooks benchmarks
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -51,6 +51,9 @@ test-next: $(VENV)/.has-test
 test-next-slow: $(VENV)/.has-test
 	$(PYTEST_NEXT) -m "slow and not truth and not long"
 	unset XLA_FLAGS && $(PYTEST_NEXT) -m truth --default-compiler
+
+test-next-all: $(VENV)/.has-test
+	$(PYTEST_NEXT)
 
 # A part of the tests, on the least versions that pyproject.toml allows. It needs Python 3.11 or 3.12.
 test-floors: $(FLOORS_VENV)/.ready

@@ -76,12 +76,6 @@ RETIRED = {
     ],
 }
 
-LONG = [
-    "test_a_traced_batch_mixes_quadrature_with_a_singular_member",
-    "test_derivatives_are_those_of_the_value[5]",
-    "test_derivatives_are_those_of_the_value[case1]",
-]
-"""Their Hessians take over a minute each to compile here, so they count as `long`."""
 
 PATTERNS = [name for names in (NOT_WRITTEN_YET | RETIRED).values() for name in names]
 
@@ -93,7 +87,8 @@ def pytest_ignore_collect(collection_path):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if item.name in LONG:
+        # Compiling their derivatives takes too much of CI's hour while there are two packages.
+        if item.path.parent.name == "probability" and item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.long)
     left_out = [item for item in items if any(pattern in item.name for pattern in PATTERNS)]
     config.hook.pytest_deselected(items=left_out)
