@@ -14,8 +14,6 @@ from benchmarks import problems
 
 REFERENCE = json.loads((Path(__file__).parent / "reference.json").read_text())
 METHODS = ("lin_ess", "gibbs", "hmc", "guided")
-HAS_PROBABILITIES = hasattr(le, "log_mass")
-"""The package in `next/` has none yet. A test of both kinds checks only its draws there."""
 
 LIMIT = 5
 """Standard errors allowed. Tests compare some ten thousand numbers in all."""

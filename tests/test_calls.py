@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES, assert_mean
+from tests.support import assert_mean
 
 HALF_NORMAL = (2 / np.pi) ** 0.5
 
@@ -40,8 +40,7 @@ def test_updating_the_leaves_is_refused(key):
     with pytest.raises(ValueError, match=r"leaves of `dist` were changed.*with_mean"):
         le.sample(key, updated(quadrant()), 5)
     assert updated(quadrant()).status == le.Status.INVALID
-    if HAS_PROBABILITIES:
-        assert np.isnan(jax.jit(lambda d: le.log_mass(key, updated(d)).value)(quadrant()))
+    assert np.isnan(jax.jit(lambda d: le.log_mass(key, updated(d)).value)(quadrant()))
     assert jax.tree.map(jnp.copy, quadrant()).ok
 
 
@@ -51,7 +50,7 @@ def test_no_nan_is_made_on_the_way(method, key):
         dist = quadrant(mean=mean)
         average = le.expectation(key, dist, lambda x: x[0] > 1, 2, method=method).value
         draws = le.sample(key, dist, 2, method=method)
-        with_density = method == "auto" and HAS_PROBABILITIES
+        with_density = method == "auto"
         return average + (le.log_prob(dist, draws, key=key).sum() if with_density else 0)
 
     with jax.debug_nans():
@@ -77,8 +76,7 @@ def test_keys_of_other_generators(generator):
     draws = le.sample(first, quadrant(), 100, num_chains=64)
     assert_mean(draws, HALF_NORMAL)
     assert not np.allclose(le.sample(second, quadrant(), 100, num_chains=64), draws)
-    if HAS_PROBABILITIES:
-        assert le.log_mass(first, quadrant()).value == pytest.approx(np.log(0.25), abs=1e-3)
+    assert le.log_mass(first, quadrant()).value == pytest.approx(np.log(0.25), abs=1e-3)
 
 
 def test_vmap_over_the_start_alone(key):
@@ -90,14 +88,13 @@ def test_vmap_over_the_start_alone(key):
 def test_an_exported_function_takes_and_returns_the_records(key):
     @jax.jit
     def estimates(dist):
-        mass = le.log_mass(key, dist) if HAS_PROBABILITIES else None
+        mass = le.log_mass(key, dist)
         return mass, le.moments(key, dist, 5, return_info=True)
 
     stored = jax.export.export(estimates)(quadrant()).serialize()
     other = quadrant(mean=[1, 2])
     mass, (moments, info) = jax.export.deserialize(stored).call(other)
-    if HAS_PROBABILITIES:
-        assert mass.value == pytest.approx(float(le.log_mass(key, other).value))
+    assert mass.value == pytest.approx(float(le.log_mass(key, other).value))
     assert (moments.mean.value > 0).all()
     assert info.method in ("gibbs", "guided")
 

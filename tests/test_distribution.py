@@ -10,7 +10,6 @@ from sklearn.datasets import load_breast_cancer
 import jax_lin_ess as le
 from tests.cases import SOLVABLE
 from tests.support import (
-    HAS_PROBABILITIES,
     REFERENCE,
     assert_mean,
     assert_moments,
@@ -30,13 +29,12 @@ def test_with_mean_is_the_problem_with_that_mean(wrap, key, dtype):
     @wrap
     def run(mean):
         dist = elsewhere.with_mean(mean)
-        mass = le.log_mass(key, dist) if HAS_PROBABILITIES else None
+        mass = le.log_mass(key, dist)
         return le.sample(key, dist, 50, num_chains=128), mass
 
     draws, mass = run(problem["mean"])
     assert_moments(draws, reference["mean"], reference["sd"], reference["mean_error"])
-    if HAS_PROBABILITIES:
-        assert_within(mass.value, reference["log_mass"], mass.standard_error, 1e-3)
+    assert_within(mass.value, reference["log_mass"], mass.standard_error, 1e-3)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["concrete", "traced"])

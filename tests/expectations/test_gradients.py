@@ -7,14 +7,7 @@ from scipy import stats
 import jax_lin_ess as le
 from benchmarks import problems
 from tests.expectations import quadrature
-from tests.support import (
-    HAS_PROBABILITIES,
-    as_jax,
-    assert_mean,
-    assert_within,
-    named,
-    quick_and_slow,
-)
+from tests.support import as_jax, assert_mean, assert_within, named, quick_and_slow
 
 COV = np.array([[1, 0.3, -0.2], [0.3, 1.5, 0.4], [-0.2, 0.4, 0.8]])
 ROOT = np.array([[1, 0.2], [-0.3, 0.9], [0.5, 0.5]])
@@ -63,7 +56,7 @@ def test_gradients_match_differences_of_quadrature(name, x64, key):
         return (
             *both,
             through_draws,
-            le.log_mass(key, dist, 4000).value if HAS_PROBABILITIES else None,
+            le.log_mass(key, dist, 4000).value,
         )
 
     with jax.enable_x64(x64):
@@ -79,8 +72,7 @@ def test_gradients_match_differences_of_quadrature(name, x64, key):
     )
     assert_gradients(expectation, of_smooth)
     assert_gradients(draws, of_smooth, bias=0.03)
-    if HAS_PROBABILITIES:
-        assert_gradients(mass, truth(lambda p: np.log(quadrature.mass(p))))
+    assert_gradients(mass, truth(lambda p: np.log(quadrature.mass(p))))
     of_indicator = truth(lambda p: quadrature.mass(p, (row, -0.6)) / quadrature.mass(p))
     assert_gradients(indicator, of_indicator, bias=0.01)
 

@@ -10,7 +10,6 @@ from scipy import sparse
 
 import jax_lin_ess as le
 from benchmarks.problems import signed_field
-from tests.support import HAS_PROBABILITIES
 
 KEY, SPLIT = jax.random.key(0), jax.P("c")
 MEANS = np.array([[0.0, 0.5], [1, -1]])
@@ -74,7 +73,7 @@ def test_calls_without_a_mesh_argument_under_set_mesh(mesh):
         dist = quadrant()
         draws, info = le.sample(KEY, dist, 30, return_info=True)
         init, step = le.gibbs(dist)
-        density = le.log_prob(dist, draws, key=KEY) if HAS_PROBABILITIES else None
+        density = le.log_prob(dist, draws, key=KEY)
         return draws, info.r_hat, density, step(KEY, init(dist.start))[0]
 
     alone = calls()
@@ -90,7 +89,7 @@ def everything(key, mean, route):
     }[route]()
     draws = le.sample(key, dist, 5)
     average = le.expectation(key, dist, lambda x: x[0] > 1, 5, method="lin_ess", warmup=2).value
-    density = le.log_prob(dist, draws[0, 0], key=key) if HAS_PROBABILITIES else 0
+    density = le.log_prob(dist, draws[0, 0], key=key)
     return draws.mean() + average + density
 
 
@@ -121,7 +120,7 @@ def test_sharded_keys_and_one_problem(how, method):
     def calls(key):
         init, step = le.lin_ess(dist)
         draws = le.sample(key, dist, 5, method=method)
-        mass = le.log_mass(key, dist) if HAS_PROBABILITIES else None
+        mass = le.log_mass(key, dist)
         return draws, mass, step(key, init(dist.start))[0]
 
     alone = jax.vmap(calls)(keys)
@@ -159,7 +158,7 @@ def test_results_lie_on_the_device_of_their_input(placed):
         le.sample(key, dist, 30, return_info=True),
         le.moments(key, dist, 30),
         le.expectation(key, dist, jnp.max, 30),
-        (le.log_mass(key, dist), le.log_prob(dist, [1, 1], key=key)) if HAS_PROBABILITIES else (),
+        (le.log_mass(key, dist), le.log_prob(dist, [1, 1], key=key)),
         step(key, init([1, 1])),
     )
     assert {d for leaf in jax.tree.leaves(results) for d in leaf.devices()} == {device}

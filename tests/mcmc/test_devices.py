@@ -13,7 +13,7 @@ import pytest
 
 import jax_lin_ess as le
 from benchmarks import problems
-from tests.support import HAS_PROBABILITIES, METHODS, as_jax
+from tests.support import METHODS, as_jax
 
 PROBLEM = problems.simplex(18)
 
@@ -56,7 +56,7 @@ def test_raw_arrays_to_draws_and_gradients_lower_with_a_start(key):
         return (
             le.sample(key, dist, 3).sum()
             + le.expectation(key, dist, jnp.max, 3, method="gibbs", warmup=3).value
-            + (le.log_prob(dist, start, key=key) if HAS_PROBABILITIES else 0)
+            + le.log_prob(dist, start, key=key)
         )
 
     with jax.enable_x64(False):

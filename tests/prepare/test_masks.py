@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES
 
 INF = np.inf
 PROBLEM = dict(
@@ -123,15 +122,12 @@ def test_a_masked_point_is_refused(key):
         ("offset", lambda: le.plot(dist, x.data, offset=x)),
         ("plane", lambda: le.plot(dist, x.data, last_masked([0, 1]))),
         ("draws", lambda: le.to_arviz([[x]])),
+        ("x", lambda: le.log_prob(dist, [x, x])),
+        ("log_mass", lambda: le.log_prob(dist, x.data, log_mass=np.ma.masked)),
+        ("mean", lambda: le.log_cdf(0, x, np.eye(2))),
+        ("cov", lambda: le.log_likelihood(0, 0, 0, last_masked(np.eye(2)))),
+        ("df", lambda: le.log_cdf(np.zeros((2, 2)), 0, np.eye(2), df=x)),
     ]
-    if HAS_PROBABILITIES:
-        calls += [
-            ("x", lambda: le.log_prob(dist, [x, x])),
-            ("log_mass", lambda: le.log_prob(dist, x.data, log_mass=np.ma.masked)),
-            ("mean", lambda: le.log_cdf(0, x, np.eye(2))),
-            ("cov", lambda: le.log_likelihood(0, 0, 0, last_masked(np.eye(2)))),
-            ("df", lambda: le.log_cdf(np.zeros((2, 2)), 0, np.eye(2), df=x)),
-        ]
     for name, call in calls:
         with pytest.raises(ValueError, match=f"`{name}` is masked"):
             call()

@@ -6,7 +6,6 @@ import pytest
 import scipy.sparse
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES
 
 PLAIN = dict(mean=np.array([1.0, 2]), cov=np.diag([2.0, 2]), A=np.array([[1.0, -1]]), b=np.ones(1))
 
@@ -38,9 +37,7 @@ def test_scalars_in_one_dimension(key):
 
 def test_jax_float32_input_gives_float32_results(key):
     dist = le.constrained_normal(jnp.zeros(2, jnp.float32), np.eye(2), lower=0)
-    results = le.sample(key, dist, 3), le.moments(key, dist, 3)
-    if HAS_PROBABILITIES:
-        results = results, le.log_mass(key, dist, 100)
+    results = le.sample(key, dist, 3), le.moments(key, dist, 3), le.log_mass(key, dist, 100)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(results)} == {"float32"}
     assert le.constrained_normal(np.zeros(2, np.float32), 1).start.dtype == "float64"
 

@@ -8,7 +8,7 @@ import scipy
 from scipy.optimize import nnls
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES, assert_mean
+from tests.support import assert_mean
 
 HALF_NORMAL = (2 / np.pi) ** 0.5
 
@@ -54,8 +54,7 @@ def test_a_tight_prior_outside_a_cone(prepare, variance):
 @pytest.mark.parametrize("width", [1e-20, 1e-60])
 def test_a_hair_thin_interval(prepare, width, key):
     dist = prepare(mean=0, cov=1, lower=0, upper=width)
-    if HAS_PROBABILITIES:
-        assert le.log_mass(key, dist).value == pytest.approx(np.log(width / (2 * np.pi) ** 0.5))
+    assert le.log_mass(key, dist).value == pytest.approx(np.log(width / (2 * np.pi) ** 0.5))
     assert_mean(draws(dist) / width, 0.5)
     assert_mean(draws(dist.with_mean(3.0)) / width, 0.5)
 
@@ -68,8 +67,7 @@ def test_a_hair_thin_interval_among_wide_ones(prepare):
 
 def test_a_hair_thin_slab_across_the_axes(prepare, key):
     dist = prepare(mean=[0, 0], cov=1, A=[[1, 1], [-1, -1]], b=[0, 1e-20])
-    if HAS_PROBABILITIES:
-        assert le.log_mass(key, dist).value == pytest.approx(np.log(1e-20 / (4 * np.pi) ** 0.5))
+    assert le.log_mass(key, dist).value == pytest.approx(np.log(1e-20 / (4 * np.pi) ** 0.5))
     assert_mean(draws(dist) ** 2, 0.5)
 
 
@@ -81,8 +79,7 @@ def test_equalities_tie_a_wide_variable_to_a_tight_one(prepare, key):
     dist = prepare(mean=[0, 0, 0], cov=[1e24, 1e-24, 1], C=[[1, -1, 0]], lower=[0, -np.inf, 0])
     assert_mean(draws(dist) / [1e-12, 1e-12, 1], HALF_NORMAL)
     peak = np.log(HALF_NORMAL**2 / 1e-12 / 2**0.5)
-    if HAS_PROBABILITIES:
-        assert le.log_prob(dist, np.zeros(3), key=key) == pytest.approx(peak, abs=1e-3)
+    assert le.log_prob(dist, np.zeros(3), key=key) == pytest.approx(peak, abs=1e-3)
 
 
 @pytest.mark.parametrize("variances", [[1e24, 1e24], [1e-24, 1e24], [1e-24, 1e-24]])

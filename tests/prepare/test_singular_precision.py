@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jax_lin_ess as le
-from tests.support import HAS_PROBABILITIES, assert_mean
+from tests.support import assert_mean
 
 
 def walk(n, order=1):
@@ -28,8 +28,7 @@ def test_a_random_walk_with_a_zero_sum(route, dtype):
     dist = (prepare if route == "concrete" else jax.jit(prepare))(walk(5))
     assert_mean((draws(dist) - np.arange(-2, 3)) ** 2, np.array([1.2, 0.6, 0.4, 0.6, 1.2]))
     peak = np.log(np.linalg.eigvalsh(walk(5))[1:] / (2 * np.pi)).sum() / 2
-    if HAS_PROBABILITIES:
-        assert le.log_prob(dist, np.arange(-2, 3), log_mass=0) == pytest.approx(peak, abs=1e-4)
+    assert le.log_prob(dist, np.arange(-2, 3), log_mass=0) == pytest.approx(peak, abs=1e-4)
 
 
 def test_the_scale_of_an_intrinsic_field_has_its_gradient():
@@ -51,19 +50,15 @@ def test_uniform_on_a_simplex(route, dtype, key):
     dist = (prepare if route == "concrete" else jax.jit(prepare))(2.0)
     assert_mean(draws(dist) ** 2, 4 * 2 / (4 * 5))
     volume = 2**3 * 4**0.5 / special.factorial(3)
-    if HAS_PROBABILITIES:
-        assert le.log_prob(dist, [1, 0.5, 0.5, 0], key=key) == pytest.approx(
-            -np.log(volume), abs=0.01
-        )
-        assert le.log_prob(dist, [1, 0.5, 0.5, 0], log_mass=0) == 0
+    assert le.log_prob(dist, [1, 0.5, 0.5, 0], key=key) == pytest.approx(-np.log(volume), abs=0.01)
+    assert le.log_prob(dist, [1, 0.5, 0.5, 0], log_mass=0) == 0
 
 
 def test_uniform_on_a_box_of_very_different_sides(key):
     sides = np.array([1e-12, 1, 1e12])
     dist = le.constrained_normal(np.zeros(3), precision=0, lower=0, upper=sides)
     assert_mean((draws(dist) / sides) ** 2, 1 / 3)
-    if HAS_PROBABILITIES:
-        assert le.log_prob(dist, sides / 3, key=key) == pytest.approx(0, abs=1e-3)
+    assert le.log_prob(dist, sides / 3, key=key) == pytest.approx(0, abs=1e-3)
 
 
 @pytest.mark.parametrize("estimator", ["moments", "sample", "log_prob"])

@@ -1,4 +1,4 @@
-"""Read the arguments that `log_cdf` and `log_likelihood` share, and run their formulas."""
+"""Read the arguments that `log_cdf` and `log_likelihood` share."""
 
 import math
 from typing import NamedTuple

@@ -26,10 +26,6 @@ class Length(NamedTuple):
     value: Array
     log_size: Array
 
-    @staticmethod
-    def of(value: Array) -> "Length":
-        return Length(value, log_size(value))
-
     def times(self, factor: Array, log_factor: Array) -> "Length":
         """For a positive `factor`, which may have underflowed."""
         xp, new_log = namespace(self, factor), self.log_size + log_factor
